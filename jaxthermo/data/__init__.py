@@ -1,0 +1,1 @@
+"""Measured paths: their containers, readers, and the cutting into tiles and folds."""
