@@ -1,0 +1,152 @@
+"""Checks and conversions shared by the containers' constructors."""
+
+import math
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+
+from jaxthermo._errors import InputError
+from jaxthermo.data.limits import MAX_STATES
+
+
+def positive(value: Any, name: str) -> float:
+    """`value` as a finite number above zero."""
+    try:
+        number = float(value)
+    except (TypeError, ValueError):
+        number = math.nan
+    if not 0 < number < math.inf:
+        raise InputError(f"{name} must be a finite number above zero, not {value!r}.")
+    return number
+
+
+def real_array(x: Any, name: str) -> np.ndarray:
+    """`x` as float32 if it is so already, else float64; masked entries become NaN."""
+    try:
+        array = np.asarray(x)
+        if array.dtype.kind in "cmMV":
+            raise TypeError
+        single = array.dtype.kind == "f" and array.dtype.itemsize == 4
+        array = array.astype(np.float32 if single else np.float64, copy=False)
+    except (TypeError, ValueError, OverflowError):
+        raise InputError(f"{name} must be an array of real numbers, or a list of them.") from None
+    return np.where(np.ma.getmaskarray(x), np.nan, array) if np.ma.isMaskedArray(x) else array
+
+
+def is_nested(x: Any) -> bool:
+    """Whether `x` is a list or object array of sequences, as opposed to one sequence."""
+    boxed = isinstance(x, np.ndarray) and x.dtype == object and x.ndim == 1
+    return (boxed or isinstance(x, list | tuple)) and len(x) > 0 and all(map(_is_sequence, x))
+
+
+def _is_sequence(x: Any) -> bool:
+    return isinstance(x, list | tuple | range) or getattr(x, "ndim", 0) > 0
+
+
+def sequences(x: Any, name: str) -> list[np.ndarray]:
+    """One sequence, a matrix or a list of sequences, as a list of one-dimensional arrays."""
+    if not _is_sequence(x):
+        raise InputError(f"{name} must be a sequence, or a list with one sequence per path.")
+    several = is_nested(x) or getattr(x, "ndim", 1) > 1
+    rows = [_plain(row) for row in (_plain(x) if hasattr(x, "columns") else x)] if several else []
+    rows = rows if several else [_plain(x)]
+    if not rows or any(row.ndim != 1 for row in rows):
+        raise InputError(f"{name} must have shape (paths, frames) or (frames,), or be a list.")
+    return rows
+
+
+def _plain(row: Any) -> np.ndarray:
+    if np.ma.isMaskedArray(row):
+        row = row.tolist()
+    try:
+        array = np.asarray(row)
+    except ValueError:
+        raise InputError("Each path must be a flat sequence; this one holds sequences.") from None
+    # NumPy would spell a NaN among labels as the text "nan".
+    return np.array(row, object) if array.dtype.kind == "U" and isinstance(row, list) else array
+
+
+def encode_states(rows: Sequence[np.ndarray]) -> tuple[np.ndarray, tuple[str, ...]]:
+    """The rows joined, as indices into the sorted names of the states seen; -1 where missing."""
+    rows = [row for row in rows if row.size]
+    if not rows:
+        raise InputError("There are no states; give at least one sequence that is not empty.")
+    if all(row.dtype.kind in "biuf" for row in rows):
+        return _encode_numbers(np.concatenate(rows))
+    seen: dict[Any, int] = {}
+    try:
+        first = np.array([seen.setdefault(s, len(seen)) for row in rows for s in row.tolist()])
+    except TypeError:
+        raise InputError("Each state must be one integer or one label.") from None
+    names = [_state_name(state) for state in seen]
+    labels = sorted({name for name in names if name is not None}, key=_natural_order)
+    _check_count(len(labels))
+    index: dict[str | None, int] = {label: i for i, label in enumerate(labels)}
+    return np.array([index.get(name, -1) for name in names])[first], tuple(labels)
+
+
+def _encode_numbers(states: np.ndarray) -> tuple[np.ndarray, tuple[str, ...]]:
+    present = ~(states < 0) & ~np.isnan(states)
+    seen = np.unique(states[present])
+    _check_count(len(seen))
+    labels = tuple(str(_state_name(state)) for state in seen.tolist())
+    return np.where(present, np.searchsorted(seen, states), -1), labels
+
+
+def _state_name(state: Any) -> str | None:
+    if isinstance(state, bytes):
+        return state.decode(errors="replace") or None
+    if state is None or type(state).__name__ == "NAType":
+        return None
+    if not isinstance(state, int | float | np.integer | np.floating):
+        return str(state) or None
+    if state < 0 or state != state:
+        return None
+    if not float(state).is_integer():
+        raise InputError(
+            f"States must be whole numbers or labels, but one is {state}; "
+            "classify a continuous signal into states first."
+        )
+    return str(int(state))
+
+
+def _natural_order(label: str) -> tuple[bool, int, str]:
+    return (not label.isdecimal(), len(label) if label.isdecimal() else 0, label)
+
+
+def _check_count(count: int) -> None:
+    if count == 0:
+        raise InputError("Every state is missing; states are labels or integers from 0.")
+    if count > MAX_STATES:
+        raise InputError(
+            f"There are {count:,} states, over the limit of {MAX_STATES:,}; merge some."
+        )
+
+
+def track_names(ids: Sequence[str] | None, count: int) -> Sequence[Any]:
+    """The given names, or each path's index."""
+    if ids is not None and len(ids) != count:
+        raise InputError(f"There are {len(ids)} ids for {count} paths; give one for each path.")
+    return range(count) if ids is None else list(ids)
+
+
+def nonempty_tracks(counts: np.ndarray, names: Sequence[Any]) -> tuple[np.ndarray, tuple[str, ...]]:
+    """Offsets and ids of the tracks that own at least one row."""
+    kept = np.flatnonzero(counts)
+    offsets = np.concatenate([[0], np.cumsum(counts[kept])])
+    return offsets, tuple(str(names[i]) for i in kept.tolist())
+
+
+def ramps(counts: np.ndarray) -> np.ndarray:
+    """0, 1, ..., count - 1 for each count in turn."""
+    return np.arange(counts.sum()) - np.repeat(np.cumsum(counts) - counts, counts)
+
+
+def group_cycles(
+    tracks: np.ndarray, cycles: np.ndarray, ids: Sequence[str]
+) -> tuple[np.ndarray, tuple[str, ...]]:
+    """Offsets and ids of the runs of rows that share a track and a cycle."""
+    first = np.flatnonzero(np.r_[True, (np.diff(tracks) != 0) | (np.diff(cycles) != 0)])
+    names = tuple(f"{ids[i]}:{k}" for i, k in zip(tracks[first], cycles[first], strict=True))
+    return np.r_[first, len(tracks)], names
