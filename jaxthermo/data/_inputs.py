@@ -1,4 +1,4 @@
-"""Checks and conversions shared by the containers' constructors."""
+"""Checks and conversions of what users pass in."""
 
 import math
 from collections.abc import Sequence
@@ -19,6 +19,21 @@ def positive(value: Any, name: str) -> float:
     if not 0 < number < math.inf:
         raise InputError(f"{name} must be a finite number above zero, not {value!r}.")
     return number
+
+
+def whole(value: Any, name: str, least: int = 1) -> int:
+    """`value` as an integer of at least `least`."""
+    if isinstance(value, bool) or not isinstance(value, int | np.integer) or value < least:
+        raise InputError(f"{name} must be a whole number of at least {least}, not {value!r}.")
+    return int(value)
+
+
+def square_matrix(value: Any, dim: int, name: str) -> np.ndarray:
+    """A number, a diagonal or a full matrix, as a finite `(dim, dim)` matrix."""
+    matrix = real_array(value, name).astype(float)
+    if matrix.shape not in ((), (dim,), (dim, dim)) or not np.isfinite(matrix).all():
+        raise InputError(f"{name} must be one finite number, {dim} of them, or {dim} × {dim}.")
+    return matrix if matrix.ndim == 2 else np.diag(np.broadcast_to(matrix, dim))
 
 
 def real_array(x: Any, name: str) -> np.ndarray:

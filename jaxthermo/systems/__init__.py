@@ -1,0 +1,40 @@
+"""Simulators, test systems and their exact answers. No estimator imports this package."""
+
+from jaxthermo.systems.camera import record
+from jaxthermo.systems.catalogue import (
+    beads,
+    bit_erasure,
+    driven_ring,
+    flashing_ratchet,
+    free_diffusion,
+    paper_beads,
+    rotating_trap,
+    two_lumps,
+    underdamped_beads,
+)
+from jaxthermo.systems.grid import GridSystem
+from jaxthermo.systems.inertial import UnderdampedSystem
+from jaxthermo.systems.linear import LinearSystem
+from jaxthermo.systems.markov import JumpSystem
+from jaxthermo.systems.scores import unexplained_variance
+from jaxthermo.systems.simulate import euler_maruyama, underdamped_langevin
+
+__all__ = [
+    "GridSystem",
+    "JumpSystem",
+    "LinearSystem",
+    "UnderdampedSystem",
+    "beads",
+    "bit_erasure",
+    "driven_ring",
+    "euler_maruyama",
+    "flashing_ratchet",
+    "free_diffusion",
+    "paper_beads",
+    "record",
+    "rotating_trap",
+    "two_lumps",
+    "underdamped_beads",
+    "underdamped_langevin",
+    "unexplained_variance",
+]
