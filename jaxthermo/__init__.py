@@ -6,20 +6,46 @@ from typing import TYPE_CHECKING, Any
 from jaxthermo._errors import InputError, ReliabilityWarning
 
 if TYPE_CHECKING:
-    from jaxthermo import systems
+    from jaxthermo import currents, jump, models, overdamped, report, systems, underdamped
+    from jaxthermo.data.counts import Counts
     from jaxthermo.data.events import Events
     from jaxthermo.data.readers import read
     from jaxthermo.data.trajectories import Trajectories
+    from jaxthermo.inference.results import Estimate, Fit
+    from jaxthermo.storage import load, save
 
 __version__ = "0.1.0"
 
-__all__ = ["Events", "InputError", "ReliabilityWarning", "Trajectories", "read", "systems"]
+__all__ = [
+    "Counts",
+    "Estimate",
+    "Events",
+    "Fit",
+    "InputError",
+    "ReliabilityWarning",
+    "Trajectories",
+    "currents",
+    "jump",
+    "load",
+    "models",
+    "overdamped",
+    "read",
+    "report",
+    "save",
+    "systems",
+    "underdamped",
+]
 
 # Everything loads on first use, so that `jaxthermo --help` never waits for JAX.
 _HOMES = {
+    "Counts": "data.counts",
+    "Estimate": "inference.results",
     "Events": "data.events",
+    "Fit": "inference.results",
     "Trajectories": "data.trajectories",
+    "load": "storage",
     "read": "data.readers",
+    "save": "storage",
 }
 
 

@@ -83,11 +83,10 @@ class Trajectories:
         dim = values.shape[1]
         if len(coordinates) not in (0, dim):
             raise InputError(f"There are {len(coordinates)} names for {dim} coordinates.")
-        plain = "xyz"[:dim] if dim <= 3 else [f"x{i + 1}" for i in range(dim)]
         return replace(
             cls._from_rows(values, lengths, present, dt, ids),
             velocities=speeds if speeds is None or present.all() else speeds[present],
-            coordinates=tuple(coordinates or plain),
+            coordinates=tuple(coordinates) or coordinate_names(dim),
             length_unit=length_unit,
             time_unit=time_unit,
         )
@@ -201,6 +200,11 @@ class Trajectories:
         )
         step = "None" if self.dt is None else f"{self.dt:.6g} {self.time_unit}".strip()
         return f"Trajectories(tracks={len(self.ids)}, points={len(self.frames)}, {kind}, dt={step})"
+
+
+def coordinate_names(dim: int) -> tuple[str, ...]:
+    """Names for coordinates that have none."""
+    return tuple("xyz"[:dim] if dim <= 3 else (f"x{i + 1}" for i in range(dim)))
 
 
 def _joined(x: Any, name: str) -> tuple[np.ndarray, np.ndarray]:

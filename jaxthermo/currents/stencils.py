@@ -1,0 +1,114 @@
+"""Combine currents over several lags, so that the error of the time step cancels.
+
+A pair's current per unit time is a smooth function of where the pair starts and ends. A stencil
+extrapolates that function to a pair of no length at one frame, its anchor. So every stencil serves
+every current.
+"""
+
+from dataclasses import dataclass
+from functools import cache
+from math import comb
+
+import numpy as np
+
+from jaxthermo._errors import InputError
+from jaxthermo.data._inputs import whole
+
+MAX_ORDER = 8
+
+
+@dataclass(frozen=True)
+class Stencil:
+    """j = Σ weight · J(start, start + lag) / dt over a window of `width` frames.
+
+    Attributes:
+        terms: `(start, lag, weight)` triples, with frames counted from the window's first.
+        anchor: The frame whose field is learned.
+        order: The error falls as dt to this power.
+        positions_only: The window holds positions, from which each lag forms its own velocities.
+    """
+
+    terms: tuple[tuple[int, int, float], ...]
+    anchor: int
+    order: int
+    positions_only: bool = False
+
+    @property
+    def width(self) -> int:
+        """Number of frames that the stencil reads."""
+        return 1 + max(start + lag * (1 + self.positions_only) for start, lag, _ in self.terms)
+
+
+def forward(order: int) -> Stencil:
+    """The paper's stencil: lags 1 to `order` from the first frame."""
+    return _radiating(_plain_weights(checked_order(order)), 0, order)
+
+
+def centred(order: int = 2) -> Stencil:
+    """As wide as `forward(order)`, but anchored at its middle frame, and so less noisy."""
+    return _anchored(checked_order(order), order // 2)
+
+
+def noise_immune(order: int) -> Stencil:
+    """Lags 1 to `order + 1` with weights that sum to zero, so that noise and blur cancel."""
+    return _radiating(_immune_weights(checked_order(order)), 0, order)
+
+
+def from_positions(order: int) -> Stencil:
+    """For underdamped paths with no velocities: the path at dt, 2dt, ..., extrapolated to 0."""
+    return _radiating(_plain_weights(checked_order(order)), 0, order, positions_only=True)
+
+
+def checked_order(order: int) -> int:
+    """`order`, if a stencil can have it."""
+    if whole(order, "order") > MAX_ORDER:
+        raise InputError(f"order must be at most {MAX_ORDER}; higher ones only amplify noise.")
+    return int(order)
+
+
+@cache
+def alternatives(
+    order: int, *, immune: bool = False, positions_only: bool = False, central: bool = True
+) -> tuple[Stencil, ...]:
+    """Stencils of one order, best first. Near a record's ends only the later ones fit."""
+    if immune:
+        return tuple(_radiating(_immune_weights(order), back, order) for back in (0, 1))
+    if positions_only:
+        backs = (1, 0, 2) if central else (0, 1, 2)
+        return tuple(_radiating(_plain_weights(order), back, order, True) for back in backs)
+    anchors = sorted(range(order + 1), key=lambda a: abs(2 * a - order) if central else a)
+    return tuple(_anchored(order, anchor) for anchor in anchors)
+
+
+def _plain_weights(order: int) -> list[float]:
+    return [(-1) ** (lag + 1) * comb(order, lag) / lag for lag in range(1, order + 1)]
+
+
+def _immune_weights(order: int) -> list[float]:
+    """The slope at lag 0 of the polynomial through the lags 1 to `order + 1`."""
+    powers = np.vander(np.arange(1.0, order + 2), increasing=True)
+    return np.round(np.linalg.inv(powers)[1], 10).tolist()
+
+
+def _radiating(
+    weights: list[float], back: int, order: int, positions_only: bool = False
+) -> Stencil:
+    """Each lag starts `back` of its own lengths before the anchor."""
+    anchor = back * len(weights)
+    terms = tuple((anchor - back * lag, lag, weight) for lag, weight in enumerate(weights, 1))
+    return Stencil(terms, anchor, order, positions_only)
+
+
+def _anchored(order: int, anchor: int) -> Stencil:
+    """The one stencil on `order + 1` frames that is exact for polynomials below that degree."""
+    pairs = [(start, end) for start in range(order) for end in range(start + 1, order + 1)]
+    powers = [(i, j) for i in range(order) for j in range(order - i)]
+    matrix = [[(a - anchor) ** i * (b - anchor) ** j for a, b in pairs] for i, j in powers]
+    shares = np.linalg.solve(np.array(matrix, float), np.eye(len(pairs))[0])
+    # The solution is whole numbers; rounding removes the solver's dust.
+    terms = tuple(
+        (a, b - a, round(share) / (b - a))
+        for (a, b), share in zip(pairs, shares, strict=True)
+        if round(share)
+    )
+    return Stencil(terms, anchor, order)

@@ -1,0 +1,49 @@
+"""Work in units of the data's own spread, so that no result depends on the user's units."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+
+@dataclass(frozen=True, eq=False)
+class Chart:
+    """z = (x − centre) / scale for each of the `columns` in use; a `period` of 0 means none."""
+
+    columns: np.ndarray
+    centre: np.ndarray
+    scale: np.ndarray
+    period: np.ndarray
+
+    def standardise(self, rows: np.ndarray, dtype: type = np.float32) -> np.ndarray:
+        """`(..., frames, columns)` in standard units; angles are unwrapped along the frames."""
+        if len(self.columns) < rows.shape[-1]:
+            rows = rows[..., self.columns]
+        if self.period.any():
+            rows = rows.astype(float)
+            for axis in np.flatnonzero(self.period):
+                rows[..., axis] = unwrap(rows[..., axis], self.period[axis])
+        # One long last axis lets NumPy vectorise.
+        frames, flat = rows.shape[-2], rows.reshape(*rows.shape[:-2], -1)
+        exact = np.result_type(rows, dtype)
+        centred = flat - np.tile(self.centre, frames).astype(exact)
+        gain = np.tile(1 / self.scale, frames).astype(exact)
+        out = np.empty(flat.shape, dtype)
+        return np.multiply(centred, gain, out=out, casting="same_kind").reshape(rows.shape)
+
+    @property
+    def frequencies(self) -> np.ndarray:
+        """2π over each column's period in standard units; 0 where there is none."""
+        return 2 * np.pi * self.scale / np.where(self.period > 0, self.period, np.inf)
+
+
+def unwrap(angles: np.ndarray, period: float) -> np.ndarray:
+    """Each row along the last axis, begun inside one period and continued by the shortest steps."""
+    angles = angles - period * np.floor(angles / period)
+    missing = np.isnan(angles)
+    held = angles
+    if missing.any():
+        latest = np.maximum.accumulate(np.where(missing, 0, np.arange(angles.shape[-1])), axis=-1)
+        held = np.take_along_axis(angles, latest, axis=-1)
+    turns = np.nan_to_num(np.round(np.diff(held, axis=-1) / period))
+    angles[..., 1:] -= period * np.cumsum(turns, axis=-1)
+    return angles

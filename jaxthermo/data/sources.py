@@ -1,0 +1,241 @@
+"""Stream paths from wherever they live, in blocks of bounded size."""
+
+from collections.abc import Callable, Iterable, Iterator
+from dataclasses import dataclass
+from functools import partial
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from jaxthermo._errors import InputError
+from jaxthermo.data import _inputs
+from jaxthermo.data.limits import MAX_DIMENSION
+from jaxthermo.data.trajectories import Trajectories
+
+_BLOCK_VALUES = 2**22
+# No window reaches further past its last start than this, so longer gaps need no storage.
+REACH = 64
+# Long tracks are cut at multiples of this, which every window length divides.
+_CUT = 64
+
+
+class Block(NamedTuple):
+    """Runs of consecutive frames. Run `i` owns `values[offsets[i]:offsets[i + 1]]`.
+
+    A missing point is a row with NaN. Only a run's first `owned` frames are its own: the rest
+    repeat the opening of the next block, so that no step is lost at the cut.
+    """
+
+    values: np.ndarray
+    offsets: np.ndarray
+    firsts: np.ndarray
+    tracks: np.ndarray
+    owned: np.ndarray
+
+
+@dataclass(frozen=True, eq=False)
+class Source:
+    """Paths that can be read again and again, and what is known about them.
+
+    Velocities, if measured, follow the positions as further columns. `paths` and `frames` are
+    the size of the user's array or list, empty paths and trailing gaps included.
+    """
+
+    blocks: Callable[[], Iterator[Block]]
+    dim: int
+    has_velocities: bool
+    about: Trajectories | None = None
+    paths: int | None = None
+    frames: int | None = None
+
+
+class Survey(NamedTuple):
+    """Each track's first and last frame and its number of points; `steps` counts unbroken ones."""
+
+    firsts: np.ndarray
+    lasts: np.ndarray
+    counts: np.ndarray
+    steps: int
+    lowest: np.ndarray
+    highest: np.ndarray
+
+
+def as_source(x: Any, velocity: Any = None) -> Source:
+    """Any form of paths that a front door accepts."""
+    if hasattr(x, "columns"):
+        raise InputError("This is a table; pass it through jaxthermo.read, or pass an array.")
+    if isinstance(x, Iterator):
+        raise InputError(
+            "An iterator can be read only once; pass a function that returns a new one each time."
+        )
+    if isinstance(x, Trajectories):
+        if velocity is not None:
+            raise InputError("Give velocities inside the Trajectories, not beside them.")
+        if x.labels is not None:
+            raise InputError("These are discrete states; fit them with jaxthermo.jump.fit.")
+        return Source(partial(_packed, x), x.values.shape[1], x.velocities is not None, x)
+    if _is_array(x):
+        x, velocity = _checked_array(x, velocity)
+        paths, frames, dim = x.shape if x.ndim == 3 else (1, *x.shape, 1)[:3]
+        return Source(partial(_dense, x, velocity), dim, velocity is not None, None, paths, frames)
+    boxed = isinstance(x, list | tuple | np.ndarray | str | bytes | dict) or np.ndim(x) > 0
+    if not boxed and (callable(x) or isinstance(x, Iterable)):
+        if velocity is not None:
+            raise InputError("With chunks, give each as Trajectories that hold the velocities.")
+        first = next(iter(x() if callable(x) else x), None)
+        if first is None:
+            raise InputError("The source of chunks is empty.")
+        opening = as_source(first)
+        return Source(partial(_chunked, x, opening), opening.dim, opening.has_velocities)
+    if isinstance(x, str | bytes):
+        raise InputError("x must hold the paths; read a file with jaxthermo.read first.")
+    if not _inputs.is_nested(x) or all(
+        isinstance(row, list | tuple) and len(row) == len(x[0]) for row in x
+    ):
+        return as_source(_inputs.real_array(x, "x"), velocity)
+    tracks = Trajectories.from_array(x, velocities=velocity)
+    places = np.array(tracks.ids, int)
+
+    def in_place() -> Iterator[Block]:
+        return (block._replace(tracks=places[block.tracks]) for block in _packed(tracks))
+
+    size = len(x), max(map(len, x))
+    return Source(in_place, tracks.values.shape[1], velocity is not None, None, *size)
+
+
+def survey(source: Source) -> Survey:
+    """One cheap pass that finds where the points are, and refuses infinities."""
+    runs, steps, lows, highs = [], 0, [], []
+    for block in source.blocks():
+        low, high = _extremes(block.values)
+        starts, owned = block.offsets[:-1], block.owned
+        if np.isfinite([low, high]).all():
+            runs.append((block.tracks, block.firsts, block.firsts + owned - 1, owned))
+            steps += int(np.minimum(owned, np.diff(block.offsets) - 1).sum())
+        else:
+            if np.isinf(block.values).any():
+                raise InputError("The paths hold an infinite value; mark missing points with NaN.")
+            present = np.r_[~np.isnan(block.values).any(axis=1), False]
+            rows = np.flatnonzero(present)
+            run = np.searchsorted(block.offsets, rows, side="right") - 1
+            rows, run = (part[rows < (starts + owned)[run]] for part in (rows, run))
+            if not len(rows):
+                continue
+            steps += int((present[rows + 1] & (rows + 1 < block.offsets[run + 1])).sum())
+            kept, opening, counts = np.unique(run, return_index=True, return_counts=True)
+            frames = rows + (block.firsts - starts)[run]
+            runs.append((block.tracks[kept], frames[opening], frames[opening + counts - 1], counts))
+            low, high = _extremes(block.values[rows])
+        lows.append(low)
+        highs.append(high)
+    if not runs:
+        raise InputError("There are no points: every one has a NaN, which marks it as missing.")
+    tracks, begins, ends, counts = map(np.concatenate, zip(*runs, strict=True))
+    firsts, lasts = np.zeros((2, tracks[-1] + 1), np.int64)
+    firsts[tracks[::-1]], lasts[tracks] = begins[::-1], ends
+    totals = np.bincount(tracks, counts).astype(np.int64)
+    return Survey(firsts, lasts, totals, steps, np.min(lows, axis=0), np.max(highs, axis=0))
+
+
+def _extremes(values: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    # NumPy reduces long rows many times faster than long columns.
+    body = len(values) // 256 * 256
+    folded = values[:body].reshape(-1, 256 * values.shape[1])
+    parts = [values[body:]]
+    if body:
+        parts += [pick(folded, axis=0).reshape(256, -1) for pick in (np.min, np.max)]
+    few = np.concatenate(parts).astype(float)
+    return few.min(axis=0), few.max(axis=0)
+
+
+def _is_array(x: Any) -> bool:
+    return hasattr(x, "shape") and hasattr(x, "dtype") and not _inputs.is_nested(x)
+
+
+def _checked_array(x: Any, velocity: Any) -> tuple[Any, Any]:
+    # Arrays on disk stay there; anything else that NumPy understands becomes NumPy's.
+    x, velocity = (
+        a if a is None or isinstance(a, np.ndarray) or hasattr(a, "chunks") else np.asarray(a)
+        for a in (x, velocity)
+    )
+    if not 1 <= x.ndim <= 3 or 0 in x.shape:
+        raise InputError(
+            f"x has shape {x.shape}; it must be (paths, frames, dim), (frames, dim) or (frames,)."
+        )
+    if x.ndim > 1 and x.shape[-1] > MAX_DIMENSION:
+        raise InputError(
+            f"x has {x.shape[-1]} coordinates, over the limit of {MAX_DIMENSION}; the last axis "
+            "must hold the coordinates, so paths in one dimension are (paths, frames, 1)."
+        )
+    if velocity is not None and velocity.shape != x.shape:
+        raise InputError(f"velocity has shape {velocity.shape}, but x has {x.shape}.")
+    return x, velocity
+
+
+def _dense(x: Any, velocity: Any) -> Iterator[Block]:
+    arrays = [x] if velocity is None else [x, velocity]
+    paths, frames = x.shape[:2] if x.ndim == 3 else (1, x.shape[0])
+    dim = x.shape[-1] if x.ndim > 1 else 1
+    room = max(_BLOCK_VALUES // (dim * len(arrays)) // _CUT, 1) * _CUT
+    together = max(room // frames, 1)
+    for first in range(0, paths, together):
+        tracks = np.arange(first, min(first + together, paths))
+        for frame in range(0, frames, room):
+            cut = (slice(first, tracks[-1] + 1), slice(frame, frame + room + REACH))
+            parts = [_inputs.real_array(a[cut if x.ndim == 3 else cut[1]], "x") for a in arrays]
+            parts = [part.reshape(-1, dim) for part in parts]
+            values = parts[0] if velocity is None else np.concatenate(parts, axis=1)
+            offsets = np.arange(len(tracks) + 1) * (len(values) // len(tracks))
+            owned = np.full(len(tracks), min(room, frames - frame))
+            yield Block(values, offsets, np.full(len(tracks), frame), tracks, owned)
+
+
+def _packed(data: Trajectories) -> Iterator[Block]:
+    room = max(_BLOCK_VALUES // 4 // data.values.shape[1], 4 * _CUT)
+    first, total = 0, len(data.frames)
+    while first < total:
+        stop = min(first + room, total)
+        # Cut where a track or a whole number of windows ends.
+        while 0 < stop < total and not _may_cut(data, stop):
+            stop += 1
+        track = np.searchsorted(data.offsets, stop - 1, side="right")
+        yield _filled(data, first, stop, min(stop + REACH, data.offsets[track]))
+        first = stop
+
+
+def _may_cut(data: Trajectories, row: int) -> bool:
+    opens_track = data.offsets[np.searchsorted(data.offsets, row)] == row
+    return bool(opens_track or data.frames[row] // _CUT != data.frames[row - 1] // _CUT)
+
+
+def _filled(data: Trajectories, first: int, stop: int, end: int) -> Block:
+    """Rows `first:end`, of which those before `stop` are owned, with short gaps filled by NaN."""
+    frames, values = data.frames[first:end], data.values[first:end]
+    if data.velocities is not None:
+        values = np.concatenate([values, data.velocities[first:end]], axis=1)
+    advance = np.diff(frames, prepend=frames[0] - 1)
+    opens = advance > REACH
+    inner = data.offsets[np.searchsorted(data.offsets, first) : np.searchsorted(data.offsets, end)]
+    opens[0] = opens[inner - first] = True
+    place = np.cumsum(np.where(opens, 1, advance)) - 1
+    if place[-1] + 1 > len(values):
+        spaced = np.full((place[-1] + 1, values.shape[1]), np.nan, np.result_type(values, "f4"))
+        spaced[place] = values
+        values = spaced
+    heads = np.flatnonzero(opens)
+    offsets = np.r_[place[heads], place[-1] + 1]
+    owned = (np.minimum(offsets[1:], place[stop - first - 1] + 1) - offsets[:-1]).clip(0)
+    tracks = np.searchsorted(data.offsets, first + heads, side="right") - 1
+    runs = np.count_nonzero(owned)
+    return Block(values, offsets[: runs + 1], frames[heads][:runs], tracks[:runs], owned[:runs])
+
+
+def _chunked(chunks: Any, opening: Source) -> Iterator[Block]:
+    seen = 0
+    for chunk in chunks() if callable(chunks) else chunks:
+        source, before = as_source(chunk), seen
+        if (source.dim, source.has_velocities) != (opening.dim, opening.has_velocities):
+            raise InputError("Every chunk must have the same coordinates as the first.")
+        for block in source.blocks():
+            seen = before + (source.paths or int(block.tracks[-1]) + 1)
+            yield block._replace(tracks=block.tracks + before)

@@ -1,0 +1,118 @@
+"""Cut blocks into tiles of one fixed shape, so that one compilation serves any amount of data.
+
+A row is a window of one track plus the frames that its last pairs reach. A tile holds rows of one
+fold and one stretch of time, padded with NaN.
+"""
+
+from collections.abc import Iterator
+from typing import NamedTuple
+
+import numpy as np
+from numpy.lib.stride_tricks import sliding_window_view
+
+from jaxthermo.data._inputs import ramps
+from jaxthermo.data.layout import FOLDS, WINDOW, Layout
+from jaxthermo.data.sources import Block, Source
+
+_GOLDEN = (5**0.5 - 1) / 2
+
+
+class Tiles(NamedTuple):
+    """A batch of tiles. Padding rows have track −1.
+
+    Attributes:
+        values: `(tiles, rows, frames, columns)`, in the data's own units and precision.
+        tracks: `(tiles, rows)` each row's track.
+        starts: `(tiles, rows)` each row's first frame.
+        folds: `(tiles,)` each tile's fold.
+    """
+
+    values: np.ndarray
+    tracks: np.ndarray
+    starts: np.ndarray
+    folds: np.ndarray
+
+
+class Thinning(NamedTuple):
+    """Keep this share of the data, in unbroken stretches of so many windows."""
+
+    share: float = 1.0
+    stretch: int = 256
+
+
+def tiles(
+    source: Source,
+    layout: Layout,
+    *,
+    halo: int,
+    rows: int,
+    count: int,
+    thinning: Thinning = Thinning(),  # noqa: B008
+    part: tuple[int, int] = (0, 1),
+) -> Iterator[Tiles]:
+    """Batches of `count` tiles of `rows` rows. `part=(i, n)` yields every n-th from the i-th."""
+    batches = 0
+    for block in source.blocks():
+        run, start = _windows(block, thinning)
+        folds = layout.folds(block.tracks[run], start)
+        moment = start // WINDOW if layout.by_frame else layout.bin_of(start)
+        chosen = _grouped((moment - moment.min(initial=2**62)) * FOLDS + folds, rows, count)
+        for batch in chosen:
+            batches += 1
+            if batches % part[1] == part[0]:
+                real = batch >= 0
+                values = _gather(block, run[batch], start[batch], real, WINDOW + halo)
+                tracks = np.where(real, block.tracks[run[batch]], -1)
+                yield Tiles(values, tracks, start[batch], folds[batch[:, 0]])
+
+
+def _windows(block: Block, thinning: Thinning) -> tuple[np.ndarray, np.ndarray]:
+    """The run and first frame of every window that holds an owned frame."""
+    first = block.firsts // WINDOW
+    counts = (block.firsts + block.owned - 1) // WINDOW - first + 1
+    run = np.repeat(np.arange(len(counts)), counts)
+    window = first[run] + ramps(counts)
+    if thinning.share < 1:
+        # An irrational rotation spreads the kept stretches evenly, with no period to alias.
+        turn = block.tracks[run] * _GOLDEN + window // thinning.stretch * 2**0.5
+        kept = turn % 1 < thinning.share
+        run, window = run[kept], window[kept]
+    return run, window * WINDOW
+
+
+def _grouped(keys: np.ndarray, rows: int, count: int) -> np.ndarray:
+    """`(batches, count, rows)` indices, −1 for padding, with one key in each tile."""
+    if not len(keys):
+        return np.empty((0, count, rows), int)
+    # A small integer type gets NumPy's radix sort.
+    order = np.argsort(keys.astype(np.min_scalar_type(keys.max())), kind="stable")
+    sizes = np.diff(np.flatnonzero(np.r_[True, np.diff(keys[order]) != 0, True]))
+    padded = -(-sizes // rows) * rows
+    slots = np.full(-(-padded.sum() // (rows * count)) * rows * count, -1)
+    slots[np.repeat(np.cumsum(padded) - padded, sizes) + ramps(sizes)] = order
+    return slots.reshape(-1, count, rows)
+
+
+def _gather(
+    block: Block, run: np.ndarray, start: np.ndarray, real: np.ndarray, width: int
+) -> np.ndarray:
+    low, high = block.offsets[run], block.offsets[run + 1]
+    base = low + start - block.firsts[run]
+    values, columns = block.values, block.values.shape[1]
+    inside = (base >= 0) & (base + width <= len(values))
+    if len(values) >= width:
+        windows = sliding_window_view(values.reshape(-1), width * columns)[::columns]
+        out = windows[np.where(inside, base, 0)].reshape(*run.shape, width, columns)
+    else:
+        out = np.empty((*run.shape, width, columns), values.dtype)
+    reached = base[~inside][:, None] + np.arange(width)
+    out[~inside] = values[reached.clip(0, len(values) - 1)]
+    out[~real] = np.nan
+    partial = real & ((base < low) | (base + width > high))
+    tile, row = np.nonzero(partial)
+    reached = base[partial][:, None] + np.arange(width)
+    which, frame = np.nonzero(
+        (reached < low[partial][:, None]) | (reached >= high[partial][:, None])
+    )
+    out[tile[which], row[which], frame] = np.nan
+    return out

@@ -1,0 +1,1 @@
+"""What the three front doors share: options, choices, estimates, diagnostics and results."""

@@ -1,0 +1,146 @@
+"""Moments of one pass, read as equations for any field at any order."""
+
+from dataclasses import dataclass, field, replace
+from typing import Any
+
+import jax
+import numpy as np
+
+from jaxthermo.currents.stencils import alternatives
+from jaxthermo.inference.orders import occupied_folds
+from jaxthermo.models.dictionary import Dictionary
+from jaxthermo.solvers.equations import Combination, Equations, combine
+from jaxthermo.solvers.exact import leave_one_out
+from jaxthermo.solvers.jackknife import Folds
+from jaxthermo.solvers.moments import GRAM_LAGS, Lens, Moments, Probe, measure
+from jaxthermo.solvers.stream import Stream
+
+_MEMORY_BYTES = 300e6
+
+
+@dataclass(frozen=True, eq=False)
+class Evidence:
+    """The moments of the folds and bins that hold data.
+
+    Attributes:
+        times: Each bin's time, in frames from the record's start.
+        shifts: Whether bins are single frames.
+        replica_of_fold: Which replica leaves out each fold of the layout.
+    """
+
+    moments: Moments
+    dictionary: Dictionary
+    probe: Probe
+    folds: Folds
+    replica_of_fold: np.ndarray
+    times: np.ndarray
+    shifts: bool
+    positions_only: bool
+    centred: bool
+    share: float
+    _cache: dict[Any, Any] = field(default_factory=dict)
+
+    def pooled(self) -> "Evidence":
+        """All time in one bin."""
+        moments = jax.tree.map(lambda sums: sums.sum(axis=1, keepdims=True), self.moments)
+        return replace(self, moments=moments, times=np.zeros(1), shifts=False, _cache={})
+
+    def orders(self) -> list[int]:
+        """The orders that enough unbroken frames support."""
+        tried = range(1, self.probe.lags + 1 - self.probe.immune)
+        weights = {order: self.combination(order).weights.sum(axis=1) for order in tried}
+        return [
+            order
+            for order, weight in weights.items()
+            if np.count_nonzero(weight) >= min(4, len(weight))
+            and weight.sum() >= weights[1].sum() / 10
+        ]
+
+    def combination(self, order: int) -> Combination:
+        """How the lags are combined at this order."""
+        if order not in self._cache:
+            stencils = alternatives(
+                order,
+                immune=self.probe.immune,
+                positions_only=self.positions_only,
+                central=self.centred,
+            )
+            stencils = stencils if self.shifts else stencils[:1]
+            self._cache[order] = combine(self.moments.counts, stencils, self.shifts)
+        return self._cache[order]
+
+    def equations(self, order: int, *names: str) -> Equations:
+        """The equations of these currents, side by side."""
+        combination = self.combination(order)
+        targets = np.concatenate([combination(self.moments.currents[n]) for n in names], axis=-1)
+        gram, plain = self._gram(order)
+        return Equations(
+            gram[:, :, None], targets[:, :, None], combination.weights, self.times, plain
+        )
+
+    def spread(self, order: int) -> np.ndarray:
+        """Replicas of the increments' mean product per frame."""
+        combination = self.combination(order)
+        sums = np.einsum("kt,ktij->kij", combination.weights, combination(self.moments.spread))
+        members = leave_one_out(len(sums))
+        return (
+            np.tensordot(members, sums, 1) / (members @ combination.weights.sum(1))[:, None, None]
+        )
+
+    def _gram(self, order: int) -> tuple[np.ndarray, np.ndarray | None]:
+        key = order if self.positions_only else 0
+        if self._cache.get("gram", (None,))[0] != key:
+            sums, counts = self.moments.gram, self.moments.gram_counts
+            plain = None
+            if self.positions_only:
+                gram = self.combination(order)(sums, per_time=False)
+            else:
+                gram = sums[:, :, 0] / np.maximum(counts[:, :, 0], 1)[..., None, None]
+            if self.probe.immune:
+                lagged = combine(counts[:, :, 1:], alternatives(len(GRAM_LAGS)), self.shifts)
+                fits = lagged.weights > 0
+                gram[fits] = lagged(sums[:, :, 1:], per_time=False)[fits]
+            if self.positions_only or self.probe.immune:
+                plain = sums[:, :, 0].sum(axis=(0, 1)) / counts[:, :, 0].sum()
+            self._cache["gram"] = key, gram, plain
+        return self._cache["gram"][1:]
+
+
+def gather(
+    stream: Stream,
+    probe: Probe,
+    dictionary: Dictionary,
+    *,
+    centred: bool,
+    lens: Lens = Lens(),  # noqa: B008
+    share: float = 1.0,
+) -> Evidence:
+    """Make one pass over a `share` of the data."""
+    moments, layout = (
+        measure(stream, probe, dictionary.features, lens=lens, share=share),
+        stream.layout,
+    )
+    used, folds = occupied_folds(moments.counts[:, :, 0].sum(axis=1), layout.track_folds is None)
+    replica_of_fold = np.zeros(len(moments.counts), int)
+    replica_of_fold[used] = 1 + np.arange(len(used))
+    if len(used) < len(replica_of_fold):
+        moments = jax.tree.map(lambda sums: sums[used], moments)
+    return Evidence(
+        moments,
+        dictionary,
+        probe,
+        folds,
+        replica_of_fold,
+        layout.times,
+        layout.resolves_frames,
+        stream.positions_only,
+        centred,
+        share,
+    )
+
+
+def most_bins(probe: Probe, features: int, positions_only: bool) -> int:
+    """How many bins of time the moments have memory for."""
+    grams = probe.lags if positions_only else 1 + probe.immune * len(GRAM_LAGS)
+    currents = probe.lags * probe.noisy * (features * len(probe.currents) + probe.noisy)
+    return max(int(_MEMORY_BYTES / (16 * 8 * (grams**0.5 * features**2 + currents))), 4)

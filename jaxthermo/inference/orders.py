@@ -1,0 +1,74 @@
+"""Choose the order of the stencil, and turn the rates of all orders into estimates."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+
+from jaxthermo._errors import InputError
+from jaxthermo.inference.clock import Timeline
+from jaxthermo.inference.results import Estimate
+from jaxthermo.solvers.jackknife import Folds
+
+USUAL_ORDER = 2
+FEWEST_FOLDS = 4
+
+# For each order, the rate per frame as `(replica, slice)`.
+Rates = Mapping[int, np.ndarray]
+
+
+def occupied_folds(pairs: np.ndarray, adjoin: bool) -> tuple[np.ndarray, Folds]:
+    """Which folds hold any of the `pairs`, and their shares."""
+    used = np.flatnonzero(pairs)
+    if len(used) < FEWEST_FOLDS:
+        raise InputError(
+            f"There are too few frames for an error bar: {int(pairs.sum())} steps between "
+            "consecutive frames. Give at least 64 in one path, or at least 8 paths."
+        )
+    return used, Folds(pairs[used] / pairs.sum(), adjoin)
+
+
+def settle(rates: Rates, timeline: Timeline, folds: Folds) -> int:
+    """From order 2, go up while that changes the result both surely and noticeably."""
+    order = nearest(rates, USUAL_ORDER)
+    while order + 1 in rates:
+        total = rates[order] @ timeline.quadrature
+        change = rates[order + 1] @ timeline.quadrature - total
+        if abs(change[0]) <= max(2 * folds.stderr(change), 0.3 * folds.stderr(total)):
+            break
+        order += 1
+    return order
+
+
+def nearest(orders: Mapping[int, Any] | list[int], order: int) -> int:
+    """The available order closest to `order`; the lower of two."""
+    return min(orders, key=lambda option: (abs(option - order), option))
+
+
+def estimates(
+    rates: Rates, order: int, timeline: Timeline, folds: Folds, *, dt: float, origin: float
+) -> dict[str, Any]:
+    """The numerical part of a `Fit`."""
+
+    def estimate(values: Mapping[int, np.ndarray], at: int) -> Estimate:
+        neighbour = next((p for p in (at + 1, at - 1) if p in values), at)
+        parts = values[at][0], folds.stderr(values[at]), abs(values[neighbour][0] - values[at][0])
+        return Estimate(*(part if np.ndim(part) else float(part) for part in parts))
+
+    totals = {p: values @ timeline.quadrature for p, values in rates.items()}
+    means = {p: total / (timeline.quadrature.sum() * dt) for p, total in totals.items()}
+    return {
+        "entropy": estimate(totals, order),
+        "rate": estimate(means, order),
+        "rate_curve": estimate({p: timeline.curve(r) / dt for p, r in rates.items()}, order),
+        "times": (origin + timeline.times) * dt,
+        "rate_by_order": {p: estimate(means, p) for p in rates},
+    }
+
+
+def filled(values: np.ndarray, supported: np.ndarray, times: np.ndarray) -> np.ndarray:
+    """`(replica, slice, ...)` with each slice that has no data taken from the nearest that has."""
+    if supported.all():
+        return values
+    known = np.flatnonzero(supported)
+    return values[:, known[np.abs(times[:, None] - times[known]).argmin(axis=1)]]

@@ -1,0 +1,191 @@
+"""Gather the candidate models into one set of features, so that one pass serves them all."""
+
+import warnings
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass, replace
+from itertools import combinations_with_replacement, product
+from math import comb
+from typing import NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from scipy.cluster.vq import kmeans2
+from scipy.spatial.distance import cdist
+
+from jaxthermo._errors import InputError
+from jaxthermo.models.features import AnyFeatures, CustomFeatures, Embedding, Factor, Features
+from jaxthermo.models.linear import Custom, Fourier, LinearModel, Polynomial, Radial
+
+MAX_FEATURES = 1500
+_MOST_QUADRATIC_FEATURES = 240
+_CLUSTERED_POINTS = 4000
+_BUMP_WIDTH = 1.5
+
+
+class Sample(NamedTuple):
+    """Typical states `(points, dim)` in standard units, and how those units relate to the user's."""
+
+    states: np.ndarray
+    frequencies: np.ndarray
+    centre: np.ndarray
+    scale: np.ndarray
+
+
+class Candidate(NamedTuple):
+    """A model, as indices into the dictionary. Those of one `family` are listed smallest first."""
+
+    name: str
+    family: str
+    indices: np.ndarray
+
+
+@dataclass(frozen=True, eq=False)
+class Dictionary:
+    """All features, the candidates among them, and the features that a ridge may shrink."""
+
+    features: AnyFeatures
+    candidates: tuple[Candidate, ...]
+    shrinkable: np.ndarray
+
+    def reduced(self, wanted: Sequence[np.ndarray]) -> "Dictionary":
+        """Only these features, and the candidates that need no others."""
+        kept = np.unique(np.concatenate(wanted))
+        candidates = tuple(
+            candidate._replace(indices=np.searchsorted(kept, candidate.indices))
+            for candidate in self.candidates
+            if np.isin(candidate.indices, kept).all()
+        )
+        return Dictionary(self.features.take(kept), candidates, self.shrinkable[kept])
+
+
+def default_models(frequencies: np.ndarray) -> list[LinearModel]:
+    """Candidates whose total size stays near 150 features, whatever the dimension."""
+    dim = len(frequencies)
+    if frequencies.all() and dim <= 2:
+        return [Fourier(n) for n in ((1, 2, 3, 4, 6, 9, 13, 18) if dim == 1 else range(1, 7))]
+    # A periodic coordinate brings two features for each degree, as two plain ones would.
+    size = dim + np.count_nonzero(frequencies)
+    most = {1: 7, 2: 5, 3: 4, 4: 3, 5: 3}.get(size, 2)
+    degrees = [n for n in range(2, most + 1) if comb(size + n, n) <= _MOST_QUADRATIC_FEATURES]
+    models: list[LinearModel] = [Polynomial(n) for n in (1, *degrees)]
+    return [*models, Radial(degree=2)] if size <= 8 else models
+
+
+def build(models: Sequence[LinearModel], sample: Sample, seed: int) -> Dictionary:
+    """The dictionary of these models, fitted to the spread of the sample."""
+    if any(isinstance(model, Custom) for model in models):
+        if len(models) > 1 or not isinstance(models[0], Custom):
+            raise InputError("Custom features cannot be listed with other models; give them alone.")
+        return _custom(models[0], sample)
+    embedding = embed(sample)
+    terms: dict[tuple[Factor, ...], int] = {}
+    bumps, parts = [], []
+    for model in _expanded(models, sample.states):
+        own = [terms.setdefault(term, len(terms)) for term in _terms(model, embedding)]
+        first = sum(len(widths) for _, widths in bumps)
+        if isinstance(model, Radial) and model.centres:
+            bumps.append(_bumps(embedding, sample.states, model.centres, seed))
+        parts.append((model, own, np.arange(first, sum(len(widths) for _, widths in bumps))))
+    space = len(embedding.whitener) + 2 * len(embedding.periodic)
+    centres = np.concatenate([np.empty((0, space)), *(centres for centres, _ in bumps)])
+    widths = np.concatenate([np.empty(0), *(widths for _, widths in bumps)])
+    candidates = [
+        Candidate(repr(model), type(model).__name__, np.r_[sorted(own), len(terms) + added])
+        for model, own, added in parts
+    ]
+    curved = [sum(n for _, _, n in term) > 1 for term in terms]
+    return Dictionary(
+        Features(embedding, centres, widths, tuple(terms)),
+        tuple(sorted(candidates, key=lambda candidate: len(candidate.indices))),
+        np.r_[curved, np.ones(len(widths), bool)],
+    )
+
+
+def embed(sample: Sample) -> Embedding:
+    """The embedding under which the sample has zero mean and unit covariance."""
+    states, plain = sample.states.astype(float), sample.frequencies == 0
+    extent = np.maximum(np.ptp(states, axis=0), 1e-30)
+    whitener = np.zeros((np.count_nonzero(plain), len(plain)))
+    if plain.any():
+        whitener[:, plain] = _whitener(np.atleast_2d(np.cov(states[:, plain].T)))
+    frequencies = np.where(plain, np.pi / extent, sample.frequencies)
+    centre = np.where(plain, states.mean(axis=0), 0)
+    return Embedding(centre, whitener, frequencies, tuple(np.flatnonzero(~plain).tolist()))
+
+
+def _whitener(moments: np.ndarray) -> np.ndarray:
+    """The symmetric choice, which unlike principal axes is continuous in the data."""
+    size = np.sqrt(np.maximum(np.diag(moments), 1e-300))
+    levels, axes = np.linalg.eigh(moments / np.outer(size, size))
+    return axes / np.sqrt(np.maximum(levels, 1e-9)) @ axes.T / size
+
+
+def _expanded(models: Sequence[LinearModel], states: np.ndarray) -> Iterator[LinearModel]:
+    """The models, with each open number of centres replaced by a ladder."""
+    ladder = {1: (6, 12, 24), 2: (12, 30, 70), 3: (20, 70)}.get(states.shape[1], (20, 56))
+    for model in models:
+        if isinstance(model, Radial) and model.centres is None:
+            yield Polynomial(model.degree)
+            yield from (replace(model, centres=n) for n in ladder if 20 * n <= len(states))
+        else:
+            yield model
+
+
+def _terms(model: LinearModel, embedding: Embedding) -> Iterator[tuple[Factor, ...]]:
+    assert not isinstance(model, Custom)
+    dim = len(embedding.centre)
+    degree = model.harmonics if isinstance(model, Fourier) else model.degree
+    waves = range(dim) if isinstance(model, Fourier) else embedding.periodic
+    axes = [("hermite", axis) for axis in range(dim - len(waves))] + [("wave", a) for a in waves]
+    count = getattr(model, "centres", 0)
+    for total in range(degree + 1):
+        for chosen in combinations_with_replacement(axes, total):
+            options = [
+                [(name, axis, chosen.count((kind, axis))) for name in _FACTOR_NAMES[kind]]
+                for kind, axis in dict.fromkeys(chosen)
+            ]
+            for term in product(*options):
+                count += 1
+                if count > MAX_FEATURES:
+                    raise InputError(
+                        f"{model!r} has over {MAX_FEATURES} features in {dim} dimensions; "
+                        "choose a smaller model, or an MLP."
+                    )
+                yield term
+
+
+_FACTOR_NAMES = {"hermite": ("hermite",), "wave": ("cos", "sin")}
+
+
+def _bumps(
+    embedding: Embedding, states: np.ndarray, count: int, seed: int
+) -> tuple[np.ndarray, np.ndarray]:
+    """Cluster centres, each as wide as the distance to its neighbours."""
+    rng = np.random.default_rng(seed)
+    z = (
+        rng.permutation(states)[: max(_CLUSTERED_POINTS, 10 * count)].astype(float)
+        - embedding.centre
+    )
+    angles = (z * embedding.frequencies)[:, list(embedding.periodic)]
+    circle = np.stack([np.cos(angles), np.sin(angles)], axis=-1).reshape(len(z), -1)
+    points = np.c_[z @ embedding.whitener.T, circle]
+    # Positions on a pixel grid may offer fewer distinct points than centres.
+    distinct = points[np.sort(np.unique(points.round(4), axis=0, return_index=True)[1])]
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", "One of the clusters is empty")
+        centres = kmeans2(points, distinct[:count], iter=15, minit="matrix")[0]
+    distances = np.sort(cdist(centres, centres), axis=1)[:, 1 : 1 + min(points.shape[1] + 1, 4)]
+    return centres, _BUMP_WIDTH * np.maximum(distances.mean(axis=1), 1e-3)
+
+
+def _custom(model: Custom, sample: Sample) -> Dictionary:
+    features = CustomFeatures(sample.centre, sample.scale, np.empty(0), model.function)
+    values = np.asarray(features.raw(jnp.asarray(sample.states.T)), float)
+    if not np.isfinite(values).all() or not values.any():
+        raise InputError(f"{model!r} gives NaN, infinite or only zero features on these data.")
+    values_seen = np.abs(values).max(axis=1) > 0
+    mixer = np.zeros((np.count_nonzero(values_seen), len(values)))
+    mixer[:, values_seen] = _whitener(values[values_seen] @ values[values_seen].T / values.shape[1])
+    candidate = Candidate(repr(model), "Custom", np.arange(len(mixer)))
+    features = CustomFeatures(sample.centre, sample.scale, mixer, model.function)
+    return Dictionary(features, (candidate,), np.zeros(len(mixer), bool))

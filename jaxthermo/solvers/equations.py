@@ -1,0 +1,99 @@
+"""Apply stencils to the moments, which leaves G θ = b for every fold and bin of time."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from typing import NamedTuple
+
+import numpy as np
+from scipy import linalg
+
+from jaxthermo.currents.stencils import Stencil
+
+# A corrected Gram matrix keeps at least this share of the plain one, in every direction.
+_GRAM_FLOOR = 0.1
+
+
+class Combination(NamedTuple):
+    """For each fold and bin, the best stencil that the data there support.
+
+    Attributes:
+        shares: `(fold, bin)` factors by which the sum at each (shift, lag) enters.
+        weights: `(fold, bin)` number of samples behind the result; 0 where no stencil fits.
+    """
+
+    shares: dict[tuple[int, int], np.ndarray]
+    weights: np.ndarray
+
+    def __call__(self, sums: np.ndarray, *, per_time: bool = True) -> np.ndarray:
+        """`(fold, bin, ...)` from `(fold, bin, lag, ...)`; Gram matrices are not `per_time`."""
+        out = np.zeros(sums.shape[:2] + sums.shape[3:])
+        for (shift, lag), share in self.shares.items():
+            used = np.flatnonzero(share.any(axis=0))
+            first, stop = used[0], used[-1] + 1
+            factor = share[:, first:stop] * (1 if per_time else lag)
+            factor = factor.reshape(factor.shape + (1,) * (out.ndim - 2))
+            out[:, first:stop] += factor * sums[:, first + shift : stop + shift, lag - 1]
+        return out
+
+
+def combine(counts: np.ndarray, stencils: Sequence[Stencil], shifts: bool) -> Combination:
+    """Use each of `stencils` where `counts` `(fold, bin, lag)` has its pairs and no earlier fits."""
+    bins = counts.shape[1]
+    weights, shares = np.zeros(counts.shape[:2]), {}
+    for stencil in stencils:
+        if max(lag for _, lag, _ in stencil.terms) > counts.shape[2]:
+            continue
+        terms = [((start - stencil.anchor) * shifts, lag, w) for start, lag, w in stencil.terms]
+        padded = np.pad(counts, ((0, 0), (stencil.width, stencil.width), (0, 0)))
+        found = [padded[:, stencil.width + shift :, lag - 1][:, :bins] for shift, lag, _ in terms]
+        fewest = np.min(found, axis=0)
+        # A stencil that few tracks support gives way to a later one with many more.
+        better = fewest > 2 * weights
+        if not better.any():
+            continue
+        weights[better] = fewest[better]
+        for share in shares.values():
+            share[better] = 0
+        for (shift, lag, weight), pairs in zip(terms, found, strict=True):
+            shares.setdefault((shift, lag), np.zeros(weights.shape))[better] += (
+                weight / pairs[better]
+            )
+    return Combination({key: share for key, share in shares.items() if share.any()}, weights)
+
+
+@dataclass(frozen=True, eq=False)
+class Equations:
+    """Means with the leading axes (fold, bin, block). Blocks are independent problems.
+
+    Attributes:
+        gram: `(features, features)` matrices G.
+        targets: `(features, outputs)` matrices b.
+        weights: `(fold, bin)` number of samples behind each.
+        times: `(bin,)` times.
+        plain: The pooled Gram matrix before any correction, if `gram` has been corrected.
+    """
+
+    gram: np.ndarray
+    targets: np.ndarray
+    weights: np.ndarray
+    times: np.ndarray
+    plain: np.ndarray | None = None
+
+    def mixed(self, matrix: np.ndarray) -> "Equations":
+        """The equations of the outputs times `matrix`."""
+        return replace(self, targets=self.targets @ matrix)
+
+    def take(self, indices: np.ndarray) -> "Equations":
+        """The equations of some features, with a corrected Gram matrix kept positive."""
+        gram, size = self.gram, self.gram.shape[-1]
+        if len(indices) < size:
+            places = (size * indices[:, None] + indices).ravel()
+            gram = gram.reshape(-1, size**2).take(places, axis=1)
+            gram = gram.reshape(*self.gram.shape[:3], len(indices), len(indices))
+        if self.plain is not None:
+            plain = self.plain[np.ix_(indices, indices)] + 1e-7 * np.eye(len(indices))
+            pooled = np.tensordot(self.weights / self.weights.sum(), gram, 2)[0]
+            ratios, axes = linalg.eigh(pooled, plain)
+            if ratios[0] < _GRAM_FLOOR:
+                gram = gram + (plain @ axes * (_GRAM_FLOOR - ratios).clip(0)) @ (plain @ axes).T
+        return Equations(gram, self.targets[..., indices, :], self.weights, self.times)

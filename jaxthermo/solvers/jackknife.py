@@ -1,0 +1,41 @@
+"""Cross-fitted products and their errors, from fits that each leave out one fold."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+
+class Folds(NamedTuple):
+    """Each fold's share of the data, and whether neighbours are stretches of the same path."""
+
+    shares: np.ndarray
+    adjoin: bool
+
+    def stderr(self, replicas: np.ndarray) -> np.ndarray:
+        """Standard error of `replicas[0]`, given the values with each fold left out after it."""
+        count, left_out = len(self.shares), replicas[1:]
+        deviations = left_out - np.tensordot((1 - self.shares) / (count - 1), left_out, 1)
+        variance = np.tensordot(1 - self.shares, deviations**2, 1)
+        # The spread of Student's t, so that two errors cover 95% despite the few folds.
+        return np.sqrt(variance * (count - 1) / max(count - 3, 1))
+
+    def paired(self, left: np.ndarray, right: np.ndarray) -> np.ndarray:
+        """Replicas of Σ left·right over the last axis, without the product of their own noises.
+
+        That product is what fakes dissipation at equilibrium. Taking it out equals pairing only
+        different folds, and, where folds adjoin, only those that share no end point.
+        """
+        count = len(self.shares)
+        products = (left * right).sum(axis=-1)
+        moved_left, moved_right = left[1:] - left[0], right[1:] - right[0]
+        noise = (moved_left * moved_right).sum(axis=-1)
+        own, scale = noise, 1.0
+        if self.adjoin and count >= 6:
+            shared = sum(
+                (a * (np.roll(b, 1, axis=0) + np.roll(b, -1, axis=0))).sum(axis=-1) / 2
+                for a, b in ((moved_left, moved_right), (moved_right, moved_left))
+            )
+            noise, own, scale = noise + shared, own + 2 * shared, (count - 1) / (count - 3)
+        value = products[0] - scale * np.tensordot(1 - self.shares, noise, 1)
+        left_out = products[1:] + own * count / (count - 2)
+        return np.concatenate([value[None], left_out - left_out.mean(axis=0) + value])

@@ -1,0 +1,181 @@
+"""Choose features, ridge and time resolution by the loss on folds that a fit did not see."""
+
+from collections.abc import Callable, Iterable, Sequence
+from dataclasses import dataclass, field
+from typing import NamedTuple
+
+import numpy as np
+from scipy.linalg import LinAlgError
+
+from jaxthermo.models.dictionary import Candidate
+from jaxthermo.models.splines import TimeBasis
+from jaxthermo.solvers.equations import Equations
+from jaxthermo.solvers.exact import Solution, Sums, leave_one_out, solve, solve_surely, summed
+
+_GROUPS = 4
+_RIDGES = (1e-6, 1e-5, 1e-4, 1e-3, 1e-2, 1e-1)
+_STRETCHES = (0.0, 4.0, 30.0)
+# Standard errors by which a richer model must win: to claim change in time, to leave the smallest
+# features, and otherwise.
+_TO_VARY, _TO_CURVE, _TO_GROW = 3.0, 2.0, 0.5
+
+
+class Choice(NamedTuple):
+    """A candidate's place in the list, its functions of time, and its ridge."""
+
+    candidate: int
+    basis: TimeBasis
+    ridge: float
+
+
+class Menu(NamedTuple):
+    """What there is to choose from.
+
+    Attributes:
+        candidates: Sets of features, smallest first.
+        shrinkable: Which features the ridge acts on.
+        sizes: Numbers of functions of time, rising.
+        share: The share of all data that the equations hold. The choice is made for all of it.
+    """
+
+    candidates: Sequence[Candidate]
+    shrinkable: np.ndarray
+    sizes: Sequence[int]
+    share: float = 1.0
+
+
+def choose(equations: Equations, menu: Menu) -> Choice:
+    """The simplest choice whose held-out loss is not clearly worse than the best found."""
+    first = menu.candidates[0]
+    if len(menu.candidates) == len(menu.sizes) == 1 and not menu.shrinkable[first.indices].any():
+        return Choice(0, TimeBasis(menu.sizes[0]), 0.0)
+    trials = _Trials(equations, menu)
+    for candidate in range(min(2, len(menu.candidates))):
+        trials.scan_time(Choice(candidate, TimeBasis(1), trials.ridges(candidate)[0]))
+    leader = trials.best()
+    # Richer features may reveal a change in time that the simplest ones miss.
+    basis = leader.basis if leader.basis.size > 1 else TimeBasis(_nearest(menu.sizes, 4))
+    for family in dict.fromkeys(candidate.family for candidate in menu.candidates):
+        members = [i for i, candidate in enumerate(menu.candidates) if candidate.family == family]
+        trials.walk(members, lambda i: trials.tune_ridge(i, basis))
+    for choice in dict.fromkeys([trials.best(lambda c: c.basis == basis), trials.best()]):
+        trials.scan_time(choice)
+    best = trials.best()
+    trials.tune_ridge(best.candidate, best.basis)
+    return trials.simplest()
+
+
+def refit(equations: Equations, menu: Menu, choice: Choice) -> tuple[Solution, Sums]:
+    """The choice fitted to all folds, then to all but each one; and the sums behind those fits."""
+    indices = menu.candidates[choice.candidate].indices
+    sums = summed(equations.take(indices), leave_one_out(len(equations.weights)))
+    ridge = choice.ridge * menu.shrinkable[indices]
+    return solve_surely(sums, choice.basis(equations.times), ridge), sums
+
+
+def _nearest(sizes: Sequence[int], size: int) -> int:
+    return min(sizes, key=lambda option: abs(option - size))
+
+
+@dataclass
+class _Trials:
+    """Held-out losses, fold by fold, of every choice tried so far."""
+
+    equations: Equations
+    menu: Menu
+    losses: dict[Choice, np.ndarray] = field(default_factory=dict)
+    _prepared: tuple[int, Equations, Sums] | None = None
+
+    def loss(self, choice: Choice) -> float:
+        if choice not in self.losses:
+            try:
+                self.losses[choice] = self._evaluate(choice)
+            except LinAlgError:
+                self.losses[choice] = np.full(len(self.equations.weights), np.inf)
+        return float(self.losses[choice].sum())
+
+    def best(self, allowed: Callable[[Choice], bool] = lambda choice: True) -> Choice:
+        return min(filter(allowed, self.losses), key=self.loss)
+
+    def ridges(self, candidate: int) -> Sequence[float]:
+        shrinks = self.menu.shrinkable[self.menu.candidates[candidate].indices].any()
+        return _RIDGES if shrinks else (0.0,)
+
+    @staticmethod
+    def walk(options: Iterable, loss: Callable[..., float], patience: int = 2) -> float:
+        """Try options in turn, until `patience` in a row bring no gain."""
+        least, misses = np.inf, 0
+        for option in options:
+            value = loss(option)
+            least, misses = (value, 0) if value < least else (least, misses + np.isfinite(least))
+            if misses >= patience:
+                break
+        return least
+
+    def tune_ridge(self, candidate: int, basis: TimeBasis) -> float:
+        ridges = self.ridges(candidate)
+        middle = len(ridges) // 2
+
+        def loss(ridge: float) -> float:
+            return self.loss(Choice(candidate, basis, ridge))
+
+        return min(self.walk(ridges[middle::-1], loss, 1), self.walk(ridges[middle:], loss, 1))
+
+    def scan_time(self, choice: Choice) -> None:
+        def loss(size: int, stretch: float) -> float:
+            smooth = 1 < size < len(self.equations.times)
+            return self.loss(choice._replace(basis=TimeBasis(size, stretch * smooth)))
+
+        # A protocol that returns to its start hides from the first few functions of time.
+        uniform = self.walk(self.menu.sizes, lambda size: loss(size, 0.0), patience=4)
+        if uniform < loss(_nearest(self.menu.sizes, 1), 0.0) or len(self.menu.sizes) == 1:
+            varying = [size for size in self.menu.sizes if size > 1]
+            self.walk(_STRETCHES, lambda s: self.walk(varying, lambda size: loss(size, s)), 1)
+
+    def simplest(self) -> Choice:
+        pool = [choice for choice in self.losses if np.isfinite(self.loss(choice))]
+        if not pool:
+            return Choice(0, TimeBasis(_nearest(self.menu.sizes, 1)), 0.0)
+        for plain, margin in (
+            (lambda choice: choice.basis.size == 0, _TO_VARY),
+            (lambda choice: choice.basis.size <= 1, _TO_VARY),
+            (lambda choice: choice.candidate == 0, _TO_CURVE),
+        ):
+            rivals = [choice for choice in pool if plain(choice)]
+            if rivals and self._matches(min(rivals, key=self.loss), pool, margin):
+                pool = rivals
+        # On a subsample a wrong guess costs time, and little is at stake when it is in doubt.
+        margin = _TO_GROW if self.menu.share == 1 else _TO_CURVE
+        return min((c for c in pool if self._matches(c, pool, margin)), key=self._freedom)
+
+    def _matches(self, choice: Choice, pool: list[Choice], margin: float) -> bool:
+        excess = self.losses[choice] - self.losses[min(pool, key=self.loss)]
+        shares = self.equations.weights.sum(axis=1) / self.equations.weights.sum()
+        scatter = np.sum((excess - shares * excess.sum()) ** 2) * len(excess) / (len(excess) - 1)
+        return bool(excess.sum() <= margin * np.sqrt(scatter))
+
+    def _freedom(self, choice: Choice) -> tuple[int, float]:
+        features = len(self.menu.candidates[choice.candidate].indices)
+        return features * choice.basis.size, self.loss(choice)
+
+    def _evaluate(self, choice: Choice) -> np.ndarray:
+        folds = len(self.equations.weights)
+        groups = np.arange(folds) * _GROUPS // folds
+        indices = self.menu.candidates[choice.candidate].indices
+        if self._prepared is None or self._prepared[0] != choice.candidate:
+            own = self.equations.take(indices)
+            members = groups[None, :] != np.arange(_GROUPS)[:, None]
+            self._prepared = choice.candidate, own, summed(own, members)
+        _, own, sums = self._prepared
+        ridge = choice.ridge * self.menu.shrinkable[indices]
+        theta = solve(sums, choice.basis(own.times), ridge).coefficients
+        losses = np.empty(folds)
+        for fold, group in enumerate(groups):
+            slope = own.gram[fold] @ theta[group] / 2 - own.targets[fold]
+            losses[fold] = own.weights[fold] @ (theta[group] * slope).sum(axis=(1, 2, 3))
+        if self.menu.share < 1:
+            # Half the gap to the training loss is noise, which the rest of the data will remove.
+            trained = np.sum(theta * (sums.gram @ theta / 2 - sums.targets)) / (_GROUPS - 1)
+            shares = own.weights.sum(axis=1) / own.weights.sum()
+            losses -= shares * (1 - self.menu.share) * (losses.sum() - trained) / 2
+        return losses
