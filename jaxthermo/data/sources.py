@@ -12,7 +12,8 @@ from jaxthermo.data import _inputs
 from jaxthermo.data.limits import MAX_DIMENSION
 from jaxthermo.data.trajectories import Trajectories
 
-_BLOCK_VALUES = 2**22
+_BLOCK_VALUES = 2**24
+_BLOCK_POINTS = 2**22
 # No window reaches further past its last start than this, so longer gaps need no storage.
 REACH = 64
 # Long tracks are cut at multiples of this, which every window length divides.
@@ -172,11 +173,16 @@ def _checked_array(x: Any, velocity: Any) -> tuple[Any, Any]:
     return x, velocity
 
 
+def _room(columns: int) -> int:
+    """Points in a block."""
+    return max(min(_BLOCK_VALUES // columns, _BLOCK_POINTS) // _CUT, 1) * _CUT
+
+
 def _dense(x: Any, velocity: Any) -> Iterator[Block]:
     arrays = [x] if velocity is None else [x, velocity]
     paths, frames = x.shape[:2] if x.ndim == 3 else (1, x.shape[0])
     dim = x.shape[-1] if x.ndim > 1 else 1
-    room = max(_BLOCK_VALUES // (dim * len(arrays)) // _CUT, 1) * _CUT
+    room = _room(dim * len(arrays))
     together = max(room // frames, 1)
     for first in range(0, paths, together):
         tracks = np.arange(first, min(first + together, paths))
@@ -191,7 +197,7 @@ def _dense(x: Any, velocity: Any) -> Iterator[Block]:
 
 
 def _packed(data: Trajectories) -> Iterator[Block]:
-    room = max(_BLOCK_VALUES // 4 // data.values.shape[1], 4 * _CUT)
+    room = _room(data.values.shape[1])
     first, total = 0, len(data.frames)
     while first < total:
         stop = min(first + room, total)

@@ -69,14 +69,15 @@ class Evidence:
             self._cache[order] = combine(self.moments.counts, stencils, self.shifts)
         return self._cache[order]
 
+    def targets(self, order: int, *names: str) -> np.ndarray:
+        """The means of these currents, side by side."""
+        means = [self.combination(order)(self.moments.currents[name]) for name in names]
+        return np.concatenate(means, axis=-1)[:, :, None]
+
     def equations(self, order: int, *names: str) -> Equations:
-        """The equations of these currents, side by side."""
-        combination = self.combination(order)
-        targets = np.concatenate([combination(self.moments.currents[n]) for n in names], axis=-1)
-        gram, plain = self._gram(order)
-        return Equations(
-            gram[:, :, None], targets[:, :, None], combination.weights, self.times, plain
-        )
+        """The equations of these currents."""
+        (gram, plain), weights = self._gram(order), self.combination(order).weights
+        return Equations(gram[:, :, None], self.targets(order, *names), weights, self.times, plain)
 
     def spread(self, order: int) -> np.ndarray:
         """Replicas of the increments' mean product per frame."""

@@ -1,5 +1,7 @@
 """From evidence and a choice of model to fields and to the rate ⟨uᵀD⁻¹u⟩."""
 
+import os
+from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass, field, replace
 from typing import Any
 
@@ -56,12 +58,27 @@ class Reading:
         """With every field's model chosen at this order."""
         reading = replace(self, choices={}, _dampings={})
         whitener = np.linalg.inv(np.linalg.cholesky(self.diffusions(order)[0])).T
-        # The drift comes first, since the velocity needs the damping found in it.
-        for name in self.names:
+        others = [p for p in (order + 1, order - 1) if p in self.orders()]
+        varies = len(self.evidence.times) > 1
+
+        def problem(name: str) -> tuple[Equations, Menu, np.ndarray | None]:
             equations, mixers = reading._equations(name, order)
-            if name in ("drift", "velocity"):
-                equations = equations.mixed(mixers[0] @ whitener)
-            reading.choices[name] = choose(equations, self._menu(name))
+            metric = mixers[0] @ whitener if name in ("drift", "velocity") else mixers[0]
+            doubt = None
+            if others and varies:
+                other = self.evidence.targets(others[0], *self._currents(name))
+                both = self.evidence.combination(others[0]).weights > 0
+                doubt = (other - equations.targets) * both[..., None, None, None] @ metric
+            return equations.mixed(metric), self._menu(name), doubt
+
+        with ThreadPoolExecutor(min(os.cpu_count() or 1, 3)) as pool:
+            running = {}
+            for name in sorted(self.names, key=lambda name: name == "velocity"):
+                if "coasting" in self._currents(name) and "drift" in running:
+                    # The velocity needs the damping that is found in the drift.
+                    reading.choices["drift"] = running["drift"].result()
+                running[name] = pool.submit(choose, *problem(name))
+            reading.choices.update({name: running[name].result() for name in self.names})
         return reading
 
     def diffusions(self, order: int) -> np.ndarray:
@@ -133,12 +150,15 @@ class Reading:
 
     def _equations(self, name: str, order: int) -> tuple[Equations, np.ndarray]:
         """A field's equations, and for each replica the matrix that mixes their outputs into it."""
-        if name == "velocity" and "coasting" in self.evidence.moments.currents:
-            friction = -self.dampings(order).swapaxes(1, 2)
-            mixers = np.concatenate([self._repeated(np.eye(len(friction[0]))), friction], axis=1)
-            return self.evidence.equations(order, name, "coasting"), mixers
-        equations = self.evidence.equations(order, name)
-        return equations, self._repeated(np.eye(equations.targets.shape[-1]))
+        equations = self.evidence.equations(order, *self._currents(name))
+        if "coasting" not in self._currents(name):
+            return equations, self._repeated(np.eye(equations.targets.shape[-1]))
+        friction = -self.dampings(order).swapaxes(1, 2)
+        return equations, np.concatenate([self._repeated(np.eye(len(friction[0]))), friction], 1)
+
+    def _currents(self, name: str) -> tuple[str, ...]:
+        damped = name == "velocity" and "coasting" in self.evidence.moments.currents
+        return (name, "coasting") if damped else (name,)
 
     def _menu(self, name: str) -> Menu:
         dictionary, slices = self.evidence.dictionary, len(self.evidence.times)

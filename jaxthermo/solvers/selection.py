@@ -1,7 +1,7 @@
 """Choose features, ridge and time resolution by the loss on folds that a fit did not see."""
 
 from collections.abc import Callable, Iterable, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import NamedTuple
 
 import numpy as np
@@ -18,6 +18,8 @@ _STRETCHES = (0.0, 4.0, 30.0)
 # Standard errors by which a richer model must win: to claim change in time, to leave the smallest
 # features, and otherwise.
 _TO_VARY, _TO_CURVE, _TO_GROW = 3.0, 2.0, 0.5
+# A part of a field is kept only if it is over twice as large as its change with the stencil.
+_DISTRUST = 2.0
 
 
 class Choice(NamedTuple):
@@ -44,24 +46,31 @@ class Menu(NamedTuple):
     share: float = 1.0
 
 
-def choose(equations: Equations, menu: Menu) -> Choice:
-    """The simplest choice whose held-out loss is not clearly worse than the best found."""
+def choose(equations: Equations, menu: Menu, doubt: np.ndarray | None = None) -> Choice:
+    """The simplest choice whose held-out loss is not clearly worse than the best found.
+
+    `doubt` is how much the targets change with a neighbouring stencil. Where the density moves
+    far within a frame, rich features can fit the stencil's own error, and so must be vetoed.
+    """
     first = menu.candidates[0]
     if len(menu.candidates) == len(menu.sizes) == 1 and not menu.shrinkable[first.indices].any():
         return Choice(0, TimeBasis(menu.sizes[0]), 0.0)
     trials = _Trials(equations, menu)
     for candidate in range(min(2, len(menu.candidates))):
-        trials.scan_time(Choice(candidate, TimeBasis(1), trials.ridges(candidate)[0]))
+        ridges = trials.ridges(candidate)
+        trials.scan_time(Choice(candidate, TimeBasis(1), ridges[len(ridges) // 2]))
     leader = trials.best()
     # Richer features may reveal a change in time that the simplest ones miss.
     basis = leader.basis if leader.basis.size > 1 else TimeBasis(_nearest(menu.sizes, 4))
     for family in dict.fromkeys(candidate.family for candidate in menu.candidates):
         members = [i for i, candidate in enumerate(menu.candidates) if candidate.family == family]
         trials.walk(members, lambda i: trials.tune_ridge(i, basis))
+    if doubt is not None:
+        trials.veto(replace(equations, targets=doubt), basis)
     for choice in dict.fromkeys([trials.best(lambda c: c.basis == basis), trials.best()]):
         trials.scan_time(choice)
-    best = trials.best()
-    trials.tune_ridge(best.candidate, best.basis)
+    if menu.share == 1:
+        trials.tune_ridge(*trials.best()[:2])
     return trials.simplest()
 
 
@@ -79,10 +88,14 @@ def _nearest(sizes: Sequence[int], size: int) -> int:
 
 @dataclass
 class _Trials:
-    """Held-out losses, fold by fold, of every choice tried so far."""
+    """Held-out losses, fold by fold, of every choice tried so far.
+
+    With `overlap_only` a loss is instead θ·b, an unbiased estimate of the field's mean square.
+    """
 
     equations: Equations
     menu: Menu
+    overlap_only: bool = False
     losses: dict[Choice, np.ndarray] = field(default_factory=dict)
     _prepared: tuple[int, Equations, Sums] | None = None
 
@@ -132,6 +145,24 @@ class _Trials:
             varying = [size for size in self.menu.sizes if size > 1]
             self.walk(_STRETCHES, lambda s: self.walk(varying, lambda size: loss(size, s)), 1)
 
+    def veto(self, doubts: Equations, basis: TimeBasis) -> None:
+        """Forget each candidate whose gain over a smaller one is less sure than its stencil."""
+        tried = sorted({choice.candidate for choice in self.losses if choice.basis == basis})
+        leaders = [self.best(lambda c, i=i: c[:2] == (i, basis)) for i in tried]  # type: ignore[misc]
+        leaders = [choice for choice in leaders if np.isfinite(self.loss(choice))]
+        shifts = _Trials(doubts, self.menu, overlap_only=True)
+        # The two smallest, by default all that a Gaussian needs, are too stiff to chase that error.
+        kept = leaders[:2]
+        for choice in leaders[2:]:
+            rival = min(kept, key=self.loss)
+            gain = self.loss(rival) - self.loss(choice)
+            if gain > 0 and np.isfinite([shifts.loss(rival), shifts.loss(choice)]).all():
+                shift = shifts.losses[choice] - shifts.losses[rival]
+                if gain < _DISTRUST * (shift.sum() - 2 * self._stderr(shift)):
+                    self.losses = {c: v for c, v in self.losses.items() if c[0] != choice[0]}
+                    continue
+            kept.append(choice)
+
     def simplest(self) -> Choice:
         pool = [choice for choice in self.losses if np.isfinite(self.loss(choice))]
         if not pool:
@@ -150,9 +181,12 @@ class _Trials:
 
     def _matches(self, choice: Choice, pool: list[Choice], margin: float) -> bool:
         excess = self.losses[choice] - self.losses[min(pool, key=self.loss)]
+        return bool(excess.sum() <= margin * self._stderr(excess))
+
+    def _stderr(self, parts: np.ndarray) -> float:
+        """Of the sum of one part for each fold."""
         shares = self.equations.weights.sum(axis=1) / self.equations.weights.sum()
-        scatter = np.sum((excess - shares * excess.sum()) ** 2) * len(excess) / (len(excess) - 1)
-        return bool(excess.sum() <= margin * np.sqrt(scatter))
+        return np.sqrt(np.sum((parts - shares * parts.sum()) ** 2) * len(parts) / (len(parts) - 1))
 
     def _freedom(self, choice: Choice) -> tuple[int, float]:
         features = len(self.menu.candidates[choice.candidate].indices)
@@ -171,9 +205,10 @@ class _Trials:
         theta = solve(sums, choice.basis(own.times), ridge).coefficients
         losses = np.empty(folds)
         for fold, group in enumerate(groups):
-            slope = own.gram[fold] @ theta[group] / 2 - own.targets[fold]
+            slope = own.targets[fold]
+            slope = slope if self.overlap_only else own.gram[fold] @ theta[group] / 2 - slope
             losses[fold] = own.weights[fold] @ (theta[group] * slope).sum(axis=(1, 2, 3))
-        if self.menu.share < 1:
+        if self.menu.share < 1 and not self.overlap_only:
             # Half the gap to the training loss is noise, which the rest of the data will remove.
             trained = np.sum(theta * (sums.gram @ theta / 2 - sums.targets)) / (_GROUPS - 1)
             shares = own.weights.sum(axis=1) / own.weights.sum()

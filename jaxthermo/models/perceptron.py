@@ -1,0 +1,28 @@
+"""The built-in Flax network."""
+
+import flax.linen as nn
+from jax import Array
+
+from jaxthermo.models.network import MLP
+
+
+class Perceptron(nn.Module):
+    """Dense layers. The last starts small, so that training begins near the zero field."""
+
+    hidden: tuple[int, ...]
+    activation: str
+    outputs: int
+
+    @nn.compact
+    def __call__(self, x: Array) -> Array:
+        for width in self.hidden:
+            x = getattr(nn, self.activation)(nn.Dense(width)(x))
+        small = nn.initializers.variance_scaling(0.01, "fan_in", "truncated_normal")
+        return nn.Dense(self.outputs, kernel_init=small)(x)
+
+
+def module_of(model: MLP, outputs: int) -> nn.Module:
+    """The user's module, or else the built-in one."""
+    if model.module is not None:
+        return model.module(outputs)
+    return Perceptron(tuple(model.hidden), model.activation, outputs)

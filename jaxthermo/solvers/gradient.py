@@ -1,0 +1,238 @@
+"""Train one network for each slice of time, on any loss."""
+
+from collections.abc import Callable
+from functools import cache, partial
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import optax
+from jax import Array
+
+from jaxthermo._errors import InputError
+from jaxthermo._progress import progress
+from jaxthermo.models.network import MLP
+from jaxthermo.solvers.devices import host_share, map_items, sum_over_hosts
+
+# loss(apply, data, examples) gives each example's loss; apply maps inputs to the network's outputs.
+Loss = Callable[[Callable[[Array], Array], Any, Array], Array]
+
+_CACHED_SLICES = 2
+_MOST_VALIDATION = 2**15
+_POOLED_STEPS = 100
+_SLICE_STEPS = 10
+
+
+class Examples(NamedTuple):
+    """For each example, its slice, its half of the data, and whether it is kept for validation."""
+
+    slices: np.ndarray
+    halves: np.ndarray
+    validates: np.ndarray
+
+
+class _Regime(NamedTuple):
+    """How a stage trains. A check must beat the best by `margin` standard errors to count."""
+
+    batch: int
+    steps: int
+    rate: float
+    patience: int
+    averaging: float = 0.0
+    margin: float = 0.0
+    anneal: float = 1.0
+
+
+class _Task(NamedTuple):
+    """One network's job. Its lists of examples are padded; the counts say how many are real."""
+
+    params: Any
+    training: Any
+    training_count: Any
+    validation: Any
+    validation_count: Any
+
+
+def train(
+    model: MLP, module: Any, inputs: int, loss: Loss, data: Any, examples: Examples, seed: int
+) -> Any:
+    """Parameters with the leading axes (member, slice).
+
+    The parallel schedule has two members, each trained on one half; the sequential has one.
+    """
+    slices, rng = int(examples.slices.max()) + 1, np.random.default_rng(seed)
+    data, order = jax.device_put(data), rng.permutation(len(examples.slices)).astype(np.int32)
+    keys = jax.random.split(jax.random.key(seed))
+    fresh = jax.vmap(lambda key: module.init(key, jnp.zeros((1, inputs))))(keys)
+    run = partial(_run, model, module, loss, data)
+    validates = examples.validates[order]
+    if model.schedule == "sequential":
+        tasks = _tasks(order, examples.slices[order], slices, validates, len(order))
+        return _sequential(model, run, _rows(fresh, slice(1)), tasks)
+    pooled = _tasks(order, examples.halves[order], 2, validates, _MOST_VALIDATION)
+    regime = _Regime(model.batch_size, _POOLED_STEPS, 1.0, model.patience, 0.98, anneal=0.5)
+    shared = run(regime, pooled._replace(params=fresh), 1)
+    if slices == 1:
+        return jax.tree.map(lambda leaf: leaf[:, None], shared)
+    # A slice alone has little data, so it moves slowly, and only for a gain that is sure.
+    groups = examples.halves[order] * slices + examples.slices[order]
+    tasks = _tasks(order, groups, 2 * slices, validates, _MOST_VALIDATION // 16)
+    tasks = tasks._replace(params=jax.tree.map(lambda leaf: leaf.repeat(slices, axis=0), shared))
+    batch = min(model.batch_size, 256)
+    tuned = run(
+        _Regime(batch, _SLICE_STEPS, 0.03, min(model.patience, 2), 0.8, 3.0), tasks, _CACHED_SLICES
+    )
+    return jax.tree.map(lambda leaf: leaf.reshape(2, slices, *leaf.shape[1:]), tuned)
+
+
+def _sequential(model: MLP, run: Callable[..., Any], params: Any, tasks: _Task) -> Any:
+    """An epoch is one pass over a slice's training examples."""
+    most = int(tasks.training_count.max())
+    batch = min(model.batch_size, most)
+    regime, trained = _Regime(batch, -(-most // batch), 1.0, model.patience), []
+    with progress("Training", len(tasks.training)) as advance:
+        for index in range(len(tasks.training)):
+            task = _rows(tasks, slice(index, index + 1))._replace(params=params)
+            params = run(regime, task, 1, shared=False)
+            trained.append(params)
+            advance(1)
+    return jax.tree.map(lambda *leaves: np.stack(leaves, axis=1), *trained)
+
+
+def _tasks(
+    order: np.ndarray, groups: np.ndarray, count: int, validates: np.ndarray, most: int
+) -> _Task:
+    def lists(wanted: np.ndarray, most: int) -> tuple[np.ndarray, np.ndarray]:
+        own = groups[wanted].astype(np.min_scalar_type(count))
+        members, sizes = (
+            order[wanted][np.argsort(own, kind="stable")],
+            np.bincount(own, minlength=count),
+        )
+        if not len(members):
+            raise InputError("There is too little data to train a network; use an exact model.")
+        places = (np.cumsum(sizes) - sizes)[:, None] + np.arange(min(sizes.max(), most))
+        return members[places.clip(0, len(members) - 1)], np.minimum(sizes, most).astype(np.int32)
+
+    return _Task(None, *lists(~validates, len(order)), *lists(validates, most))
+
+
+def _rows(tree: Any, rows: Any) -> Any:
+    return jax.tree.map(lambda leaf: leaf[rows], tree)
+
+
+def _run(
+    model: MLP,
+    module: Any,
+    loss: Loss,
+    data: Any,
+    regime: _Regime,
+    tasks: _Task,
+    block: int,
+    shared: bool = True,
+) -> Any:
+    """Train every task, a few blocks to a call, with the calls dealt out among the hosts."""
+    count = len(tasks.training)
+    size = (
+        jax.local_device_count()
+        * block
+        * max(1, min(4, count // block // jax.local_device_count()))
+    )
+    size = size if jax.default_backend() == "cpu" else size * -(-count // size)
+    optimizer = model.optimizer or _adam(model.learning_rate, model.weight_decay)
+    out = jax.tree.map(lambda leaf: np.zeros(leaf.shape, leaf.dtype), tasks.params)
+    host, hosts = host_share() if shared else (0, 1)
+    with progress("Training", count / hosts) as advance:
+        for first in range(host * size, count, hosts * size):
+            rows = np.arange(first, first + size)
+            part = _rows(tasks, rows.clip(0, count - 1))
+            done = _train_tasks(
+                data, part, module, loss, optimizer, regime, model.max_epochs, block
+            )
+            for total, leaf in zip(jax.tree.leaves(out), jax.tree.leaves(done), strict=True):
+                total[first : first + size] = np.asarray(leaf)[: count - first]
+            advance(size if shared else 0)
+    if not all(np.isfinite(leaf).all() for leaf in jax.tree.leaves(out)):
+        raise InputError("The network's training diverged; lower its learning_rate.")
+    return sum_over_hosts(out) if shared else out
+
+
+@cache
+def _adam(learning_rate: float, weight_decay: float) -> optax.GradientTransformation:
+    return optax.chain(optax.add_decayed_weights(weight_decay), optax.adam(learning_rate))
+
+
+class _Progress(NamedTuple):
+    params: Any
+    average: Any
+    state: Any
+    rate: Array
+    epoch: Array
+    misses: Array
+    best: Any
+    best_losses: Array
+
+
+@partial(jax.jit, static_argnums=(2, 3, 4, 5, 6, 7))
+def _train_tasks(
+    data: Any,
+    tasks: _Task,
+    module: Any,
+    loss: Loss,
+    optimizer: optax.GradientTransformation,
+    regime: _Regime,
+    max_epochs: int,
+    block: int,
+) -> Any:
+    def one(data: Any, task: _Task) -> Any:
+        real = jnp.arange(len(task.validation)) < task.validation_count
+        count = jnp.maximum(task.validation_count, 1)
+
+        def losses(params: Any, examples: Array) -> Array:
+            return loss(partial(module.apply, params), data, examples)
+
+        def validate(params: Any) -> Array:
+            chunks = -(-len(task.validation) // regime.batch)
+            padded = jnp.resize(task.validation, (chunks, regime.batch))
+            return jax.lax.map(partial(losses, params), padded).ravel()[: len(real)] * real
+
+        def step(now: _Progress, index: Array) -> tuple[_Progress, None]:
+            # The examples were shuffled once; walking round them shifts the batches every epoch.
+            first = (now.epoch * regime.steps + index).astype(jnp.uint32) * regime.batch
+            places = first + jnp.arange(regime.batch, dtype=jnp.uint32)
+            batch = task.training[places % jnp.maximum(task.training_count, 1).astype(jnp.uint32)]
+            gradient = jax.grad(lambda params: losses(params, batch).mean())(now.params)
+            updates, state = optimizer.update(gradient, now.state, now.params)
+            params = jax.tree.map(lambda p, u: p + now.rate * u, now.params, updates)
+            average = optax.incremental_update(params, now.average, 1 - regime.averaging)
+            return now._replace(params=params, average=average, state=state), None
+
+        def epoch(now: _Progress) -> _Progress:
+            now, _ = jax.lax.scan(step, now, jnp.arange(regime.steps))
+            found = validate(now.average)
+            gains = now.best_losses - found
+            error = jnp.sqrt(jnp.sum(gains**2)) / count
+            better = gains.sum() / count > regime.margin * error
+            best, best_losses = jax.tree.map(
+                partial(jnp.where, better), (now.average, found), (now.best, now.best_losses)
+            )
+            return now._replace(
+                rate=now.rate * jnp.where(better, 1, regime.anneal),
+                epoch=now.epoch + 1,
+                misses=jnp.where(better, 0, now.misses + 1),
+                best=best,
+                best_losses=best_losses,
+            )
+
+        def unfinished(now: _Progress) -> Array:
+            has_data = (task.training_count > 0) & (task.validation_count > 0)
+            return has_data & (now.misses < regime.patience) & (now.epoch < max_epochs)
+
+        params, zero = task.params, jnp.zeros((), jnp.int32)
+        rate = jnp.float32(regime.rate)
+        start = _Progress(
+            params, params, optimizer.init(params), rate, zero, zero, params, validate(params)
+        )
+        return jax.lax.while_loop(unfinished, epoch, start).best
+
+    return map_items(one, data, tasks, block)

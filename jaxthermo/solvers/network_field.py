@@ -1,0 +1,71 @@
+"""A field made of trained networks."""
+
+from dataclasses import replace
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from flax import struct
+from jax import Array
+
+from jaxthermo.models.features import Embedding, mix
+from jaxthermo.solvers.fields import bracket
+
+
+@struct.dataclass
+class NetworkField:
+    """A weighted sum of networks, linear in time between the slices. See `fields` for the call.
+
+    Attributes:
+        embedding: Turns a state into the networks' inputs; the slice's `clock` is one more.
+        params: With the leading axes (network, slice).
+        members: `(replica, term)` the networks that each replica sums.
+        weights: `(term,)` their weights.
+        output: Matrix from the networks' outputs to the field's.
+    """
+
+    embedding: Embedding
+    times: np.ndarray
+    clock: np.ndarray
+    params: Any
+    members: np.ndarray
+    weights: np.ndarray
+    output: np.ndarray
+    module: Any = struct.field(pytree_node=False)
+
+    def __call__(self, z: Array, t: Array, replica: Array | int) -> Array:
+        earlier, later, share = bracket(self.times, t)
+        sides = [(earlier, 1 - share), (later, share)] if len(self.times) > 1 else [(earlier, 1.0)]
+        points, total = self.embedding(z).T, jnp.zeros(())
+        for index, portion in sides:
+            inputs = with_clock(points, jnp.asarray(self.clock)[index])
+            for term, weight in enumerate(self.weights):
+                place = jnp.asarray(self.members)[replica, term], index
+                params = jax.tree.map(
+                    lambda leaf, place=place: jnp.asarray(leaf)[place], self.params
+                )
+                total = total + portion * weight * self.module.apply(params, inputs)
+        return mix(self.output, total.T)
+
+    def whole(self) -> "NetworkField":
+        """The mean of the distinct replicas."""
+        distinct = np.unique(self.members, axis=0)
+        weights = np.tile(self.weights, len(distinct)) / len(distinct)
+        return replace(self, members=distinct.reshape(1, -1), weights=weights)
+
+
+def with_clock(points: Array, clock: Array) -> Array:
+    """`(..., inputs)` with the time as one more input."""
+    column = jnp.broadcast_to(clock, points.shape[:-1])[..., None]
+    return jnp.concatenate([points, column.astype(points.dtype)], axis=-1)
+
+
+def clock_of(times: np.ndarray, sequential: bool) -> np.ndarray:
+    """Each slice's time as an input of unit variance; the sequential recipe has no such input."""
+    return np.zeros(len(times)) if sequential else (times - times.mean()) / (times.std() or 1)
+
+
+def blind_members(folds: int, halves: int) -> np.ndarray:
+    """For each replica, the member that did not train on its fold. Fold k is in half k mod 2."""
+    return np.r_[0, (np.arange(folds) + 1) % halves]
