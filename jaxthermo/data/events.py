@@ -9,6 +9,7 @@ import numpy as np
 from jaxthermo._errors import InputError
 from jaxthermo.data import _inputs
 from jaxthermo.data.limits import MAX_CYCLES
+from jaxthermo.data.trajectories import Trajectories
 
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
@@ -135,6 +136,28 @@ class Events:
             labels=labels,
         )
 
+    @classmethod
+    def _from_samples(cls, data: Trajectories) -> Self:
+        """Sampled states as dwells, in frames, with each jump half-way between two samples."""
+        tracks = data._track_of_rows()
+        follows = (np.diff(data.frames) == 1) & (np.diff(tracks) == 0)
+        starts, ends = data.frames - np.r_[0, follows] / 2, data.frames + np.r_[follows, 0] / 2
+        return cls._from_rows(data.values[:, 0], starts, ends, tracks, data.ids, data.labels or ())
+
+    def _track_of_rows(self) -> np.ndarray:
+        return np.repeat(np.arange(len(self.ids)), np.diff(self.offsets))
+
+    def _jumps(self) -> np.ndarray:
+        """The rows that end in a jump to the next row's state."""
+        same_track = np.diff(self._track_of_rows()) == 0
+        return np.flatnonzero(same_track & (self.starts[1:] == self.ends[:-1]))
+
+    def _rows_at(self, times: np.ndarray) -> np.ndarray:
+        """`(tracks, times)` the latest dwell begun by each of the rising times, or else the first."""
+        begun = np.zeros((len(self.ids), len(times) + 1), np.int32)
+        np.add.at(begun, (self._track_of_rows(), np.searchsorted(times, self.starts)), 1)
+        return self.offsets[:-1, None] + (begun.cumsum(axis=1)[:, :-1] - 1).clip(0)
+
     def aligned(self) -> Self:
         """The same tracks, each timed from the start of its own first dwell."""
         first = np.repeat(self.starts[self.offsets[:-1]], np.diff(self.offsets))
@@ -153,7 +176,7 @@ class Events:
                 f"A cycle of {length:g} must fit in the recording, at most {MAX_CYCLES:,} times; "
                 "give its length in time units."
             )
-        tracks = np.repeat(np.arange(len(self.ids)), np.diff(self.offsets))
+        tracks = self._track_of_rows()
         first, opening = np.divmod(self.starts, length)
         last, closing = np.divmod(self.ends, length)
         jumps = np.r_[(np.diff(tracks) == 0) & (self.starts[1:] == self.ends[:-1]), False]

@@ -83,6 +83,18 @@ def track_folds(counts: np.ndarray, seed: int) -> np.ndarray:
     return folds[runs]
 
 
+def row_folds(counts: np.ndarray, *, in_time: bool, seed: int) -> np.ndarray:
+    """The fold of every row, for tracks of `counts` rows laid end to end."""
+    if has_ensemble(counts):
+        return np.repeat(track_folds(counts, seed), counts).astype(np.int64)
+    return np.arange(counts.sum()) * _stretches(in_time) // counts.sum() % FOLDS
+
+
+def _stretches(in_time: bool) -> int:
+    """A fit that varies in time needs every fold near every moment."""
+    return FOLDS * (_RUNS_PER_FOLD if in_time else 1)
+
+
 def lay_out(found: Survey, *, in_time: bool, most_bins: int, seed: int) -> Layout:
     """Folds, and bins as fine as the data and `most_bins` allow if `in_time`."""
     seen = found.counts > 0
@@ -93,23 +105,22 @@ def lay_out(found: Survey, *, in_time: bool, most_bins: int, seed: int) -> Layou
     if not in_time:
         edges = np.array([first, stop])
     elif by_frame:
-        edges = first + _graded(span, min(most_bins, _MOST_FRAME_BINS))
+        edges = first + graded(span, min(most_bins, _MOST_FRAME_BINS))
     else:
         windows = (stop - 1) // WINDOW + 1 - first // WINDOW
-        edges = (first // WINDOW + _graded(windows, min(most_bins, _MOST_WINDOW_BINS))) * WINDOW
+        edges = (first // WINDOW + graded(windows, min(most_bins, _MOST_WINDOW_BINS))) * WINDOW
         edges = edges.clip(first, stop)
     if has_ensemble(found.counts):
         return Layout(edges, by_frame, track_folds(found.counts, seed), np.empty(0), np.empty(0))
     lengths = np.where(seen, found.lasts - found.firsts + 1, 0)
     places = np.cumsum(lengths) - lengths - found.firsts
-    # A fit that varies in time needs every fold near every moment.
-    stretches = FOLDS * (_RUNS_PER_FOLD if in_time else 1)
+    stretches = _stretches(in_time)
     return Layout(
         edges, by_frame, None, lengths.sum() * np.arange(1, stretches) / stretches, places
     )
 
 
-def _graded(count: int, most: int) -> np.ndarray:
+def graded(count: int, most: int) -> np.ndarray:
     """Edges of at most `most` bins over `count` units, finest at the start, where change is fast."""
     if count <= most:
         return np.arange(count + 1)

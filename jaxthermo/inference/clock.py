@@ -6,22 +6,27 @@ import numpy as np
 from scipy.interpolate import make_interp_spline
 
 from jaxthermo.data.layout import has_ensemble
-from jaxthermo.data.sources import Survey
 
 _MOST_TIMES = 4096
 
 
-def steady_by_design(found: Survey, stationary: bool | None, clock: str | None) -> tuple[bool, str]:
+def steady_by_design(
+    counts: np.ndarray,
+    firsts: np.ndarray,
+    lasts: np.ndarray,
+    stationary: bool | None,
+    clock: str | None,
+) -> tuple[bool, str]:
     """Whether all time must be pooled, and the reason if the user did not ask for it."""
     if stationary is not None:
         return stationary, ""
-    if not has_ensemble(found.counts):
+    if not has_ensemble(counts):
         return (
             True,
             "Too few comparable tracks to follow an ensemble, so a steady state is assumed.",
         )
-    firsts = found.firsts[found.counts > 0]
-    late = firsts > firsts.min() + 0.05 * (found.lasts.max() - firsts.min())
+    firsts = firsts[counts > 0]
+    late = firsts > firsts.min() + 0.05 * (lasts.max() - firsts.min())
     if clock is None and late.mean() > 0.2:
         return True, (
             "Tracks start at different times, so they are pooled as a steady state; to resolve "

@@ -5,7 +5,6 @@ from typing import NamedTuple
 
 import numpy as np
 
-from jaxthermo.data.sources import Survey
 from jaxthermo.inference.results import Estimate
 
 
@@ -62,13 +61,12 @@ def judge_amount(samples: float, unknowns: int, what: str) -> list[str]:
     ]
 
 
-def judge_gaps(found: Survey) -> list[str]:
+def judge_gaps(watched: float, spanned: float) -> list[str]:
     """Say if gaps take a noticeable part out of the single paths' entropy."""
-    spanned = (found.lasts - found.firsts).sum()
-    if found.steps >= 0.95 * spanned:
+    if watched >= 0.95 * spanned:
         return []
     return [
-        f"Gaps hide {1 - found.steps / spanned:.0%} of the steps. The rate and the mean entropy "
+        f"Gaps hide {1 - watched / spanned:.0%} of the record. The rate and the mean entropy "
         "allow for that, but each single path's entropy counts only the steps that were seen."
     ]
 

@@ -7,7 +7,7 @@ import jax
 import numpy as np
 
 from jaxthermo.currents.stencils import alternatives
-from jaxthermo.inference.orders import occupied_folds
+from jaxthermo.inference.orders import occupied_folds, supported
 from jaxthermo.models.dictionary import Dictionary
 from jaxthermo.solvers.equations import Combination, Equations, combine
 from jaxthermo.solvers.exact import leave_one_out
@@ -48,13 +48,7 @@ class Evidence:
     def orders(self) -> list[int]:
         """The orders that enough unbroken frames support."""
         tried = range(1, self.probe.lags + 1 - self.probe.immune)
-        weights = {order: self.combination(order).weights.sum(axis=1) for order in tried}
-        return [
-            order
-            for order, weight in weights.items()
-            if np.count_nonzero(weight) >= min(4, len(weight))
-            and weight.sum() >= weights[1].sum() / 10
-        ]
+        return supported({order: self.combination(order).weights for order in tried})
 
     def combination(self, order: int) -> Combination:
         """How the lags are combined at this order."""
@@ -65,7 +59,6 @@ class Evidence:
                 positions_only=self.positions_only,
                 central=self.centred,
             )
-            stencils = stencils if self.shifts else stencils[:1]
             self._cache[order] = combine(self.moments.counts, stencils, self.shifts)
         return self._cache[order]
 
@@ -121,9 +114,8 @@ def gather(
         measure(stream, probe, dictionary.features, lens=lens, share=share),
         stream.layout,
     )
-    used, folds = occupied_folds(moments.counts[:, :, 0].sum(axis=1), layout.track_folds is None)
-    replica_of_fold = np.zeros(len(moments.counts), int)
-    replica_of_fold[used] = 1 + np.arange(len(used))
+    pairs = moments.counts[:, :, 0].sum(axis=1)
+    used, replica_of_fold, folds = occupied_folds(pairs, layout.track_folds is None)
     if len(used) < len(replica_of_fold):
         moments = jax.tree.map(lambda sums: sums[used], moments)
     return Evidence(

@@ -63,6 +63,7 @@ def learn(study: Study, dynamics: Dynamics, options: Options) -> dict[str, Any]:
         "warnings": tuple(findings.warnings),
         "notes": tuple(findings.notes),
         "dt": study.dt,
+        "paths": len(totals),
         "points": stream.points,
         "time_unit": about.time_unit if about else "",
         "length_unit": about.length_unit if about else "",
@@ -123,11 +124,7 @@ def _first_reading(
 def _solved(reading: Reading, times: Timeline) -> Learned:
     """Settle the order, and solve for every field at it."""
     available, order = reading.orders(), reading.options.order
-    if order is not None and order not in available:
-        raise InputError(
-            f"These data do not support order {order}: too few consecutive frames, or no positive "
-            f"D. They support {', '.join(map(str, available))}."
-        )
+    orders.require(order, available)
     rates = {p: reading.rates(p) for p in available}
     order = order or orders.settle(rates, times, reading.evidence.folds)
     if order != reading.usual_order():

@@ -91,7 +91,7 @@ class LangevinFit(Fit):
         """`(..., outputs)` in standard units."""
         chart, timeless = self._chart, timeless or self.stationary
         if t is None and not timeless:
-            raise InputError("This fit changes with time; give t.")
+            self._check_times(None, None)
         t = 0.0 if t is None else t if isinstance(t, jax.core.Tracer) else real_array(t, "t")
         if isinstance(state, np.ndarray):
             self._check_range(
@@ -120,16 +120,11 @@ class LangevinFit(Fit):
         outside = np.abs(points - (low + high) / 2) > 0.6 * (high - low)
         share = outside[:, plain].any(axis=1).mean() if len(points) else 0.0
         if share > allowed:
-            _warn(
+            warnings.warn(
                 f"{share:.1%} of these points lie outside the range of the fitted data, where the "
-                "fields are an extrapolation; fit data that cover them."
-            )
-
-    def _check_times(self, first: float, last: float) -> None:
-        if first < self.times[0] - self._step / 2 or last > self.times[-1] + self._step / 2:
-            _warn(
-                f"Times outside the fitted range of {self.times[0]:g} to {self.times[-1]:g} were "
-                "given the fields of the nearest end; fit a record that covers them."
+                "fields are an extrapolation; fit data that cover them.",
+                ReliabilityWarning,
+                stacklevel=4,
             )
 
     def _running(self, x: Any, velocity: Any, step: StepEntropy) -> np.ndarray:
@@ -152,16 +147,11 @@ class LangevinFit(Fit):
         positions_only = inertial and not source.has_velocities
         if positions_only:
             chart = Chart(*(part[: len(self._moving)] for part in vars(chart).values()))
-        if not self.stationary:
-            first = found.firsts[found.counts > 0].min()
-            self._check_times(first * self._step, found.lasts.max() * self._step)
+        first = found.firsts[found.counts > 0].min()
+        self._check_times(first * self._step, found.lasts.max() * self._step)
         opening = next(source.blocks()).values
         self._check_range(opening[:: len(opening) // 20_000 + 1, :dim].astype(float), 0.01)
         nothing = np.empty(0)
         layout = Layout(self._edges, self._by_frame, np.zeros(tracks, np.int8), nothing, nothing)
         stream = Stream(source, chart, layout, int(found.counts.sum()), positions_only)
         return running_totals(stream, self._laws, step, tracks, frames)
-
-
-def _warn(text: str) -> None:
-    warnings.warn(text, ReliabilityWarning, stacklevel=2)

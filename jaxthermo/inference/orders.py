@@ -17,15 +17,34 @@ FEWEST_FOLDS = 4
 Rates = Mapping[int, np.ndarray]
 
 
-def occupied_folds(pairs: np.ndarray, adjoin: bool) -> tuple[np.ndarray, Folds]:
-    """Which folds hold any of the `pairs`, and their shares."""
+def occupied_folds(pairs: np.ndarray, adjoin: bool) -> tuple[np.ndarray, np.ndarray, Folds]:
+    """The folds that hold any `pairs`, the replica that leaves out each fold, and their shares."""
     used = np.flatnonzero(pairs)
     if len(used) < FEWEST_FOLDS:
         raise InputError(
             f"There are too few frames for an error bar: {int(pairs.sum())} steps between "
             "consecutive frames. Give at least 64 in one path, or at least 8 paths."
         )
-    return used, Folds(pairs[used] / pairs.sum(), adjoin)
+    return used, np.cumsum(pairs > 0) * (pairs > 0), Folds(pairs[used] / pairs.sum(), adjoin)
+
+
+def supported(weights: Mapping[int, np.ndarray]) -> list[int]:
+    """The orders for which enough folds have enough samples, given `(fold, bin)` numbers."""
+    totals = {order: weight.sum(axis=1) for order, weight in weights.items()}
+    return [
+        order
+        for order, total in totals.items()
+        if np.count_nonzero(total) >= FEWEST_FOLDS and total.sum() >= totals[1].sum() / 10
+    ]
+
+
+def require(order: int | None, available: list[int]) -> None:
+    """Refuse an order that was asked for and cannot be had."""
+    if order is not None and order not in available:
+        raise InputError(
+            f"These data do not support order {order}, which needs longer runs of consecutive "
+            f"frames and more of them; they support {', '.join(map(str, available))}."
+        )
 
 
 def settle(rates: Rates, timeline: Timeline, folds: Folds) -> int:
@@ -45,24 +64,26 @@ def nearest(orders: Mapping[int, Any] | list[int], order: int) -> int:
     return min(orders, key=lambda option: (abs(option - order), option))
 
 
+def estimate(replicas: Mapping[int, np.ndarray], order: int, folds: Folds) -> Estimate:
+    """The value at `order`; the next order, or else the one before, gives the systematic error."""
+    own = replicas[order]
+    other = replicas.get(order + 1, replicas.get(order - 1, own))
+    parts = own[0], folds.stderr(own), abs(other[0] - own[0])
+    return Estimate(*(part if np.ndim(part) else float(part) for part in parts))
+
+
 def estimates(
     rates: Rates, order: int, timeline: Timeline, folds: Folds, *, dt: float, origin: float
 ) -> dict[str, Any]:
     """The numerical part of a `Fit`."""
-
-    def estimate(values: Mapping[int, np.ndarray], at: int) -> Estimate:
-        neighbour = next((p for p in (at + 1, at - 1) if p in values), at)
-        parts = values[at][0], folds.stderr(values[at]), abs(values[neighbour][0] - values[at][0])
-        return Estimate(*(part if np.ndim(part) else float(part) for part in parts))
-
     totals = {p: values @ timeline.quadrature for p, values in rates.items()}
     means = {p: total / (timeline.quadrature.sum() * dt) for p, total in totals.items()}
     return {
-        "entropy": estimate(totals, order),
-        "rate": estimate(means, order),
-        "rate_curve": estimate({p: timeline.curve(r) / dt for p, r in rates.items()}, order),
+        "entropy": estimate(totals, order, folds),
+        "rate": estimate(means, order, folds),
+        "rate_curve": estimate({p: timeline.curve(r) / dt for p, r in rates.items()}, order, folds),
         "times": (origin + timeline.times) * dt,
-        "rate_by_order": {p: estimate(means, p) for p in rates},
+        "rate_by_order": {p: estimate(means, p, folds) for p in rates},
     }
 
 

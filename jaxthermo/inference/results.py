@@ -10,7 +10,7 @@ from typing import Any, ClassVar, NamedTuple, TypeVar
 import numpy as np
 from flax.core import FrozenDict
 
-from jaxthermo._errors import ReliabilityWarning
+from jaxthermo._errors import InputError, ReliabilityWarning
 
 
 class Estimate(NamedTuple):
@@ -49,6 +49,7 @@ class Fit:
         warnings: What to know before quoting a number.
         notes: What was understood, assumed and checked.
         dt: Time between frames; None for events with exact times.
+        paths: Number of tracks with at least one point.
         points: Number of points, or dwells, used.
         time_unit: Unit of time, if known.
     """
@@ -66,6 +67,7 @@ class Fit:
     warnings: tuple[str, ...]
     notes: tuple[str, ...]
     dt: float | None
+    paths: int
     points: int
     time_unit: str
 
@@ -77,11 +79,6 @@ class Fit:
             for part in value if isinstance(value, Estimate) else [value]:
                 if isinstance(part, np.ndarray):
                     part.flags.writeable = False
-
-    @property
-    def paths(self) -> int:
-        """Number of tracks with at least one point."""
-        return len(self.ids)
 
     @property
     def order(self) -> int | None:
@@ -102,6 +99,21 @@ class Fit:
     def model(self) -> Mapping[str, str]:
         """The model of each field."""
         return self.settings["model"]
+
+    def _check_times(self, first: float | None, last: float | None) -> None:
+        """A fit that changes with time needs times, and knows only those of its record."""
+        if self.stationary:
+            return
+        if first is None or last is None:
+            raise InputError("This fit changes with time; give t.")
+        slack = (self.dt or self.times[1] - self.times[0]) / 2
+        if first < self.times[0] - slack or last > self.times[-1] + slack:
+            warnings.warn(
+                f"Times outside the fitted range of {self.times[0]:g} to {self.times[-1]:g} were "
+                "given the fields of the nearest end; fit a record that covers them.",
+                ReliabilityWarning,
+                stacklevel=4,
+            )
 
     def __repr__(self) -> str:
         state = "steady state" if self.stationary else "time-dependent"

@@ -114,7 +114,11 @@ def prepare(x: Any, dt: Any, velocity: Any, options: Options, *, inertial: bool)
             "holds paths in one dimension, pass x[..., None]."
         )
     pooled, reason = steady_by_design(
-        found, options.stationary, about.clock if about else "absolute"
+        found.counts,
+        found.firsts,
+        found.lasts,
+        options.stationary,
+        about.clock if about else "absolute",
     )
     layout = lay_out(found, in_time=False, most_bins=1, seed=options.seed)
     raw, starts = _sampled_rows(source, layout, int(found.counts.sum()))

@@ -40,7 +40,7 @@ def combine(counts: np.ndarray, stencils: Sequence[Stencil], shifts: bool) -> Co
     """Use each of `stencils` where `counts` `(fold, bin, lag)` has its pairs and no earlier fits."""
     bins = counts.shape[1]
     weights, shares = np.zeros(counts.shape[:2]), {}
-    for stencil in stencils:
+    for stencil in stencils if shifts else stencils[:1]:
         if max(lag for _, lag, _ in stencil.terms) > counts.shape[2]:
             continue
         terms = [((start - stencil.anchor) * shifts, lag, w) for start, lag, w in stencil.terms]

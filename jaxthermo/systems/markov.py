@@ -64,7 +64,7 @@ class JumpSystem:
     def sample(self, paths: int, steps: int, dt: float, *, seed: int = 0) -> np.ndarray:
         """`(paths, steps + 1)` states: the paths of `sample_events` with this seed, on frames."""
         events = self.sample_events(paths, whole(steps, "steps") * positive(dt, "dt"), seed=seed)
-        return events.states[_dwell_at(events, dt * np.arange(steps + 1))]
+        return events.states[events._rows_at(dt * np.arange(steps + 1))]
 
     def probabilities(self, t: float = 0.0) -> np.ndarray:
         """The master equation's solution."""
@@ -98,7 +98,7 @@ class JumpSystem:
             if len(near):
                 rates, i, j = self._rates(t), origin[near], target[near]
                 heat[near] += (1 - np.abs(place[near] - index)) * np.log(rates[i, j] / rates[j, i])
-        dwell, first, total = _dwell_at(events, times), events.offsets[:-1], np.cumsum(heat)
+        dwell, first, total = events._rows_at(times), events.offsets[:-1], np.cumsum(heat)
         now = np.stack([self.probabilities(t) for t in times])[np.arange(len(times)), target[dwell]]
         opening = np.log(self.probabilities(0.0)[target[first]]) - total[first]
         return total[dwell] + opening[:, None] - np.log(now)
@@ -162,11 +162,3 @@ def _gillespie(
         return jax.lax.scan(propose, (state, t), (draws[0], draws[1]))[1]
 
     return jax.vmap(follow, (0, 0, 1, 1), 1)(state, clock, waits, picks)
-
-
-def _dwell_at(events: Events, times: np.ndarray) -> np.ndarray:
-    """`(paths, times)` row of the dwell in progress, for rising `times`."""
-    track = np.repeat(np.arange(len(events.ids)), np.diff(events.offsets))
-    begun = np.zeros((len(events.ids), len(times) + 1), int)
-    np.add.at(begun, (track, np.searchsorted(times, events.starts)), 1)
-    return events.offsets[:-1, None] + begun.cumsum(axis=1)[:, :-1] - 1

@@ -1,0 +1,1 @@
+"""The steps of a jump fit: tally, solve, integrate and review."""

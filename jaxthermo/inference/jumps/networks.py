@@ -1,0 +1,131 @@
+"""Minimise the ratio and score losses with networks on learned embeddings of the states."""
+
+from typing import Any, NamedTuple
+
+import flax.linen as nn
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from scipy.integrate import cumulative_trapezoid
+
+from jaxthermo.currents.jump import jump_score_loss, ratio_loss
+from jaxthermo.inference.jumps.tables import Tables, TableSolver
+from jaxthermo.models.perceptron import module_of
+from jaxthermo.solvers.exact import leave_one_out
+from jaxthermo.solvers.gradient import Examples, train
+from jaxthermo.solvers.network_field import blind_members, clock_of
+
+_EMBEDDING = 16
+
+
+class _OnStates(nn.Module):
+    """Rows (state, other state, clock) in; odd under exchange of the states if `odd`."""
+
+    inner: nn.Module
+    states: int
+    odd: bool
+
+    @nn.compact
+    def __call__(self, rows: Array) -> Array:
+        embed = nn.Embed(self.states, _EMBEDDING, embedding_init=nn.initializers.normal(1.0))
+        first, second, clock = (
+            embed(rows[:, 0].astype(int)),
+            embed(rows[:, 1].astype(int)),
+            rows[:, 2:],
+        )
+        if not self.odd:
+            return self.inner(jnp.c_[first, clock])[:, 0]
+        return (
+            self.inner(jnp.c_[first, second, clock]) - self.inner(jnp.c_[second, first, clock])
+        )[:, 0]
+
+
+class _Data(NamedTuple):
+    """Each example's inputs, the two sums that its loss needs, and the outputs' scale."""
+
+    inputs: Any
+    sums: Any
+    scale: Any
+
+
+def _force_loss(apply: Any, data: _Data, examples: Array) -> Array:
+    # Unbounded, the loss would have no minimum in a slice that lacks a reverse jump.
+    force = _bounded(apply(data.inputs[examples]), data.scale)
+    return ratio_loss(force, *data.sums[examples].T)
+
+
+def _score_loss(apply: Any, data: _Data, examples: Array) -> Array:
+    occupancy, inflow = data.sums[examples].T
+    return jump_score_loss(apply(data.inputs[examples]), occupancy, inflow / data.scale)
+
+
+def _bounded(values: Any, limit: Any) -> Array:
+    return limit * jnp.tanh(values / limit)
+
+
+def network_tables(solver: TableSolver, exact: dict[int, Tables], order: int) -> dict[int, Tables]:
+    """The exact tables, with the forces, the score and the rate replaced by the networks'."""
+    tally, table, graph = solver.tally, exact[order], solver.tally.graph
+    combination = solver.combination(order)
+    counts = combination(tally.jumps) * combination.weights[..., None]
+    forward, backward = np.split(counts, 2, axis=-1)
+    # Weighting an edge does not move its minimum, and evens out the steepness of the loss.
+    typical = (forward + backward).mean(axis=(0, 1)).clip(1e-9)
+    weight = 1 / (np.sqrt(typical * typical.mean()) * np.cosh(table.forces[0]).mean(axis=0))
+    limit = 2 * np.abs(table.forces[0]).max() + 1
+    sums = np.stack([forward, backward], axis=-1) * weight[:, None]
+    forces = np.asarray(
+        _bounded(_trained(solver, graph.low, graph.high, sums, limit), limit), float
+    )
+    levels = table.levels
+    if solver.choices["temporal_score"].basis.size > 1:
+        shares = tally.occupancy / np.maximum(tally.occupancy.sum(axis=2, keepdims=True), 1e-300)
+        inflow = ((forward - backward).reshape(-1, len(graph.low)) @ graph.incidence()).reshape(
+            shares.shape
+        )
+        occupancy = shares * combination.weights[..., None]
+        scale = np.sqrt(np.mean(np.gradient(levels[0], tally.times, axis=0) ** 2))
+        sums, states = (
+            np.stack([occupancy, inflow], axis=-1) / occupancy.mean(),
+            np.arange(graph.states),
+        )
+        scores = scale * _trained(solver, states, states, sums, scale)
+        levels = cumulative_trapezoid(scores, tally.times, axis=1, initial=0)
+    return {
+        p: tables._replace(forces=forces, levels=levels, production=_production(solver, p, forces))
+        for p, tables in exact.items()
+    }
+
+
+def _trained(
+    solver: TableSolver, first: np.ndarray, second: np.ndarray, sums: np.ndarray, scale: float
+) -> np.ndarray:
+    """`(replica, slice, item)` outputs, from `sums` of shape `(fold, slice, item, 2)`."""
+    model, times, odd = solver.options.model, solver.tally.times, bool((first != second).any())
+    fold = np.arange(len(sums))
+    groups = fold % 2 * 2 + (fold >= len(fold) - max(len(fold) // 4, 2))
+    grouped = np.stack([sums[groups == group].mean(axis=0) for group in range(4)])
+    group, slices, item = np.indices(grouped.shape[:3]).reshape(3, -1)
+    inputs = np.c_[
+        first[item], second[item], clock_of(times, model.schedule == "sequential")[slices]
+    ]
+    module = _OnStates(module_of(model, 1), solver.tally.graph.states, odd)
+    data = _Data(inputs, grouped.reshape(-1, 2), scale)
+    examples = Examples(slices, group // 2, group % 2 == 1)
+    params = train(
+        model, module, 3, _force_loss if odd else _score_loss, data, examples, solver.options.seed
+    )
+    each = inputs.reshape(4, len(times), len(first), 3)[0]
+    values = np.asarray(jax.vmap(jax.vmap(module.apply), (0, None))(params, each), float)
+    return np.r_[values.mean(axis=0)[None], values[blind_members(len(fold), len(values))[1:]]]
+
+
+def _production(solver: TableSolver, order: int, forces: np.ndarray) -> np.ndarray:
+    """Σ n (f + 1 − e⁻ᶠ) on held-out jumps: the rate at the true forces, and flat around them."""
+    combination, f = solver.combination(order), forces[1:]
+    forward, backward = np.split(combination(solver.tally.jumps), 2, axis=-1)
+    gains = forward * (f + 1 - np.exp(-f)) + backward * (1 - f - np.exp(f))
+    members = leave_one_out(len(f))
+    weights = np.maximum(members @ combination.weights, 1e-300)
+    return np.tensordot(members, gains * combination.weights[..., None], 1) / weights[..., None]
