@@ -19,7 +19,7 @@ from jaxthermo.inference.langevin_fit import LangevinFit
 from jaxthermo.inference.options import Model, Options, TimeFunctions
 from jaxthermo.inference.results import announced
 from jaxthermo.inference.study import Study, prepare
-from jaxthermo.models.features import mix
+from jaxthermo.models.embedding import mix
 
 __all__ = ["UnderdampedFit", "fit"]
 

@@ -42,11 +42,13 @@ class Timeline(NamedTuple):
         slices: Time of each slice.
         quadrature: Weights that integrate over each track's span, averaged over the tracks.
         times: Where the curve is reported.
+        tracks: Number of tracks.
     """
 
     slices: np.ndarray
     quadrature: np.ndarray
     times: np.ndarray
+    tracks: int
 
     def curve(self, values: np.ndarray) -> np.ndarray:
         """`(replica, slice)` values at `times`."""
@@ -59,7 +61,7 @@ def timeline(slices: np.ndarray, firsts: np.ndarray, lasts: np.ndarray) -> Timel
     count = int(min(max(np.ceil(span), 1), _MOST_TIMES)) + 1
     times = np.linspace(firsts.min(), lasts.max(), count)
     if len(slices) == 1:
-        return Timeline(slices, np.array([np.mean(lasts - firsts)]), times)
+        return Timeline(slices, np.array([np.mean(lasts - firsts)]), times, len(firsts))
     # Cubic where slices are even, so that coarse frames do not limit the order.
     even = np.allclose(np.diff(slices), slices[1] - slices[0])
     degree = min(3, len(slices) - 1) if even else 1
@@ -70,4 +72,4 @@ def timeline(slices: np.ndarray, firsts: np.ndarray, lasts: np.ndarray) -> Timel
         parts = range(0, len(values), 10_000)
         return sum(counts[i : i + 10_000] @ area(values[i : i + 10_000]) for i in parts) / len(ends)
 
-    return Timeline(slices, mean_area(lasts) - mean_area(firsts), times)
+    return Timeline(slices, mean_area(lasts) - mean_area(firsts), times, len(firsts))

@@ -23,11 +23,7 @@ class Findings(NamedTuple):
 def judge_rate(rate: Estimate, by_order: Mapping[int, Estimate], sampled: bool = True) -> Findings:
     """Say whether the time step limits the result, and whether it differs from zero."""
     findings = Findings([], [])
-    values = [
-        estimate.value for order, estimate in by_order.items() if order > 1 or len(by_order) < 4
-    ]
-    spread = max(rate.systematic, (max(values) - min(values)) / 2) if values else 0.0
-    if spread > max(1.5 * rate.stderr, 0.03 * abs(rate.value)):
+    if rate.systematic > max(1.5 * rate.stderr, 0.03 * abs(rate.value)):
         listed = ", ".join(f"{estimate.value:.3g} at order {p}" for p, estimate in by_order.items())
         findings.warnings.append(
             f"The sampling is too coarse for the stencils to agree (rate {listed}): their spread "

@@ -16,7 +16,7 @@ from jaxthermo.inference.paths import track_totals
 from jaxthermo.inference.rates import Reading
 from jaxthermo.inference.refinement import Learned, refined
 from jaxthermo.inference.residuals import Residuals, residuals
-from jaxthermo.inference.review import review
+from jaxthermo.inference.review import doubted, review
 from jaxthermo.inference.search import NoDiffusionError, search, steadied
 from jaxthermo.inference.study import Study, state_chart
 from jaxthermo.models.dictionary import build, default_models
@@ -48,6 +48,7 @@ def learn(study: Study, dynamics: Dynamics, options: Options) -> dict[str, Any]:
             dt=study.dt,
             origin=study.origin,
         )
+        numbers = doubted(numbers, learned, timeline(rated.times, *spans), study.dt)
         findings = review(study, checks, learned, numbers, totals)
     about, chart = study.stream.source.about, state_chart(stream, study.dt)
     states, frames = study.typical(_PREVIEW_POINTS)

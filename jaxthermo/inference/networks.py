@@ -1,6 +1,6 @@
 """Learn the fields of continuous paths with networks, from the same currents and stencils."""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from functools import cache
 from typing import TYPE_CHECKING, Any, NamedTuple
 
@@ -16,10 +16,10 @@ from jaxthermo.data.layout import FOLDS, WINDOW
 from jaxthermo.data.tiles import Thinning, tiles
 from jaxthermo.inference.dynamics import Dynamics
 from jaxthermo.inference.study import Study
-from jaxthermo.models.dictionary import embed
+from jaxthermo.models.embedding import embed
 from jaxthermo.models.network import MLP
 from jaxthermo.models.perceptron import module_of
-from jaxthermo.solvers.fields import evaluate
+from jaxthermo.solvers.fields import LocalDiffusion, evaluate
 from jaxthermo.solvers.gradient import Examples, train
 from jaxthermo.solvers.network_field import NetworkField, blind_members, clock_of, with_clock
 from jaxthermo.solvers.stream import Stream, states
@@ -55,16 +55,15 @@ def train_fields(
 
 def train_diffusion(
     model: MLP,
-    root: np.ndarray,
+    rough: LocalDiffusion,
     learned: "Learned",
     study: Study,
     stream: Stream,
     dynamics: Dynamics,
 ) -> NetworkField:
-    """D(x, t) whitened by the constant D = root rootᵀ."""
+    """D(x, t) whitened by a rough estimate of it."""
     trainer = _Trainer(model, learned, study, stream)
-    field = trainer.field(dynamics.diffusion_current, np.kron(root, root))
-    return replace(field.whole(), output=np.eye(root.size))
+    return trainer.field(dynamics.diffusion_current, np.eye(study.dim**2), rough).whole()
 
 
 class _Data(NamedTuple):
@@ -79,6 +78,8 @@ class _Data(NamedTuple):
     clock: Any
     embedding: Any = None
     unscale: Any = None
+    times: Any = None
+    rough: Any = None
 
 
 @dataclass(frozen=True)
@@ -101,6 +102,11 @@ class _WindowLoss:
         points, weights, squared = jax.vmap(self._terms, (2, 0, 0))(
             z, data.shares[stencil], data.anchors[stencil]
         )
+        if data.rough is not None:
+            at = jax.vmap(lambda point, t: data.rough.whitener(point[:, None], t)[..., 0])
+            gauge = at(points[:, 0], data.times[data.slices[examples]])
+            square = weights.reshape(*weights.shape[:2], *gauge.shape[1:])
+            weights = jnp.einsum("bik,bpkl,bjl->bpij", gauge, square, gauge).reshape(weights.shape)
         inputs = data.embedding(points.reshape(-1, points.shape[2]).T).T
         clock = jnp.repeat(data.clock[data.slices[examples]], points.shape[1])
         w = apply(with_clock(inputs, clock)).reshape(weights.shape)
@@ -127,7 +133,7 @@ class _Trainer:
 
     def __init__(self, model: MLP, learned: "Learned", study: Study, stream: Stream) -> None:
         self.model, self.stream, self.seed = model, stream, learned.base.options.seed
-        self.embedding = embed(study.sample())
+        self.embedding = embed(study.sample(), bent=True)[0]
         self.clock = clock_of(stream.layout.times, model.schedule == "sequential")
         order, probe = learned.order, learned.base.evidence.probe
         central = learned.base.options.centred and model.schedule == "parallel"
@@ -145,13 +151,18 @@ class _Trainer:
         rows = self._rows(max(stencils[0].width for _, stencils in parts) - 1)
         self.parts = [(weight, *self._examples(stencils, *rows)) for weight, stencils in parts]
 
-    def field(self, current: CurrentFunction, scale: np.ndarray) -> NetworkField:
+    def field(self, current: CurrentFunction, scale: np.ndarray, rough: Any = None) -> NetworkField:
         """Train networks whose outputs, times `scale`, are the current's field."""
         module, trained = module_of(self.model, len(scale)), []
-        inputs = len(self.embedding.whitener) + 2 * len(self.embedding.periodic) + 1
+        inputs = self.embedding.size + 1
         for _, pairs, width, data, examples in self.parts:
             loss = _WindowLoss(current, pairs, width, self.stream.positions_only)
-            data = data._replace(embedding=self.embedding, unscale=np.linalg.inv(scale))
+            data = data._replace(
+                embedding=self.embedding,
+                unscale=np.linalg.inv(scale),
+                times=self.stream.layout.times,
+                rough=rough,
+            )
             trained.append(train(self.model, module, inputs, loss, data, examples, self.seed))
         params = jax.tree.map(lambda *leaves: np.concatenate(leaves), *trained)
         halves, slices = jax.tree.leaves(trained[0])[0].shape[:2]

@@ -12,6 +12,9 @@ from jaxthermo.solvers.jackknife import Folds
 
 USUAL_ORDER = 2
 FEWEST_FOLDS = 4
+# Where no current can circulate, as on a line, only the record's ends make noise, and the folds
+# cannot measure it. So no error is less than this many k_B over all the data.
+_RESOLUTION = 0.1
 
 # For each order, the rate per frame as `(replica, slice)`.
 Rates = Mapping[int, np.ndarray]
@@ -64,11 +67,13 @@ def nearest(orders: Mapping[int, Any] | list[int], order: int) -> int:
     return min(orders, key=lambda option: (abs(option - order), option))
 
 
-def estimate(replicas: Mapping[int, np.ndarray], order: int, folds: Folds) -> Estimate:
+def estimate(
+    replicas: Mapping[int, np.ndarray], order: int, folds: Folds, least_error: float = 0.0
+) -> Estimate:
     """The value at `order`; the next order, or else the one before, gives the systematic error."""
     own = replicas[order]
     other = replicas.get(order + 1, replicas.get(order - 1, own))
-    parts = own[0], folds.stderr(own), abs(other[0] - own[0])
+    parts = own[0], np.maximum(folds.stderr(own), least_error), abs(other[0] - own[0])
     return Estimate(*(part if np.ndim(part) else float(part) for part in parts))
 
 
@@ -76,14 +81,16 @@ def estimates(
     rates: Rates, order: int, timeline: Timeline, folds: Folds, *, dt: float, origin: float
 ) -> dict[str, Any]:
     """The numerical part of a `Fit`."""
+    duration, least = timeline.quadrature.sum() * dt, _RESOLUTION / timeline.tracks
     totals = {p: values @ timeline.quadrature for p, values in rates.items()}
-    means = {p: total / (timeline.quadrature.sum() * dt) for p, total in totals.items()}
+    means = {p: total / duration for p, total in totals.items()}
+    curves = {p: timeline.curve(values) / dt for p, values in rates.items()}
     return {
-        "entropy": estimate(totals, order, folds),
-        "rate": estimate(means, order, folds),
-        "rate_curve": estimate({p: timeline.curve(r) / dt for p, r in rates.items()}, order, folds),
+        "entropy": estimate(totals, order, folds, least),
+        "rate": estimate(means, order, folds, least / duration),
+        "rate_curve": estimate(curves, order, folds, least / duration),
         "times": (origin + timeline.times) * dt,
-        "rate_by_order": {p: estimate(means, p, folds) for p in rates},
+        "rate_by_order": {p: estimate(means, p, folds, least / duration) for p in rates},
     }
 
 

@@ -59,13 +59,12 @@ class Reading:
         reading = replace(self, choices={}, _dampings={})
         whitener = np.linalg.inv(np.linalg.cholesky(self.diffusions(order)[0])).T
         others = [p for p in (order + 1, order - 1) if p in self.orders()]
-        varies = len(self.evidence.times) > 1
 
         def problem(name: str) -> tuple[Equations, Menu, np.ndarray | None]:
             equations, mixers = reading._equations(name, order)
             metric = mixers[0] @ whitener if name in ("drift", "velocity") else mixers[0]
             doubt = None
-            if others and varies:
+            if others:
                 other = self.evidence.targets(others[0], *self._currents(name))
                 both = self.evidence.combination(others[0]).weights > 0
                 doubt = (other - equations.targets) * both[..., None, None, None] @ metric

@@ -10,6 +10,7 @@ from jax import Array
 from jax.tree_util import Partial
 
 from jaxthermo._errors import InputError
+from jaxthermo.currents.base import Current
 from jaxthermo.inference.dynamics import Dynamics, Laws
 from jaxthermo.inference.options import is_model, linear_models
 from jaxthermo.inference.orders import Rates
@@ -17,13 +18,13 @@ from jaxthermo.inference.rates import Reading
 from jaxthermo.inference.search import search
 from jaxthermo.inference.study import Study
 from jaxthermo.models.dictionary import Dictionary, build, default_models
-from jaxthermo.models.linear import Polynomial
+from jaxthermo.models.linear import Polynomial, Radial
 from jaxthermo.models.network import MLP
-from jaxthermo.solvers.fields import ColouredField, LocalDiffusion, apply, evaluate
+from jaxthermo.solvers.fields import ColouredField, LinearField, LocalDiffusion, apply, evaluate
 from jaxthermo.solvers.moments import Lens, Probe
 from jaxthermo.solvers.stream import Stream
 
-_STAGES = 3
+_STAGES = 2
 _MOST_LOCAL_DIMENSIONS = 8
 
 
@@ -106,35 +107,53 @@ def _reread(
 def _local_diffusion(
     learned: Learned, study: Study, stream: Stream, dynamics: Dynamics
 ) -> tuple[LocalDiffusion, str]:
-    """Least squares, reweighted stage by stage so that small D is learned as well as large."""
-    model = learned.base.options.diffusion
+    """First the logarithm of each variance, then least squares on increments whitened by it.
+
+    Least squares alone would be ruled by wherever D is largest.
+    """
+    options, matrix = learned.base.options, learned.laws.diffusion.matrix
     if study.dim > _MOST_LOCAL_DIMENSIONS:
         raise InputError(
             f"A diffusion that varies can be learned in at most {_MOST_LOCAL_DIMENSIONS} "
             f"dimensions, not {study.dim}; leave diffusion unset."
         )
-    diffusion = LocalDiffusion(np.linalg.cholesky(learned.laws.diffusion.matrix), ())
-    if isinstance(model, MLP):
+    network = options.diffusion if isinstance(options.diffusion, MLP) else None
+    models = [Radial()] if network else linear_models(options.diffusion, "diffusion")
+    dictionary = build(models, study.sample(), options.seed)
+
+    def learn(current: Any, lens: Lens, order: int) -> tuple[LinearField, str]:
+        currents = {"diffusion": current}
+        reading = _reread(learned._replace(order=order), study, currents, dictionary, lens, rank=2)
+        field = reading.field("diffusion", reading.usual_order())
+        assert field is not None
+        return field.whole(), reading.describe("diffusion")
+
+    usual = np.diag(matrix) / dynamics.diffusion_share
+    log_scale, _ = learn(partial(_log_variance_current, usual), Lens(), 1)
+    diffusion = LocalDiffusion(np.linalg.cholesky(matrix), log_scale, ())
+    if network:
         from jaxthermo.inference.networks import train_diffusion
 
-        stage = train_diffusion(model, diffusion.root, learned, study, stream, dynamics)
-        return LocalDiffusion(diffusion.root, (stage,)), repr(model)
-    dictionary = build(linear_models(model, "diffusion"), study.sample(), learned.base.options.seed)
-    states, frames = study.typical(2000)
-    descriptions = []
+        stage = train_diffusion(network, diffusion, learned, study, stream, dynamics)
+        return replace(diffusion, stages=(stage,)), repr(network)
+    (states, frames), descriptions = study.typical(2000), []
     for _ in range(_STAGES):
-        currents = {"diffusion": dynamics.diffusion_current}
-        reading = _reread(learned, study, currents, dictionary, Lens(_gauge(diffusion)), rank=2)
-        linear = reading.field("diffusion", reading.usual_order())
-        assert linear is not None
-        diffusion = LocalDiffusion(diffusion.root, (*diffusion.stages, linear.whole()))
-        descriptions.append(reading.describe("diffusion"))
-        change = evaluate(linear, states, frames.astype(np.float32)) - np.eye(study.dim).reshape(
-            1, -1
+        stage, text = learn(dynamics.diffusion_current, Lens(_gauge(diffusion)), learned.order)
+        diffusion = replace(diffusion, stages=(*diffusion.stages, stage))
+        descriptions.append(text)
+        change = (
+            np.asarray(evaluate(stage, states, frames.astype(np.float32)))
+            - np.eye(study.dim).ravel()
         )
-        if np.sqrt(np.mean(np.square(change))) < 0.1:
+        if np.sqrt(np.mean(change**2)) < 0.15:
             break
     return diffusion, "; then ".join(descriptions)
+
+
+def _log_variance_current(usual: np.ndarray, start: Array, end: Array, duration: Any) -> Current:
+    """Its mean is the log of the local variance over the `usual` one, for Gaussian kicks."""
+    ratio = (end - start)[-len(usual) :] ** 2 / (usual * duration)
+    return Current((start,), (duration * (jnp.log(ratio + 1e-6) + np.euler_gamma + np.log(2)),))
 
 
 def _gauge(diffusion: LocalDiffusion) -> Partial:

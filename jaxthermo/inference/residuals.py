@@ -51,7 +51,13 @@ class Residuals:
         """
         a, b, c = (self.steps[:, lag : lag + WINDOW] for lag in range(3))
         # The quadratic through lags 1 to 3, in a form with no squares of single steps.
-        return self._mean(a * c - (a + c) * b, (0, 1, 2))
+        return self._mean(a * c - (a + c) * b / 2, (0, 1, 2))
+
+    @property
+    def _relaxation(self) -> np.ndarray:
+        """From positions only, roughly the share of each velocity that is lost in a frame."""
+        power = (self.kicks**2).sum(axis=(1, 2)) / self.present.sum()
+        return 0.75 * power / self.study.sample().states[:, -len(power) :].var(axis=0)
 
     @property
     def threshold(self) -> float:
@@ -87,9 +93,11 @@ class Residuals:
         """Say where measurement error matters, or kicks have memory."""
         (first, *later), (error, *later_errors) = self.correlations
         positions_only, texts = self.study.stream.positions_only, []
-        excess = first - _AVERAGED_CORRELATION * positions_only
+        # Velocities that relax within few frames lower that correlation, and spread it to later lags.
+        pace = np.minimum(self._relaxation, 0.6) * positions_only
+        excess = first - (_AVERAGED_CORRELATION - pace / 3) * positions_only
         sure = np.abs(excess) > self.threshold * error
-        if positions_only and (sure & (excess < -0.08)).any():
+        if positions_only and (sure & (excess < -0.03 - 0.15 * pace)).any():
             return [
                 "Localisation noise dominates the accelerations, or the motion has no inertia at "
                 f"this time step (successive ones correlate by {first.min():.2f}, not 0.25), so "
@@ -106,8 +114,8 @@ class Residuals:
                 "The steps show localisation noise or motion blur that was not corrected for, so D "
                 "and the entropy are biased; leave measurement_error unset, or record longer paths."
             )
-        # Noise read as a restoring force leaves a trace at later lags, of the size of the first.
-        floor = 0.05 + 0.25 * np.abs(first) * corrected * (first < 0)
+        # Noise and blur distort the regression, which leaves a trace at later lags too.
+        floor = 0.05 + pace / 2 + corrected * np.maximum(-0.25 * first, 0.6 * first)
         lasting = np.abs(later) > np.maximum(self.threshold * np.array(later_errors), floor)
         if lasting.any() or (sure & (excess > 0.3 - 0.15 * positions_only)).any():
             cure = "try underdamped dynamics" if self.study.rows.shape[2] == self.study.dim else ""

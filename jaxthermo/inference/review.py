@@ -1,16 +1,42 @@
 """Gather what the reader of a Langevin fit must know."""
 
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 
 from jaxthermo.inference import diagnostics
+from jaxthermo.inference.clock import Timeline
 from jaxthermo.inference.diagnostics import Findings
 from jaxthermo.inference.options import is_model
+from jaxthermo.inference.orders import estimates
 from jaxthermo.inference.refinement import Learned
 from jaxthermo.inference.residuals import Residuals
 from jaxthermo.inference.study import Study, state_chart
 from jaxthermo.models.network import MLP
+
+
+def doubted(
+    numbers: dict[str, Any], learned: Learned, times: Timeline, dt: float
+) -> dict[str, Any]:
+    """Count a correction for measurement error as systematic, if corrected orders disagree.
+
+    They would agree if the instrument only added noise and blur, as the correction assumes.
+    """
+    rated, order, rate = learned.rated, learned.order, numbers["rate"]
+    other = next((p for p in (order + 1, order - 1) if p in learned.rates), order)
+    change = (learned.rates[other] - learned.rates[order]) @ times.quadrature
+    sure = abs(change[0]) > 3 * rated.evidence.folds.stderr(change)
+    if not (rated.evidence.probe.immune and sure and rate.systematic > 0.05 * abs(rate.value)):
+        return numbers
+    evidence = replace(rated.evidence, probe=replace(rated.evidence.probe, immune=False), _cache={})
+    plain = replace(rated, evidence=evidence, _dampings={})
+    both = {order: learned.rates[order], order + 1: plain.rates(plain.usual_order())}
+    apart = estimates(both, order, times, evidence.folds, dt=dt, origin=0)
+    return numbers | {
+        name: numbers[name]._replace(systematic=np.maximum(numbers[name][2], apart[name][2])[()])
+        for name in ("entropy", "rate", "rate_curve")
+    }
 
 
 def review(
@@ -25,6 +51,12 @@ def review(
         findings.warnings.append(
             "Measurement error cannot be corrected from positions alone, and was not; if it "
             "matters, keep only every n-th frame."
+        )
+    if numbers["rate"].systematic > numbers["rate_by_order"][learned.order].systematic:
+        findings.warnings.append(
+            "The instrument does more than add noise and blur, since the corrected stencils "
+            "disagree. The systematic error therefore spans the whole correction; check D against "
+            "an independent calibration, and give it if it is known."
         )
     findings.add(diagnostics.judge_rate(numbers["rate"], numbers["rate_by_order"]))
     warnings = findings.warnings

@@ -15,7 +15,7 @@ from jaxthermo.data.trajectories import coordinate_names
 from jaxthermo.data.wrapping import wrapping_warnings
 from jaxthermo.inference.clock import steady_by_design
 from jaxthermo.inference.options import Options, time_step
-from jaxthermo.models.dictionary import Sample
+from jaxthermo.models.embedding import Sample
 from jaxthermo.solvers.stream import Stream
 
 SAMPLE_HALO = 4

@@ -13,22 +13,14 @@ from scipy.cluster.vq import kmeans2
 from scipy.spatial.distance import cdist
 
 from jaxthermo._errors import InputError
-from jaxthermo.models.features import AnyFeatures, CustomFeatures, Embedding, Factor, Features
+from jaxthermo.models.embedding import Embedding, Sample, embed, whitener
+from jaxthermo.models.features import AnyFeatures, CustomFeatures, Factor, Features
 from jaxthermo.models.linear import Custom, Fourier, LinearModel, Polynomial, Radial
 
 MAX_FEATURES = 1500
 _MOST_QUADRATIC_FEATURES = 240
 _CLUSTERED_POINTS = 4000
 _BUMP_WIDTH = 1.5
-
-
-class Sample(NamedTuple):
-    """Typical states `(points, dim)` in standard units, and how those units relate to the user's."""
-
-    states: np.ndarray
-    frequencies: np.ndarray
-    centre: np.ndarray
-    scale: np.ndarray
 
 
 class Candidate(NamedTuple):
@@ -68,7 +60,7 @@ def default_models(frequencies: np.ndarray) -> list[LinearModel]:
     most = {1: 7, 2: 5, 3: 4, 4: 3, 5: 3}.get(size, 2)
     degrees = [n for n in range(2, most + 1) if comb(size + n, n) <= _MOST_QUADRATIC_FEATURES]
     models: list[LinearModel] = [Polynomial(n) for n in (1, *degrees)]
-    return [*models, Radial(degree=2)] if size <= 8 else models
+    return [*models, Radial()] if size <= 8 else models
 
 
 def build(models: Sequence[LinearModel], sample: Sample, seed: int) -> Dictionary:
@@ -77,47 +69,29 @@ def build(models: Sequence[LinearModel], sample: Sample, seed: int) -> Dictionar
         if len(models) > 1 or not isinstance(models[0], Custom):
             raise InputError("Custom features cannot be listed with other models; give them alone.")
         return _custom(models[0], sample)
-    embedding = embed(sample)
+    straight = embed(sample, bent=False)[0]
+    bent, points = embed(sample, bent=any(isinstance(model, Radial) for model in models))
     terms: dict[tuple[Factor, ...], int] = {}
-    bumps, parts = [], []
+    parts: dict[tuple[tuple[int, ...], range], LinearModel] = {}
+    centres, widths = np.empty((0, bent.size)), np.empty(0)
     for model in _expanded(models, sample.states):
-        own = [terms.setdefault(term, len(terms)) for term in _terms(model, embedding)]
-        first = sum(len(widths) for _, widths in bumps)
+        kind = "bent" if isinstance(model, Radial) and bent.bend is not None else "straight"
+        own = sorted(terms.setdefault(term, len(terms)) for term in _terms(model, straight, kind))
+        first = len(widths)
         if isinstance(model, Radial) and model.centres:
-            bumps.append(_bumps(embedding, sample.states, model.centres, seed))
-        parts.append((model, own, np.arange(first, sum(len(widths) for _, widths in bumps))))
-    space = len(embedding.whitener) + 2 * len(embedding.periodic)
-    centres = np.concatenate([np.empty((0, space)), *(centres for centres, _ in bumps)])
-    widths = np.concatenate([np.empty(0), *(widths for _, widths in bumps)])
+            more_centres, more_widths = _bumps(points, model.centres, seed)
+            centres, widths = np.r_[centres, more_centres], np.r_[widths, more_widths]
+        parts.setdefault((tuple(own), range(first, len(widths))), model)
     candidates = [
-        Candidate(repr(model), type(model).__name__, np.r_[sorted(own), len(terms) + added])
-        for model, own, added in parts
+        Candidate(repr(model), type(model).__name__, np.r_[own, len(terms) + np.array(added, int)])
+        for (own, added), model in parts.items()
     ]
     curved = [sum(n for _, _, n in term) > 1 for term in terms]
     return Dictionary(
-        Features(embedding, centres, widths, tuple(terms)),
+        Features(straight, bent, centres, widths, tuple(terms)),
         tuple(sorted(candidates, key=lambda candidate: len(candidate.indices))),
         np.r_[curved, np.ones(len(widths), bool)],
     )
-
-
-def embed(sample: Sample) -> Embedding:
-    """The embedding under which the sample has zero mean and unit covariance."""
-    states, plain = sample.states.astype(float), sample.frequencies == 0
-    extent = np.maximum(np.ptp(states, axis=0), 1e-30)
-    whitener = np.zeros((np.count_nonzero(plain), len(plain)))
-    if plain.any():
-        whitener[:, plain] = _whitener(np.atleast_2d(np.cov(states[:, plain].T)))
-    frequencies = np.where(plain, np.pi / extent, sample.frequencies)
-    centre = np.where(plain, states.mean(axis=0), 0)
-    return Embedding(centre, whitener, frequencies, tuple(np.flatnonzero(~plain).tolist()))
-
-
-def _whitener(moments: np.ndarray) -> np.ndarray:
-    """The symmetric choice, which unlike principal axes is continuous in the data."""
-    size = np.sqrt(np.maximum(np.diag(moments), 1e-300))
-    levels, axes = np.linalg.eigh(moments / np.outer(size, size))
-    return axes / np.sqrt(np.maximum(levels, 1e-9)) @ axes.T / size
 
 
 def _expanded(models: Sequence[LinearModel], states: np.ndarray) -> Iterator[LinearModel]:
@@ -125,24 +99,24 @@ def _expanded(models: Sequence[LinearModel], states: np.ndarray) -> Iterator[Lin
     ladder = {1: (6, 12, 24), 2: (12, 30, 70), 3: (20, 70)}.get(states.shape[1], (20, 56))
     for model in models:
         if isinstance(model, Radial) and model.centres is None:
-            yield Polynomial(model.degree)
-            yield from (replace(model, centres=n) for n in ladder if 20 * n <= len(states))
+            yield from (replace(model, centres=n) for n in (0, *ladder) if 20 * n <= len(states))
         else:
             yield model
 
 
-def _terms(model: LinearModel, embedding: Embedding) -> Iterator[tuple[Factor, ...]]:
+def _terms(model: LinearModel, embedding: Embedding, kind: str) -> Iterator[tuple[Factor, ...]]:
     assert not isinstance(model, Custom)
     dim = len(embedding.centre)
     degree = model.harmonics if isinstance(model, Fourier) else model.degree
     waves = range(dim) if isinstance(model, Fourier) else embedding.periodic
-    axes = [("hermite", axis) for axis in range(dim - len(waves))] + [("wave", a) for a in waves]
+    axes: list[tuple[tuple[str, ...], int]] = [((kind,), axis) for axis in range(dim - len(waves))]
+    axes += [(("cos", "sin"), axis) for axis in waves]
     count = getattr(model, "centres", 0)
     for total in range(degree + 1):
         for chosen in combinations_with_replacement(axes, total):
             options = [
-                [(name, axis, chosen.count((kind, axis))) for name in _FACTOR_NAMES[kind]]
-                for kind, axis in dict.fromkeys(chosen)
+                [(name, axis, chosen.count((names, axis))) for name in names]
+                for names, axis in dict.fromkeys(chosen)
             ]
             for term in product(*options):
                 count += 1
@@ -154,21 +128,9 @@ def _terms(model: LinearModel, embedding: Embedding) -> Iterator[tuple[Factor, .
                 yield term
 
 
-_FACTOR_NAMES = {"hermite": ("hermite",), "wave": ("cos", "sin")}
-
-
-def _bumps(
-    embedding: Embedding, states: np.ndarray, count: int, seed: int
-) -> tuple[np.ndarray, np.ndarray]:
+def _bumps(points: np.ndarray, count: int, seed: int) -> tuple[np.ndarray, np.ndarray]:
     """Cluster centres, each as wide as the distance to its neighbours."""
-    rng = np.random.default_rng(seed)
-    z = (
-        rng.permutation(states)[: max(_CLUSTERED_POINTS, 10 * count)].astype(float)
-        - embedding.centre
-    )
-    angles = (z * embedding.frequencies)[:, list(embedding.periodic)]
-    circle = np.stack([np.cos(angles), np.sin(angles)], axis=-1).reshape(len(z), -1)
-    points = np.c_[z @ embedding.whitener.T, circle]
+    points = np.random.default_rng(seed).permutation(points)[: max(_CLUSTERED_POINTS, 10 * count)]
     # Positions on a pixel grid may offer fewer distinct points than centres.
     distinct = points[np.sort(np.unique(points.round(4), axis=0, return_index=True)[1])]
     with warnings.catch_warnings():
@@ -185,7 +147,7 @@ def _custom(model: Custom, sample: Sample) -> Dictionary:
         raise InputError(f"{model!r} gives NaN, infinite or only zero features on these data.")
     values_seen = np.abs(values).max(axis=1) > 0
     mixer = np.zeros((np.count_nonzero(values_seen), len(values)))
-    mixer[:, values_seen] = _whitener(values[values_seen] @ values[values_seen].T / values.shape[1])
+    mixer[:, values_seen] = whitener(values[values_seen] @ values[values_seen].T / values.shape[1])
     candidate = Candidate(repr(model), "Custom", np.arange(len(mixer)))
     features = CustomFeatures(sample.centre, sample.scale, mixer, model.function)
     return Dictionary(features, (candidate,), np.zeros(len(mixer), bool))

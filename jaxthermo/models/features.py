@@ -8,48 +8,18 @@ import numpy as np
 from flax import struct
 from jax import Array
 
-_UNROLLED_DIMENSION = 6
+from jaxthermo.models.embedding import Embedding, mix
 
-
-def mix(matrix: Array | np.ndarray, columns: Array) -> Array:
-    """`matrix @ columns`. A small product is spelled out, so that it fuses with its neighbours."""
-    if not 0 < len(columns) <= _UNROLLED_DIMENSION:
-        return jnp.matmul(matrix, columns, precision="highest")
-    parts = [matrix[:, i, None] * columns[i][None, :] for i in range(len(columns))]
-    return sum(parts[1:], parts[0])
-
-
-@struct.dataclass
-class Embedding:
-    """Whitens the plain coordinates, and turns each periodic one into a point on a circle."""
-
-    centre: np.ndarray
-    whitener: np.ndarray
-    frequencies: np.ndarray
-    periodic: tuple[int, ...] = struct.field(pytree_node=False)
-
-    def plain(self, z: Array) -> Array:
-        """The coordinates that have no period, with zero mean and unit covariance."""
-        return mix(self.whitener, z - self.centre[:, None])
-
-    def angle(self, z: Array, axis: int) -> Array:
-        """The phase along one axis."""
-        return self.frequencies[axis] * (z[axis] - self.centre[axis])
-
-    def __call__(self, z: Array) -> Array:
-        waves = [f(self.angle(z, axis))[None] for axis in self.periodic for f in (jnp.cos, jnp.sin)]
-        return jnp.concatenate([self.plain(z), *waves])
-
-
-# ("hermite", whitened axis, degree), or ("cos" or "sin", axis, harmonic).
+# ("straight" or "bent", whitened axis, degree) for a Hermite polynomial; ("cos" or "sin", axis, n).
 Factor = tuple[str, int, int]
 
 
 @struct.dataclass
 class Features:
-    """Products of factors, followed by Gaussian bumps."""
+    """Products of factors, followed by Gaussian bumps in the bent coordinates."""
 
-    embedding: Embedding
+    straight: Embedding
+    bent: Embedding
     centres: np.ndarray
     widths: np.ndarray
     terms: tuple[tuple[Factor, ...], ...] = struct.field(pytree_node=False)
@@ -63,12 +33,12 @@ class Features:
         """The features at these rising indices."""
         bumps = indices[indices >= len(self.terms)] - len(self.terms)
         terms = tuple(self.terms[i] for i in indices[indices < len(self.terms)])
-        return Features(self.embedding, self.centres[bumps], self.widths[bumps], terms)
+        return Features(self.straight, self.bent, self.centres[bumps], self.widths[bumps], terms)
 
     def __call__(self, z: Array) -> Array:
         if not len(self.widths):
             return self._products(z)
-        point = self.embedding(z)
+        point = self.bent(z)
         lengths = (self.centres**2).sum(axis=1)[:, None] + (point**2).sum(axis=0)[None, :]
         squared = lengths - 2 * mix(self.centres, point)
         # Capped, because denormal numbers are very slow to multiply.
@@ -76,17 +46,20 @@ class Features:
         return jnp.concatenate([self._products(z), bumps])
 
     def _products(self, z: Array) -> Array:
-        y, one = self.embedding.plain(z), jnp.ones((1, z.shape[1]), z.dtype)
-        if self.terms == ((), *((("hermite", axis, 1),) for axis in range(len(y)))):
-            return jnp.concatenate([one, y])
+        one = jnp.ones((1, z.shape[1]), z.dtype)
+        linear = tuple((("straight", axis, 1),) for axis in range(len(self.straight.whitener)))
+        if self.terms == ((), *linear):
+            return jnp.concatenate([one, self.straight.plain(z)])
         factors = sorted({factor for term in self.terms for factor in term})
-        hermite = [jnp.ones_like(y), y]
-        for n in range(1, max((n for kind, _, n in factors if kind == "hermite"), default=0)):
-            hermite.append((y * hermite[n] - n**0.5 * hermite[n - 1]) / (n + 1) ** 0.5)
+        top = max((n for _, _, n in factors), default=0)
+        hermite = {
+            kind: _hermite(getattr(self, kind).plain(z), top)
+            for kind in {"straight", "bent"} & {kind for kind, _, _ in factors}
+        }
         rows = [one[0]] + [
-            hermite[n][axis]
-            if kind == "hermite"
-            else 2**0.5 * getattr(jnp, kind)(n * self.embedding.angle(z, axis))
+            hermite[kind][n][axis]
+            if kind in hermite
+            else 2**0.5 * getattr(jnp, kind)(n * self.straight.angle(z, axis))
             for kind, axis, n in factors
         ]
         depth = max(1, *map(len, self.terms))
@@ -101,6 +74,14 @@ class Features:
         for column in places.T[1:]:
             product = product * table[column]
         return product
+
+
+def _hermite(y: Array, degree: int) -> list[Array]:
+    """The polynomials that are orthonormal under a Gaussian."""
+    values = [jnp.ones_like(y), y]
+    for n in range(1, degree):
+        values.append((y * values[n] - n**0.5 * values[n - 1]) / (n + 1) ** 0.5)
+    return values
 
 
 @struct.dataclass

@@ -36,16 +36,17 @@ class Fourier:
 class Radial:
     """Gaussian bumps on clusters of the data, plus a polynomial of `degree` for the tails.
 
-    Left at None, the number of `centres` is chosen from the data.
+    Both work in coordinates whose heavy tails, if any, have been drawn in. Left at None, the
+    number of `centres` is chosen from the data.
     """
 
     centres: int | None = None
-    degree: int = 1
+    degree: int = 2
 
     def __post_init__(self) -> None:
         whole(self.degree, "degree", 0)
-        if self.centres is not None:
-            whole(self.centres, "centres", 2)
+        if self.centres not in (None, 0):
+            whole(self.centres, "centres, unless it is 0,", 2)
 
 
 @dataclass(frozen=True)

@@ -55,7 +55,7 @@ def solve(sums: Sums, basis: np.ndarray, ridge: np.ndarray, *, unshrink: bool = 
     Raises:
         LinAlgError: If a corrected Gram matrix leaves the loss with no minimum.
     """
-    sets, bins, blocks, features, outputs = sums.targets.shape
+    _, bins, blocks, features, outputs = sums.targets.shape
     size = basis.shape[1]
     if size == 0:
         return Solution(*np.zeros((2, *sums.targets.shape)))

@@ -12,10 +12,12 @@ import numpy as np
 from flax import struct
 from jax import Array
 
-from jaxthermo.models.features import AnyFeatures, mix
+from jaxthermo.models.embedding import mix
+from jaxthermo.models.features import AnyFeatures
 
 # No stage of a local diffusion may shrink a variance below this share of the stage before.
-_LEAST_PIVOT = 0.1
+_LEAST_PIVOT = 0.3
+_MOST_LOG_SCALE = 12.0
 
 
 def bracket(times: Array | np.ndarray, t: Array) -> tuple[Array, Array, Array]:
@@ -65,19 +67,22 @@ class ConstantDiffusion:
 
 @struct.dataclass
 class LocalDiffusion:
-    """D = L Lᵀ, where L is `root` times the Cholesky factor of each stage in turn.
+    """D = L Lᵀ, where L is exp(½ `log_scale`) on the diagonal, times `root`, times a Cholesky factor for each stage.
 
-    A stage is fitted to increments whitened by those before it, so it is near the identity. The
+    A stage is fitted to increments whitened by all before it, so it is near the identity. The
     floor on its pivots, which makes D positive definite, is thus relative to the local level.
     """
 
     root: np.ndarray
+    log_scale: Any
     stages: tuple[Any, ...]
 
     def factor(self, z: Array, t: Array) -> Array:
         """L, as `(dim, dim, points)`."""
         dim = len(self.root)
         factor = jnp.broadcast_to(self.root[..., None], (dim, dim, z.shape[1]))
+        level = jnp.clip(self.log_scale(z, t, 0), -_MOST_LOG_SCALE, _MOST_LOG_SCALE)
+        factor = factor * jnp.exp(level / 2)[:, None]
         for stage in self.stages:
             factor = _product(factor, _floored_cholesky(stage(z, t, 0).reshape(dim, dim, -1)))
         return factor
@@ -140,7 +145,9 @@ def _floored_cholesky(matrices: Array) -> Array:
     for i in range(len(matrices)):
         pivot = jnp.sqrt(jnp.maximum(rest[i, i], _LEAST_PIVOT))
         place = np.arange(len(matrices))[:, None]
-        column = jnp.where(place > i, rest[:, i] / pivot[None], (place == i) * pivot[None])
+        column = jnp.where(
+            place > i, jnp.clip(rest[:, i] / pivot[None], -2, 2), (place == i) * pivot[None]
+        )
         rest = rest - column[:, None] * column[None]
         columns.append(column)
     return jnp.stack(columns, axis=1)

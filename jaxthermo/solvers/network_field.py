@@ -9,7 +9,7 @@ import numpy as np
 from flax import struct
 from jax import Array
 
-from jaxthermo.models.features import Embedding, mix
+from jaxthermo.models.embedding import Embedding, mix
 from jaxthermo.solvers.fields import bracket
 
 

@@ -9,6 +9,7 @@ import numpy as np
 from jax import Array
 from scipy.integrate import cumulative_trapezoid
 
+from jaxthermo._errors import InputError
 from jaxthermo.currents.jump import jump_score_loss, ratio_loss
 from jaxthermo.inference.jumps.tables import Tables, TableSolver
 from jaxthermo.models.perceptron import module_of
@@ -17,6 +18,7 @@ from jaxthermo.solvers.gradient import Examples, train
 from jaxthermo.solvers.network_field import blind_members, clock_of
 
 _EMBEDDING = 16
+_FEWEST_JUMPS = 100
 
 
 class _OnStates(nn.Module):
@@ -65,35 +67,43 @@ def _bounded(values: Any, limit: Any) -> Array:
 
 
 def network_tables(solver: TableSolver, exact: dict[int, Tables], order: int) -> dict[int, Tables]:
-    """The exact tables, with the forces, the score and the rate replaced by the networks'."""
+    """The exact tables, with the forces, the score and the rate replaced by the networks'.
+
+    Edges with few jumps in either direction keep the table's values: their loss has no minimum
+    that a validation set could find.
+    """
     tally, table, graph = solver.tally, exact[order], solver.tally.graph
     combination = solver.combination(order)
     counts = combination(tally.jumps) * combination.weights[..., None]
-    forward, backward = np.split(counts, 2, axis=-1)
+    totals, plain = counts.sum(axis=(0, 1)), tally.jumps[:, :, 0].sum(axis=(0, 1))
+    busy = np.logical_and(*np.split(totals > np.maximum(_FEWEST_JUMPS, plain / 3), 2))
+    if not busy.any():
+        raise InputError("There are too few jumps to train a network; use the table.")
+    both = np.stack(np.split(counts, 2, axis=-1), axis=-1)
     # Weighting an edge does not move its minimum, and evens out the steepness of the loss.
-    typical = (forward + backward).mean(axis=(0, 1)).clip(1e-9)
-    weight = 1 / (np.sqrt(typical * typical.mean()) * np.cosh(table.forces[0]).mean(axis=0))
-    limit = 2 * np.abs(table.forces[0]).max() + 1
-    sums = np.stack([forward, backward], axis=-1) * weight[:, None]
-    forces = np.asarray(
-        _bounded(_trained(solver, graph.low, graph.high, sums, limit), limit), float
+    typical, known = both[:, :, busy].mean(axis=(0, 1, 3)), table.forces[0][:, busy]
+    weight = 1 / (np.sqrt(typical * typical.mean()) * np.cosh(known).mean(axis=0))
+    limit, forces = 1.5 * np.abs(known).max() + 1, table.forces.copy()
+    outputs = _trained(
+        solver, graph.low[busy], graph.high[busy], both[:, :, busy] * weight[:, None], limit
     )
+    forces[..., busy] = _bounded(outputs, limit)
     levels = table.levels
     if solver.choices["temporal_score"].basis.size > 1:
         shares = tally.occupancy / np.maximum(tally.occupancy.sum(axis=2, keepdims=True), 1e-300)
-        inflow = ((forward - backward).reshape(-1, len(graph.low)) @ graph.incidence()).reshape(
-            shares.shape
-        )
-        occupancy = shares * combination.weights[..., None]
+        net = (both[..., 0] - both[..., 1]).reshape(-1, len(graph.low))
+        occupancy, inflow = shares * combination.weights[..., None], net @ graph.incidence()
         scale = np.sqrt(np.mean(np.gradient(levels[0], tally.times, axis=0) ** 2))
-        sums, states = (
-            np.stack([occupancy, inflow], axis=-1) / occupancy.mean(),
-            np.arange(graph.states),
-        )
+        sums = np.stack([occupancy, inflow.reshape(shares.shape)], axis=-1) / occupancy.mean()
+        states = np.arange(graph.states)
         scores = scale * _trained(solver, states, states, sums, scale)
         levels = cumulative_trapezoid(scores, tally.times, axis=1, initial=0)
     return {
-        p: tables._replace(forces=forces, levels=levels, production=_production(solver, p, forces))
+        p: tables._replace(
+            forces=forces,
+            levels=levels,
+            production=np.where(busy, _production(solver, p, forces), tables.production),
+        )
         for p, tables in exact.items()
     }
 
@@ -106,6 +116,8 @@ def _trained(
     fold = np.arange(len(sums))
     groups = fold % 2 * 2 + (fold >= len(fold) - max(len(fold) // 4, 2))
     grouped = np.stack([sums[groups == group].mean(axis=0) for group in range(4)])
+    # A stencil can leave a rare jump's count below zero, where the ratio loss has no minimum.
+    grouped = grouped.clip(0) if odd else grouped
     group, slices, item = np.indices(grouped.shape[:3]).reshape(3, -1)
     inputs = np.c_[
         first[item], second[item], clock_of(times, model.schedule == "sequential")[slices]

@@ -54,7 +54,8 @@ def learn(data: Trajectories | Events | Counts, dt: Any, options: Options) -> di
         tables = _all_orders(solver)
     events, slices = record.events, solver.tally.times
     spans = (np.zeros(1), np.full(1, tally.EVENT_BINS)) if events is None else _spans(events)
-    times = timeline(slices, *spans)
+    paths = data.paths if isinstance(data, Counts) else len(data.ids)
+    times = timeline(slices, *spans)._replace(tracks=paths)
     tried = {p: t.production.sum(axis=2) for p, t in tables.items() if p <= _HIGHEST_CHOSEN_ORDER}
     order, models = options.order or orders.settle(tried, times, folds), solver.describe()
     if isinstance(options.model, MLP):
@@ -91,7 +92,7 @@ def learn(data: Trajectories | Events | Counts, dt: Any, options: Options) -> di
         "warnings": tuple(findings.warnings),
         "notes": tuple(findings.notes),
         "dt": record.unit if record.sampled else None,
-        "paths": data.paths if isinstance(data, Counts) else len(totals),
+        "paths": paths,
         "points": record.points,
         "time_unit": "" if isinstance(data, Counts) else data.time_unit,
         "states": record.labels,
