@@ -95,7 +95,7 @@ def encode_states(rows: Sequence[np.ndarray]) -> tuple[np.ndarray, tuple[str, ..
     except TypeError:
         raise InputError("Each state must be one integer or one label.") from None
     names = [_state_name(state) for state in seen]
-    labels = sorted({name for name in names if name is not None}, key=_natural_order)
+    labels = sorted({name for name in names if name is not None}, key=natural_order)
     _check_count(len(labels))
     index: dict[str | None, int] = {label: i for i, label in enumerate(labels)}
     return np.array([index.get(name, -1) for name in names])[first], tuple(labels)
@@ -126,7 +126,8 @@ def _state_name(state: Any) -> str | None:
     return str(int(state))
 
 
-def _natural_order(label: str) -> tuple[bool, int, str]:
+def natural_order(label: str) -> tuple[bool, int, str]:
+    """A sort key that puts whole numbers first, by value."""
     return (not label.isdecimal(), len(label) if label.isdecimal() else 0, label)
 
 

@@ -2,7 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
-from typing import Any, Self
+from typing import Any, Literal, Self
 
 import numpy as np
 
@@ -27,6 +27,7 @@ class Events:
         ids: Each track's name.
         labels: Names of the states.
         time_unit: Unit of the times; empty if unknown.
+        clock: As for `Trajectories`.
         notes: What the reader understood, and what it left out.
         warnings: Doubts about the data, which every fit of them repeats.
     """
@@ -38,6 +39,7 @@ class Events:
     ids: tuple[str, ...]
     labels: tuple[str, ...]
     time_unit: str = ""
+    clock: Literal["absolute", "track"] | None = None
     notes: tuple[str, ...] = ()
     warnings: tuple[str, ...] = ()
 
@@ -161,7 +163,7 @@ class Events:
     def aligned(self) -> Self:
         """The same tracks, each timed from the start of its own first dwell."""
         first = np.repeat(self.starts[self.offsets[:-1]], np.diff(self.offsets))
-        return replace(self, starts=self.starts - first, ends=self.ends - first)
+        return replace(self, starts=self.starts - first, ends=self.ends - first, clock="track")
 
     def cycles(self, length: float) -> Self:
         """Cut a repeated protocol into one track per cycle, named `track:cycle`.
@@ -193,6 +195,7 @@ class Events:
             ends=np.where(cycle == last[rows], closing[rows], length),
             offsets=offsets,
             ids=ids,
+            clock="absolute",
             notes=(*self.notes, f"Cut into {len(ids):,} cycles of {length:g}."),
         )
 

@@ -155,7 +155,7 @@ def _timed(data: Events | Counts, options: Options) -> _Record:
         False, (data.starts[1:] > data.ends[:-1]) & (events.starts[1:] == events.ends[:-1])
     ]
     events.starts[parted] = np.nextafter(events.starts[parted], np.inf)
-    pooled, reason = steady_by_design(counts, *_spans(events), options.stationary, None)
+    pooled, reason = steady_by_design(counts, *_spans(events), options.stationary, data.clock)
     folds = row_folds(counts, in_time=not pooled, seed=options.seed)
     found = tally.tally_events(events, folds, in_time=not pooled, adjoin=not has_ensemble(counts))
     findings = Findings([*data.warnings], [*data.notes, *filter(None, [reason])])

@@ -1,0 +1,112 @@
+"""Read what laboratories save: file → table or array → points → tracks or events."""
+
+import os
+from collections.abc import Sequence
+from dataclasses import replace
+from pathlib import Path
+from typing import Any, Literal
+
+from jaxthermo._errors import InputError
+from jaxthermo.data.events import Events
+from jaxthermo.data.readers.assemble import assemble
+from jaxthermo.data.readers.files import open_source
+from jaxthermo.data.readers.finish import finished, merged
+from jaxthermo.data.readers.request import Column, Request
+from jaxthermo.data.trajectories import Trajectories
+
+
+def read(
+    source: Any,
+    *,
+    dynamics: Literal["overdamped", "underdamped", "jump"] = "overdamped",
+    dt: float | None = None,
+    time: Column | None = None,
+    track: Column | None = None,
+    coords: Column | Sequence[Column] | None = None,
+    velocity: Column | Sequence[Column] | None = None,
+    dwell: Column | None = None,
+    wide: bool = False,
+    variable: str | None = None,
+    axes: str | None = None,
+    sheet: Column | None = None,
+    clock: Literal["absolute", "track"] | None = None,
+    cycle: float | None = None,
+    every: int = 1,
+    min_likelihood: float = 0.6,
+    decimal: Literal[".", ","] | None = None,
+    encoding: str | None = None,
+    time_unit: str | None = None,
+    length_unit: str | None = None,
+) -> Trajectories | Events:
+    """Read paths, sampled states or an event list. The result's `notes` say what was understood.
+
+    A column is given by name or by its number from 1; in `.mat`, `.npz` and HDF5 files a name
+    picks a variable. Columns left at None are recognised by their usual names.
+
+    Args:
+        source: A file, a pandas DataFrame, or a list of them, which form one ensemble.
+        dynamics: "jump" reads states or events; "underdamped" also reads velocities.
+        dt: Time between frames, in place of the file's.
+        time: Column of times or frame numbers; for events, of their starts.
+        track: Column that says which track a row belongs to.
+        coords: Columns of coordinates, or the column of states; a list or "A,B".
+        velocity: Columns of measured velocities.
+        dwell: Column of an event list's durations.
+        wide: Every column but time is one path; columns such as x1, y1 pair up.
+        variable: The array to read from a file that holds several.
+        axes: That array's axes, such as "frames,dim,paths".
+        sheet: The sheet of a workbook.
+        clock: For tracks that start at different times: "absolute", or "track" to time each from
+            its own start. By default they are pooled as a steady state.
+        cycle: Cut a repeated protocol into one track for each cycle of this duration.
+        every: Keep only every n-th frame.
+        min_likelihood: A point with a lower tracker's confidence is lost.
+        decimal: The decimal mark, where a file leaves it in doubt.
+        encoding: The text's code page, where it has no mark and is not UTF-8.
+        time_unit: Name of the unit of time. Nothing is converted.
+        length_unit: Name of the unit of length. Nothing is converted.
+
+    Raises:
+        InputError: Naming what is wrong or ambiguous, and the cure.
+    """
+    request = Request(
+        dynamics=dynamics,
+        dt=dt,
+        time=time,
+        track=track,
+        coords=coords,
+        velocity=velocity,
+        dwell=dwell,
+        wide=wide,
+        variable=variable,
+        axes=axes,
+        sheet=sheet,
+        clock=clock,
+        cycle=cycle,
+        every=every,
+        min_likelihood=min_likelihood,
+        decimal=decimal,
+        encoding=encoding,
+    )
+    sources = list(source) if isinstance(source, list | tuple) else [source]
+    names = [
+        Path(one).name if isinstance(one, str | os.PathLike) else f"table {index}"
+        for index, one in enumerate(sources, 1)
+    ]
+    files = [Path(one).resolve() for one in sources if isinstance(one, str | os.PathLike)]
+    if not sources or len(set(files)) < len(files):
+        raise InputError("Give at least one file, and each only once.")
+    if len(set(names)) < len(names):
+        names = [f"{index}/{name}" for index, name in enumerate(names, 1)]
+    parts = []
+    for one, name in zip(sources, names, strict=True):
+        try:
+            parts.append(assemble(open_source(one, request), request))
+        except InputError as error:
+            raise InputError(f"{name}: {error}") from None
+    data = parts[0] if len(parts) == 1 else merged(parts, names)
+    if time_unit is not None:
+        data = replace(data, time_unit=time_unit)
+    if length_unit is not None and isinstance(data, Trajectories):
+        data = replace(data, length_unit=length_unit)
+    return finished(data, request)

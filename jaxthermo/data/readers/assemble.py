@@ -1,0 +1,184 @@
+"""Sort points into tracks on an even clock."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from jaxthermo._errors import InputError
+from jaxthermo.data._inputs import nonempty_tracks, positive, ramps
+from jaxthermo.data.events import Events
+from jaxthermo.data.limits import MAX_FRAME
+from jaxthermo.data.readers import timing
+from jaxthermo.data.readers.arrays import Dense
+from jaxthermo.data.readers.columns import assign
+from jaxthermo.data.readers.dwells import is_event_list, to_events
+from jaxthermo.data.readers.points import Points, from_table
+from jaxthermo.data.readers.request import Request
+from jaxthermo.data.readers.table import Table
+from jaxthermo.data.trajectories import Trajectories
+
+
+def assemble(content: Table | Dense, request: Request) -> Trajectories | Events:
+    """One source's tracks or events."""
+    if isinstance(content, Dense):
+        return _from_dense(content, request)
+    points = from_table(content, assign(content, request), request)
+    if request.jumps and is_event_list(points, request):
+        return to_events(points)
+    points, frames, dt, unit = _clocked(points, request)
+    present = ~np.isnan(points.values).any(axis=1)
+    if not present.any():
+        raise InputError("No row holds a complete point; check --coords and --min-likelihood.")
+    points, frames = points.take(np.flatnonzero(present)), frames[present]
+    offsets, ids = nonempty_tracks(
+        np.bincount(points.tracks, minlength=len(points.ids)), points.ids
+    )
+    if len(ids) < len(points.ids):
+        points.notes.append(f"Left out {len(points.ids) - len(ids):,} tracks with no points.")
+    dim = len(points.coordinates)
+    return Trajectories(
+        values=points.values.astype(np.int64) if request.jumps else points.values[:, :dim],
+        velocities=points.values[:, dim:] if points.values.shape[1] > dim else None,
+        frames=frames,
+        offsets=offsets,
+        ids=ids,
+        dt=dt,
+        labels=points.labels,
+        coordinates=points.coordinates,
+        length_unit=points.units.get("length", ""),
+        time_unit=unit,
+        notes=tuple(points.notes),
+        warnings=tuple(points.warnings),
+    )
+
+
+def _from_dense(dense: Dense, request: Request) -> Trajectories:
+    paths, frames, dim = dense.values.shape
+    if request.jumps and dim > 1:
+        raise InputError(f"States are one number a frame, but the array has {dim}; see --axes.")
+    clocks = {} if dense.times is None else {"time": dense.times.astype(float)}
+    ticks = Points(
+        np.zeros(frames, int), np.arange(frames)[:, None], clocks, ["0"], (), dt=dense.dt
+    )
+    ticks, numbers, dt, unit = _clocked(ticks, request)
+    order = (
+        ticks.values[:, 0]
+        if (np.diff(ticks.values[:, 0]) != 1).any() or len(numbers) < frames
+        else slice(None)
+    )
+    values, velocities = (a if a is None else a[:, order] for a in (dense.values, dense.velocities))
+    if request.jumps:
+        data = Trajectories.from_states(values[..., 0], dt)
+    else:
+        data = Trajectories.from_array(
+            values, dt, velocities=velocities, coordinates=dense.coordinates
+        )
+    empty = [f"Left out {paths - len(data.ids):,} tracks with no points."] * (len(data.ids) < paths)
+    notes, warnings = (*dense.notes, *ticks.notes, *empty), tuple(ticks.warnings)
+    return replace(
+        data,
+        frames=numbers[data.frames],
+        time_unit=unit,
+        clock=None,
+        notes=notes,
+        warnings=warnings,
+    )
+
+
+def _clocked(points: Points, request: Request) -> tuple[Points, np.ndarray, float, str]:
+    """The points in order without repeats, their frames from 0, dt and its unit."""
+    clocks = points.clocks
+    if "frame" in clocks and np.nansum(clocks["frame"] % 1):
+        clocks.setdefault("time", clocks.pop("frame"))
+    key = clocks.get("frame", clocks.get("time"))
+    if key is None:
+        points = points.take(np.argsort(points.tracks, kind="stable"))
+        grid = timing.Grid(ramps(np.bincount(points.tracks)), 0.0)
+    else:
+        untimed = np.isnan(key)
+        if (untimed & ~np.isnan(points.values).any(axis=1)).any():
+            points.warnings.append(f"Left out {untimed.sum():,} rows that have no time.")
+        rows = np.flatnonzero(~untimed)
+        if not len(rows):
+            raise InputError("No row has both a time and a track; check --time and --track.")
+        rows = rows[np.lexsort((key[rows], points.tracks[rows]))]
+        points = points.take(rows)
+        grid = _grid(points, request, bool((np.diff(rows) > 0)[np.diff(points.tracks) == 0].all()))
+    points.warnings += grid.warnings
+    points, frames = _without_repeats(points, grid.frames)
+    return points, frames - frames.min(initial=MAX_FRAME), *_step(points, grid, request)
+
+
+def _grid(points: Points, request: Request, in_file_order: bool) -> timing.Grid:
+    """A `dt` of 0 means that the file has only frame numbers."""
+    frames, times, tracks = points.clocks.get("frame"), points.clocks.get("time"), points.tracks
+    if frames is None:
+        assert times is not None
+        return timing.from_times(times, tracks, in_file_order)
+    if np.abs(frames).max() >= MAX_FRAME / 2:
+        raise InputError(f"Frame numbers exceed the limit of {MAX_FRAME // 2:.0e}; check --time.")
+    frames = frames.astype(np.int64)
+    steps = np.diff(frames)[np.diff(tracks) == 0]
+    stride = max(int(np.gcd.reduce(steps)), 1) if len(steps) else 1
+    grid = timing.Grid(frames, 0.0)
+    known = np.zeros(len(frames), bool) if times is None else ~np.isnan(times)
+    if times is not None and steps.any() and known.any() and np.ptp(times[known]) > 0:
+        try:
+            grid = timing.from_frames(frames[known], times[known], tracks[known])._replace(
+                frames=frames
+            )
+        except timing.UnevenError:
+            if request.dt is None:
+                raise
+            points.warnings.append(
+                "The file's times are uneven; its frames and the given dt were used."
+            )
+    if stride > 1:
+        points.notes.append(f"Only every {stride} frames were saved, so dt spans {stride} of them.")
+    return grid._replace(frames=(frames - frames.min()) // stride, stride=stride)
+
+
+def _step(points: Points, grid: timing.Grid, request: Request) -> tuple[float, str]:
+    """The time between frames, from the request or the file, and its unit."""
+    unit, found, stride = points.units.get("time", ""), grid.dt, grid.stride
+    counted = found in (0, 1)
+    given = request.dt or (
+        positive(points.dt, "The file's dt") if points.dt is not None and counted else None
+    )
+    if given and not counted and abs(given / found - 1) > 0.01:
+        points.warnings.append(
+            f"The file's time step is {found:.6g}, but the given {given:g} was used."
+        )
+    if given:
+        return given * stride, unit if not counted and abs(given / found - 1) <= 0.01 else ""
+    if not counted:
+        return found * stride, unit
+    cause = (
+        "Time equals the frame number, so it looks uncalibrated"
+        if found
+        else "The file has no times"
+    )
+    points.warnings.append(f"{cause}: rates are per frame. Give --dt for physical units.")
+    return float(stride), "frame"
+
+
+def _without_repeats(points: Points, frames: np.ndarray) -> tuple[Points, np.ndarray]:
+    """A row that was saved twice is dropped; two different points in a frame are an error."""
+    rows = np.flatnonzero(~np.isnan(points.values).any(axis=1))
+    twice = np.flatnonzero((np.diff(points.tracks[rows]) == 0) & (np.diff(frames[rows]) == 0))
+    differ = (points.values[rows[twice]] != points.values[rows[twice + 1]]).any(axis=1)
+    if differ.any():
+        row, clocks = rows[twice[differ][0]], points.clocks
+        when = (
+            f"frame {clocks['frame'][row]:.15g}"
+            if "frame" in clocks
+            else f"frame {frames[row]} (time {clocks['time'][row]:.15g})"
+        )
+        raise InputError(
+            f"Track {points.ids[points.tracks[row]]} has two different points in {when}. Split "
+            "tracks that divide or merge, or name the column of tracks with --track."
+        )
+    if len(twice):
+        points.notes.append(f"Left out {len(twice):,} repeated rows.")
+    kept = np.delete(np.arange(len(frames)), rows[twice + 1])
+    return points.take(kept), frames[kept]

@@ -1,0 +1,87 @@
+"""Event lists: states with their durations, their starts, or both."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from jaxthermo._errors import InputError
+from jaxthermo.data.events import Events
+from jaxthermo.data.readers.points import Points
+from jaxthermo.data.readers.request import Request
+from jaxthermo.data.readers.timing import resolution
+
+_SECONDS = {"s": 1, "sec": 1, "ms": 1e-3, "us": 1e-6, "µs": 1e-6, "μs": 1e-6, "ns": 1e-9, "min": 60}
+
+
+def is_event_list(points: Points, request: Request) -> bool:
+    """Whether rows are dwells: they have durations, or each enters a new state at its own time."""
+    if {"dwell", "start"} & {*points.clocks}:
+        return True
+    if "time" not in points.clocks or "frame" in points.clocks or request.dt or request.wide:
+        return False
+    order = np.lexsort((points.clocks["time"], points.tracks))
+    within = np.diff(points.tracks[order]) == 0
+    steps, changes = (
+        np.diff(a[order])[within] for a in (points.clocks["time"], points.values[:, 0])
+    )
+    steps = steps[np.isfinite(steps)]
+    # A closing row may repeat the last state, to say when the recording stopped.
+    stays = np.count_nonzero(changes == 0) - len(points.ids)
+    return len(steps) > 0 and stays <= 0.02 * len(steps) and steps.std() > 0.2 * steps.mean()
+
+
+def to_events(points: Points) -> Events:
+    """Dwells that touch within the print's rounding are joined by a jump; others by a gap."""
+    clocks, units = points.clocks, points.units
+    begins = next((role for role in ("start", "time") if role in clocks), None)
+    unit = units.get(begins or "dwell", "") or units.get("dwell", "")
+    if "dwell" in clocks and {unit, units["dwell"]} <= {*_SECONDS}:
+        clocks["dwell"] = clocks["dwell"] * (_SECONDS[units["dwell"]] / _SECONDS[unit])
+    if np.nansum(clocks.get("dwell", np.zeros(1)) < 0):
+        raise InputError("A dwell time is negative; correct it, or name the column with --dwell.")
+    points, starts, ends = _with_starts(points, begins) if begins else _end_to_end(points)
+    codes = np.nan_to_num(points.values[:, 0], nan=-1).astype(np.int64)
+    if not (codes >= 0).any():
+        raise InputError("No row has both a state and a time; check --coords and --dwell.")
+    events = Events._from_rows(codes, starts, ends, points.tracks, points.ids, points.labels or ())
+    return replace(events, time_unit=unit, notes=(*points.notes,), warnings=(*points.warnings,))
+
+
+def _end_to_end(points: Points) -> tuple[Points, np.ndarray, np.ndarray]:
+    points = points.take(np.argsort(points.tracks, kind="stable"))
+    lengths = points.clocks["dwell"]
+    if np.isnan(lengths).any():
+        points.values[np.isnan(lengths)] = np.nan
+        points.notes.append(f"{np.isnan(lengths).sum():,} dwells have no duration, and are gaps.")
+    opens = np.flatnonzero(np.r_[True, np.diff(points.tracks) != 0])
+    edges = [np.r_[0, np.cumsum(part)] for part in np.split(np.nan_to_num(lengths), opens[1:])]
+    return points, np.concatenate([e[:-1] for e in edges]), np.concatenate([e[1:] for e in edges])
+
+
+def _with_starts(points: Points, begins: str) -> tuple[Points, np.ndarray, np.ndarray]:
+    rows = np.flatnonzero(~np.isnan(points.clocks[begins]))
+    if not len(rows):
+        raise InputError("No event has a time; check --time.")
+    if len(rows) < len(points.tracks):
+        points.warnings.append(f"Left out {len(points.tracks) - len(rows):,} events with no time.")
+    points = points.take(rows[np.lexsort((points.clocks[begins][rows], points.tracks[rows]))])
+    whole = np.nan_to_num(np.c_[points.tracks, points.values, *points.clocks.values()], nan=-1)
+    repeated = np.r_[False, (whole[1:] == whole[:-1]).all(axis=1)]
+    if repeated.any():
+        points.notes.append(f"Left out {repeated.sum():,} repeated rows.")
+        points = points.take(np.flatnonzero(~repeated))
+    starts, within = points.clocks[begins], np.r_[np.diff(points.tracks) == 0, False]
+    following = np.where(within, np.roll(starts, -1), starts)
+    if not {"end", "dwell"} & {*points.clocks}:
+        return points, starts, following
+    ends = points.clocks["end"] if "end" in points.clocks else starts + points.clocks["dwell"]
+    ends = np.where(np.isnan(ends), starts, ends)
+    slack = 1.01 * resolution(starts) + 2.4e-7 * np.abs(starts - starts.min())
+    slack += 0 if "end" in points.clocks else resolution(np.nan_to_num(points.clocks["dwell"]))
+    overlaps = np.flatnonzero((within & (ends > following + slack)) | (ends < starts - slack))
+    if len(overlaps):
+        raise InputError(
+            f"In track {points.ids[points.tracks[overlaps[0]]]} the event at {starts[overlaps[0]]:.10g} "
+            "does not end between its start and the next; check the units, and --track."
+        )
+    return points, starts, np.where(within & (ends >= following - slack), following, ends)

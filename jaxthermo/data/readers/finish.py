@@ -1,0 +1,170 @@
+"""Join several files, apply the user's cuts, and say what the result holds."""
+
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from jaxthermo._errors import InputError
+from jaxthermo.data._inputs import natural_order, nonempty_tracks
+from jaxthermo.data.events import Events
+from jaxthermo.data.readers.request import Request
+from jaxthermo.data.trajectories import Trajectories
+
+Data = Trajectories | Events
+
+
+def merged(parts: list[Any], names: list[str]) -> Data:
+    """Several files as one ensemble, with tracks named `file:track`."""
+    first = parts[0]
+    for part, name in zip(parts, names, strict=True):
+        for what, describe in _MUST_AGREE.items():
+            if describe(part) != describe(first):
+                raise InputError(
+                    f"{name} and {names[0]} differ in {what} ({describe(part)} and "
+                    f"{describe(first)}), so they are no ensemble; fit them apart."
+                )
+        if isinstance(part, Trajectories) and abs(part.dt / first.dt - 1) > 1e-3:
+            raise InputError(
+                f"{name} has a dt of {part.dt:g}, but {names[0]} of {first.dt:g}; fit them apart."
+            )
+    arrays = (
+        ("states", "starts", "ends")
+        if isinstance(first, Events)
+        else ("values", "frames", "velocities")
+    )
+    joined: dict[str, Any] = {
+        n: np.concatenate([getattr(p, n) for p in parts])
+        for n in arrays
+        if getattr(first, n) is not None
+    }
+    if first.labels is not None:
+        labels = joined["labels"] = tuple(
+            sorted({n for p in parts for n in p.labels}, key=natural_order)
+        )
+        index = {label: i for i, label in enumerate(labels)}
+        codes = [np.array([index[n] for n in p.labels])[getattr(p, arrays[0])] for p in parts]
+        joined[arrays[0]] = np.concatenate(codes)
+    return replace(
+        first,
+        offsets=np.r_[0, np.cumsum(np.concatenate([np.diff(part.offsets) for part in parts]))],
+        ids=tuple(
+            f"{name}:{track}" for p, name in zip(parts, names, strict=True) for track in p.ids
+        ),
+        notes=(f"Joined {len(parts)} files.", *dict.fromkeys(n for p in parts for n in p.notes)),
+        warnings=tuple(dict.fromkeys(text for part in parts for text in part.warnings)),
+        **joined,
+    )
+
+
+_MUST_AGREE: dict[str, Any] = {
+    "kind": lambda part: type(part).__name__,
+    "coordinates": lambda part: (
+        ", ".join(getattr(part, "coordinates", ())).casefold() * (part.labels is None)
+    ),
+    "having velocities": lambda part: getattr(part, "velocities", None) is not None,
+    "units": lambda part: (part.time_unit, getattr(part, "length_unit", "")),
+}
+
+
+def finished(data: Data, request: Request) -> Data:
+    """The data as asked for, with a summary as the last note."""
+    if isinstance(data, Trajectories):
+        data = data if data.labels else _without_zero_padding(_without_constants(data))
+        data = _thinned(data, request.every)
+    elif request.every > 1 or request.dt:
+        raise InputError("An event list has no frames; leave out --every and --dt.")
+    data = replace(data, clock="absolute") if request.clock == "absolute" else data
+    data = data.aligned() if request.clock == "track" else data
+    data = data if request.cycle is None else data.cycles(request.cycle)
+    return replace(data, notes=(*data.notes, _summary(data)))
+
+
+def _kept(data: Trajectories, rows: np.ndarray) -> Trajectories:
+    counts = np.bincount(data._track_of_rows()[rows], minlength=len(data.ids))
+    offsets, ids = nonempty_tracks(counts, data.ids)
+    velocities = None if data.velocities is None else data.velocities[rows]
+    return replace(
+        data,
+        values=data.values[rows],
+        frames=data.frames[rows],
+        velocities=velocities,
+        offsets=offsets,
+        ids=ids,
+    )
+
+
+def _without_constants(data: Trajectories) -> Trajectories:
+    moving = np.array([column.min() < column.max() for column in data.values.T])
+    if not moving.any():
+        raise InputError("Every coordinate is constant, so there is no motion; check --coords.")
+    if moving.all():
+        return data
+    names = np.array(data.coordinates)
+    return replace(
+        data,
+        values=data.values[:, moving],
+        velocities=None if data.velocities is None else data.velocities[:, moving],
+        coordinates=tuple(names[moving].tolist()),
+        notes=(*data.notes, f"Left out {', '.join(names[~moving])}, which is constant."),
+    )
+
+
+def _without_zero_padding(data: Trajectories) -> Trajectories:
+    """Trackers write exact zeros for a lost point, which a continuous path never revisits."""
+    rows = np.flatnonzero(data.values[:, 0] == 0)
+    rows = rows[~data.values[rows].any(axis=1)]
+    sample = data.values[:: len(data.values) // 2000 + 1, 0]
+    if not len(rows) or len(np.unique(sample[sample != 0])) < 0.7 * np.count_nonzero(sample):
+        return data
+    in_run = np.isin(rows + 1, rows) | np.isin(rows - 1, rows)
+    lost = rows[in_run | ((data.values.shape[1] > 1) & ~np.isin(rows, data.offsets))]
+    if not len(lost) or len(lost) == len(data.values):
+        return data
+    data = _kept(data, np.delete(np.arange(len(data.values)), lost))
+    return replace(
+        data,
+        warnings=(
+            *data.warnings,
+            f"{len(lost):,} points at exactly zero were taken as lost, and are gaps.",
+        ),
+    )
+
+
+def _thinned(data: Trajectories, every: int) -> Trajectories:
+    if every == 1:
+        return data
+    rows = np.flatnonzero(data.frames % every == 0)
+    if not len(rows):
+        raise InputError(f"No point is left on keeping every {every} frames.")
+    data = _kept(data, rows)
+    return replace(data, frames=data.frames // every, dt=(data.dt or 1) * every)
+
+
+def _summary(data: Data) -> str:
+    tracks, unit = (
+        f"{len(data.ids):,} track{'s' * (len(data.ids) > 1)}",
+        f" {data.time_unit}".rstrip(),
+    )
+    if isinstance(data, Events):
+        count = np.bincount(data.states, minlength=len(data.labels))
+        time = np.bincount(data.states, data.ends - data.starts, len(data.labels))
+        means = [
+            f"{t / n:.3g}{unit} in {s}"
+            for s, t, n in zip(data.labels, time, count, strict=True)
+            if n
+        ]
+        gaps = len(data.states) - len(data.ids) - len(data._jumps())
+        return (
+            f"Read {tracks}, {len(data.states):,} dwells, {gaps:,} gaps, {len(data.labels):,} "
+            f"states; mean dwell {', '.join(means[:6])}{', ...' * (len(means) > 6)}."
+        )
+    skips = np.diff(data.frames) > 1
+    skips[data.offsets[1:-1] - 1] = False
+    what = (
+        f"{len(data.labels):,} states"
+        if data.labels
+        else f"{data.values.shape[1]} coordinate{'s' * (data.values.shape[1] > 1)}"
+    )
+    what += f" in {data.length_unit}" * bool(data.length_unit and not data.labels)
+    return f"Read {tracks}, {len(data.frames):,} points, {skips.sum():,} gaps, {what}; dt = {data.dt:.6g}{unit}."
