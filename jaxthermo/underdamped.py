@@ -183,15 +183,18 @@ def _doubts(study: Study, damping: np.ndarray) -> list[str]:
         )
     if not study.stream.positions_only:
         x, v = np.split(study.rows.astype(float), 2, axis=2)
-        step, seen = np.diff(x, axis=1), ~np.isnan(np.diff(x, axis=1))
-        first, last = v[:, :-1][seen], v[:, 1:][seen]
-        step, mean = step[seen], (first + last) / 2
-        if not 0.7 < step @ mean / (mean @ mean) < 1.4:
+        steps, seen = np.diff(x, axis=1), ~np.isnan(np.diff(x, n=2, axis=1))
+        before, after = steps[:, :-1][seen], steps[:, 1:][seen]
+        now, later = v[:, 1:-1][seen], v[:, 2:][seen]
+        mean = (now + later) / 2
+        ratio = after @ mean / (mean @ mean) if len(mean) else 1.0
+        differences = (before, after, (before + after) / 2)
+        if not 0.7 < ratio < 1.4:
             texts.append(
-                f"The positions move {step @ mean / (mean @ mean):.3g} times as fast as the "
-                "velocities say. Check their units and dt, or leave the velocities out."
+                f"The positions move {ratio:.3g} times as fast as the velocities say. Check their "
+                "units and dt, or leave the velocities out."
             )
-        elif min(np.std(step - first), np.std(step - last)) < 1e-3 * np.std(last - first):
+        elif len(mean) and min(np.std(d - now) for d in differences) < 0.05 * np.std(later - now):
             texts.append(
                 "The velocities are just differences of the positions, which biases the damping "
                 "and D_v if they are taken as measured. Leave them out."

@@ -122,7 +122,8 @@ class Reading:
         right = gram @ solution.coefficients[:, :, 0] @ mixers
         right = right @ np.linalg.inv(self.diffusions(order))[:, None]
         flat = (*left.shape[:2], -1)
-        rates = self.evidence.folds.paired(left.reshape(flat), right.reshape(flat))
+        factors, folds = (left.reshape(flat), right.reshape(flat)), self.evidence.folds
+        rates = np.concatenate([folds.paired(*factors), folds.crossed(*factors)])
         return filled(rates, sums.weights[0] > 0, equations.times)
 
     def describe(self, name: str) -> str:

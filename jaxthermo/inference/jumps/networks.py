@@ -102,6 +102,7 @@ def network_tables(solver: TableSolver, exact: dict[int, Tables], order: int) ->
         p: tables._replace(
             forces=forces,
             levels=levels,
+            crossed=tables.crossed[:0],
             production=np.where(busy, _production(solver, p, forces), tables.production),
         )
         for p, tables in exact.items()

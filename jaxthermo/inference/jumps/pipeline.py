@@ -56,7 +56,7 @@ def learn(data: Trajectories | Events | Counts, dt: Any, options: Options) -> di
     spans = (np.zeros(1), np.full(1, tally.EVENT_BINS)) if events is None else _spans(events)
     paths = data.paths if isinstance(data, Counts) else len(data.ids)
     times = timeline(slices, *spans)._replace(tracks=paths)
-    tried = {p: t.production.sum(axis=2) for p, t in tables.items() if p <= _HIGHEST_CHOSEN_ORDER}
+    tried = {p: t.rates for p, t in tables.items() if p <= _HIGHEST_CHOSEN_ORDER}
     order, models = options.order or orders.settle(tried, times, folds), solver.describe()
     if isinstance(options.model, MLP):
         from jaxthermo.inference.jumps.networks import network_tables
@@ -66,7 +66,7 @@ def learn(data: Trajectories | Events | Counts, dt: Any, options: Options) -> di
             name: text if text == "zero" else repr(options.model) for name, text in models.items()
         }
     scales = {"dt": record.unit, "origin": record.origin}
-    rates = {p: table.production.sum(axis=2) for p, table in tables.items()}
+    rates = {p: table.rates for p, table in tables.items()}
     numbers = orders.estimates(rates, order, times, folds, **scales)
     by_edge = {p: t.production.swapaxes(1, 2) @ times.quadrature for p, t in tables.items()}
     per_time = {p: total / (times.quadrature.sum() * record.unit) for p, total in by_edge.items()}

@@ -34,6 +34,7 @@ class Tables(NamedTuple):
         forces: Of each undirected edge, from its lower state to its higher.
         levels: Each state's temporal score integrated over time: log p, up to a constant.
         production: Each edge's cross-fitted entropy per unit time.
+        crossed: What the error of their sum needs beside the replicas.
         jump_rates: Of each directed edge.
         probabilities: Of each state.
     """
@@ -41,8 +42,14 @@ class Tables(NamedTuple):
     forces: np.ndarray
     levels: np.ndarray
     production: np.ndarray
+    crossed: np.ndarray
     jump_rates: np.ndarray
     probabilities: np.ndarray
+
+    @property
+    def rates(self) -> np.ndarray:
+        """Replicas of the entropy per unit time, over all edges."""
+        return np.concatenate([self.production.sum(axis=2), self.crossed])
 
 
 @dataclass(frozen=True, eq=False)
@@ -78,16 +85,16 @@ class TableSolver:
 
         watched = leave_one_out(len(seen)) @ tally.pairs[:, :, 0].sum(axis=1)
         k = rates(self.combination(order))
+        net = np.subtract(*np.split(k * p[..., origins], 2, axis=-1))
         if tally.pairs.shape[2] > 1:
             k = _kept_positive(k, rates(self.combination(1, immune=False)).clip(0))
-        raw = k * p[..., origins]
         k = np.maximum(k, _UNSEEN / (watched[:, None, None] * usual[..., origins]))
         forward, backward = np.split(np.log(k * p[..., origins]), 2, axis=-1)
-        forces, net = forward - backward, np.subtract(*np.split(raw, 2, axis=-1))
+        forces = forward - backward
         # With few counts a logarithm is far from linear; this makes the pairing exactly cross-fitted.
         blind = np.concatenate([np.tensordot(self.folds.shares, forces[1:], 1)[None], forces[1:]])
         production = self.folds.paired(net[..., None], blind[..., None])
-        return Tables(forces, np.log(p), production, k, p)
+        return Tables(forces, np.log(p), production, self.folds.crossed(net, blind), k, p)
 
     def describe(self) -> dict[str, str]:
         """Each table's model in words."""

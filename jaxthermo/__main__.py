@@ -1,0 +1,5 @@
+"""`python -m jaxthermo`."""
+
+from jaxthermo.cli import main
+
+main()

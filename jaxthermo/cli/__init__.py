@@ -1,0 +1,157 @@
+"""The command line. Only the flags live here, so that `--help` loads nothing heavy."""
+
+import shlex
+import sys
+from collections.abc import Sequence
+from pathlib import Path
+from typing import Annotated, Any
+
+import typer
+
+from jaxthermo import __version__
+from jaxthermo._errors import InputError
+
+_app = typer.Typer(
+    help="Learn forces, diffusion and the entropy of each path from measured trajectories.",
+    add_completion=False,
+    pretty_exceptions_enable=False,
+    rich_markup_mode=None,
+    context_settings={"help_option_names": ["-h", "--help"], "max_content_width": 100},
+)
+
+
+def _option(text: str, value: str | None = None, *names: str) -> Any:
+    return typer.Option(*names, help=text, metavar=value, show_default=False)
+
+
+_Overwrite = Annotated[bool, _option("Replace earlier results in the folder.", None, "--overwrite")]
+_Seed = Annotated[int, _option("Seed of all randomness; 0 by default.", "N")]
+
+
+def _show_version(wanted: bool) -> None:
+    if wanted:
+        print(f"jaxthermo {__version__}")
+        raise typer.Exit
+
+
+@_app.callback()
+def _root(
+    version: Annotated[
+        bool,
+        typer.Option("--version", help="Show the version.", callback=_show_version, is_eager=True),
+    ] = False,
+) -> None:
+    pass
+
+
+@_app.command("demo")
+def _demo(
+    context: typer.Context,
+    out: Annotated[Path, _option("Folder for the results; out/demo by default.", "DIR")] = Path(
+        "out/demo"
+    ),
+    paths: Annotated[int, _option("Paths to simulate; 10000 by default.", "N")] = 10_000,
+    seed: _Seed = 0,
+    overwrite: _Overwrite = False,
+) -> None:
+    """Simulate five beads, fit them, and compare with the exact answer."""
+    from jaxthermo.cli.commands import demo
+
+    demo(out, paths, seed, overwrite, context.obj)
+
+
+@_app.command("fit")
+def _fit(
+    context: typer.Context,
+    files: Annotated[
+        list[Path],
+        typer.Argument(help="Table or array files; several form one ensemble.", metavar="FILE..."),
+    ],
+    out: Annotated[Path, _option("Folder for the results.", "DIR")],
+    dynamics: Annotated[
+        str, _option("overdamped (default), underdamped or jump.", "KIND")
+    ] = "overdamped",
+    dt: Annotated[
+        float | None, _option("Time between frames, in place of the file's.", "H")
+    ] = None,
+    period: Annotated[
+        str | None, _option("Period of all coordinates, or of each: 6.28,none.", "P")
+    ] = None,
+    time: Annotated[
+        str | None, _option("Column of times or frames, by name or number from 1.", "COL")
+    ] = None,
+    track: Annotated[str | None, _option("Column that names each row's track.", "COL")] = None,
+    coords: Annotated[
+        str | None, _option("Columns of coordinates, or the column of states.", "A,B")
+    ] = None,
+    velocity: Annotated[str | None, _option("Columns of measured velocities.", "A,B")] = None,
+    dwell: Annotated[str | None, _option("Column of an event list's durations.", "COL")] = None,
+    wide: Annotated[bool, _option("Every column but time is one path.", None, "--wide")] = False,
+    variable: Annotated[
+        str | None, _option("The array to read from a .mat, .npz or HDF5 file.", "NAME")
+    ] = None,
+    axes: Annotated[
+        str | None, _option("That array's axes, such as frames,dim,paths.", "A,B,C")
+    ] = None,
+    sheet: Annotated[str | None, _option("The sheet of a workbook.", "NAME")] = None,
+    clock: Annotated[
+        str | None, _option("For tracks that start apart: absolute, or track.", "KIND")
+    ] = None,
+    cycle: Annotated[
+        float | None, _option("Cut a repeated protocol into cycles this long.", "T")
+    ] = None,
+    every: Annotated[int, _option("Keep only every n-th frame.", "N")] = 1,
+    min_likelihood: Annotated[
+        float, _option("Less certain points are gaps; 0.6 by default.", "P")
+    ] = 0.6,
+    decimal: Annotated[
+        str | None, _option("The decimal mark, if the file leaves doubt.", "MARK")
+    ] = None,
+    encoding: Annotated[
+        str | None, _option("The text's code page, if it is not Unicode.", "NAME")
+    ] = None,
+    time_unit: Annotated[str | None, _option("Name of the unit of time.", "NAME")] = None,
+    length_unit: Annotated[str | None, _option("Name of the unit of length.", "NAME")] = None,
+    model: Annotated[
+        str | None, _option("polynomial:N, fourier:N, radial, radial:N, mlp or table.", "NAME")
+    ] = None,
+    order: Annotated[int | None, _option("Order of the stencil.", "N")] = None,
+    stationary: Annotated[bool | None, _option("Whether the data are in a steady state.")] = None,
+    measurement_error: Annotated[
+        bool | None, _option("Whether to correct for noise and blur.")
+    ] = None,
+    diffusion: Annotated[
+        str | None, _option("Known D (one number, or one each), or a model.", "D")
+    ] = None,
+    damping: Annotated[str | None, _option("Known friction over mass.", "RATE")] = None,
+    seed: _Seed = 0,
+    overwrite: _Overwrite = False,
+) -> None:
+    """Fit a file of paths, states or events. Whatever is not given is chosen from the data."""
+    flags = {name: value for name, value in locals().items() if name != "context"}
+    from jaxthermo.cli.commands import fit_files
+
+    fit_files(context.obj, **flags)
+
+
+def main(arguments: Sequence[str] | None = None) -> None:
+    """Run the command line. Bad input gives one line on stderr, and the exit code 2."""
+    words = list(sys.argv[1:] if arguments is None else arguments) or ["--help"]
+    for stream in (sys.stdout, sys.stderr):
+        # A console with a legacy code page lacks ± and the like.
+        getattr(stream, "reconfigure", dict)(errors="replace")
+    try:
+        code = _app(
+            words, "jaxthermo", standalone_mode=False, obj=shlex.join(["jaxthermo", *words])
+        )
+    except Exception as error:
+        if hasattr(error, "format_message"):
+            text = f"{error.format_message()} See jaxthermo --help."
+        elif isinstance(error, InputError):
+            text = str(error)
+        else:
+            raise
+        print("error:", " ".join(text.split()), file=sys.stderr)
+        code = 2
+    if code:
+        sys.exit(code)

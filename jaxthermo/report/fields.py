@@ -1,0 +1,126 @@
+"""Plots of what was learned."""
+
+from typing import Any
+
+import numpy as np
+from matplotlib.axes import Axes
+
+from jaxthermo._errors import InputError
+from jaxthermo.inference.langevin_fit import LangevinFit
+from jaxthermo.jump import JumpFit
+from jaxthermo.report.plots import (
+    BLUE,
+    GREY,
+    ORANGE,
+    labelled,
+    prepared,
+    rate_label,
+    short,
+    with_unit,
+)
+
+_TITLES = {
+    "overdamped": {"drift": "Drift", "velocity": "Probability velocity"},
+    "underdamped": {"drift": "Acceleration", "velocity": "Irreversible velocity"},
+}
+_SCALARS = {"temporal_score": "Temporal score", "diffusion": "Diffusion"}
+
+
+def plot_field(
+    fit: LangevinFit, name: str = "drift", ax: Axes | None = None, *, t: float | None = None
+) -> Axes:
+    """A learned field where the data lie, over the first one or two variables of the state.
+
+    Args:
+        fit: An overdamped or underdamped fit. Further variables are held at their medians.
+        name: "drift", "velocity", "temporal_score" or "diffusion".
+        ax: Where to draw.
+        t: The time; by default the middle of the record.
+    """
+    if not isinstance(fit, LangevinFit) or name not in (titles := _TITLES[fit.dynamics] | _SCALARS):
+        raise InputError(
+            "plot_field draws the drift, velocity, temporal_score or diffusion of continuous paths."
+        )
+    ax, dim = prepared(ax), len(fit.coordinates)
+    t = float(fit.times[0] + fit.times[-1]) / 2 if t is None else t
+    states, shown = _states(fit, t), fit._chart.columns[:2]
+    names = [with_unit(n, fit.length_unit) for n in fit.coordinates]
+    names += [f"velocity of {short(n)}" for n in fit.coordinates]
+    title = titles[name] + ("" if fit.stationary else f" at t = {t:.3g}")
+    points = _grid(fit, states, shown)
+    values = np.asarray(getattr(fit, name)(points, t), float)
+    first = shown[0]
+    if len(shown) == 2 and shown[1] < dim and name not in _SCALARS:
+        ax.plot(*states[:, shown].T, ".", color="#c8c8c8", ms=2, zorder=0)
+        if np.abs(values[:, shown]).max() > 0:
+            ax.quiver(*points[:, shown].T, *values[:, shown].T, color=BLUE, angles="xy")
+        return labelled(
+            ax, names[first], names[shown[1]], title + ", at rest" * (len(states.T) > dim)
+        )
+    values = values[(slice(None), *[first] * (values.ndim - 1))]
+    if len(shown) == 2:
+        size = np.abs(values).max() or 1.0
+        colours: dict[str, Any] = (
+            {} if name == "diffusion" else {"cmap": "RdBu_r", "vmin": -size, "vmax": size}
+        )
+        ax.figure.colorbar(
+            ax.scatter(*points[:, shown].T, c=values, marker="s", s=90, **colours), ax=ax
+        )
+        return labelled(ax, names[first], names[shown[1]], title)
+    ax.plot(points[:, first], values, color=BLUE)
+    ax.axhline(0, color=GREY, lw=0.6)
+    return labelled(ax, names[first], titles[name].lower(), title)
+
+
+def plot_edges(fit: JumpFit, ax: Axes | None = None) -> Axes:
+    """The twelve edges of a jump process that dissipate most, with two standard errors."""
+    if not isinstance(fit, JumpFit):
+        raise InputError("plot_edges needs the fit of a jump process.")
+    ax, (value, stderr, _) = prepared(ax), fit.edge_rates
+    forces = fit.forces(float(fit.times[0] + fit.times[-1]) / 2)
+    edges = np.argsort(-value, kind="stable")[:12][::-1]
+    colours = np.where(value[edges] < 0, ORANGE, BLUE)
+    ax.barh(
+        np.arange(len(edges)), value[edges], 0.6, xerr=2 * stderr[edges], color=colours, ecolor=GREY
+    )
+    names = [" → ".join(map(short, fit.edges[e][:: 1 if forces[e] >= 0 else -1])) for e in edges]
+    names = [f"{name}  ({abs(forces[e]):.2g})" for name, e in zip(names, edges, strict=True)]
+    ax.set_yticks(np.arange(len(edges)), names, parse_math=False)
+    ax.set_ylim(-1, len(edges))
+    return labelled(ax, rate_label(fit), "net flow (force)", "The rate on each edge")
+
+
+def _states(fit: LangevinFit, t: float) -> np.ndarray:
+    """Typical states near time `t`, in the user's units."""
+    chart, kept = fit._chart, fit._preview.astype(float)
+    if not fit.stationary:
+        distance = np.abs(kept[:, -1] - (t - fit.times[0]) / fit._step)
+        kept = kept[distance <= np.quantile(distance, 0.3)]
+    inertial = len(chart.columns) > len(fit._moving)
+    states = np.tile(
+        np.r_[fit._bounds[0], np.zeros(len(fit.coordinates) * inertial)], (len(kept), 1)
+    )
+    values = chart.centre + chart.scale * kept[:, :-1]
+    states[:, chart.columns] = np.where(
+        chart.period > 0, values % np.where(chart.period > 0, chart.period, 1), values
+    )
+    return states
+
+
+def _grid(fit: LangevinFit, states: np.ndarray, shown: np.ndarray) -> np.ndarray:
+    """Even points over the shown variables, where there are data."""
+    low, high = np.quantile(states[:, shown], [0.005, 0.995], axis=0)
+    periods = fit._chart.period[: len(shown)]
+    low, high = np.where(periods > 0, 0, low), np.where(periods > 0, periods, high)
+    count = 200 if len(shown) == 1 else 16
+    cells = np.indices((count,) * len(shown)).reshape(len(shown), -1).T
+    if len(shown) > 1:
+        places = np.round(
+            (states[:, shown] - low) / np.where(high > low, high - low, 1) * (count - 1)
+        )
+        cells = np.unique(places.clip(0, count - 1), axis=0)
+    rest = np.median(states, axis=0)
+    rest[len(fit.coordinates) :] = 0
+    points = np.tile(rest, (len(cells), 1))
+    points[:, shown] = low + (high - low) * cells / (count - 1)
+    return points
