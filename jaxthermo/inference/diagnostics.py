@@ -31,8 +31,8 @@ def judge_rate(rate: Estimate, by_order: Mapping[int, Estimate], sampled: bool =
         )
     if sampled and len(by_order) < 2:
         findings.warnings.append(
-            "The paths are too short to compare stencils, so the time step's error is unknown and "
-            "the systematic error of 0 means nothing. Record at least 4 consecutive frames."
+            "Only one stencil suits these paths, so the time step's error is unknown and the "
+            "systematic error of 0 means nothing. Record longer runs of consecutive frames."
         )
     if abs(rate.value) <= 2 * rate.stderr:
         findings.notes.append(

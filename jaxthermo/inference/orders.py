@@ -1,6 +1,6 @@
 """Choose the order of the stencil, and turn the rates of all orders into estimates."""
 
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from typing import Any
 
 import numpy as np
@@ -62,17 +62,22 @@ def settle(rates: Rates, timeline: Timeline, folds: Folds) -> int:
     return order
 
 
-def nearest(orders: Mapping[int, Any] | list[int], order: int) -> int:
+def nearest(orders: Iterable[int], order: int) -> int:
     """The available order closest to `order`; the lower of two."""
     return min(orders, key=lambda option: (abs(option - order), option))
+
+
+def neighbour(orders: Iterable[int], order: int) -> int:
+    """The closest other order, the higher of two; `order` itself if there is no other."""
+    return min(orders, key=lambda option: (option == order, abs(option - order), -option))
 
 
 def estimate(
     replicas: Mapping[int, np.ndarray], order: int, folds: Folds, least_error: float = 0.0
 ) -> Estimate:
-    """The value at `order`; the next order, or else the one before, gives the systematic error."""
+    """The value at `order`; its neighbour gives the systematic error."""
     own = replicas[order]
-    other = replicas.get(order + 1, replicas.get(order - 1, own))
+    other = replicas[neighbour(replicas, order)]
     parts = own[0], np.maximum(folds.stderr(own), least_error), abs(other[0] - own[0])
     return Estimate(*(part if np.ndim(part) else float(part) for part in parts))
 

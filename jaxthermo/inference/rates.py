@@ -10,7 +10,7 @@ import numpy as np
 
 from jaxthermo.inference.evidence import Evidence
 from jaxthermo.inference.options import Options
-from jaxthermo.inference.orders import USUAL_ORDER, filled, nearest
+from jaxthermo.inference.orders import USUAL_ORDER, filled, nearest, neighbour
 from jaxthermo.solvers.equations import Equations
 from jaxthermo.solvers.fields import LinearField
 from jaxthermo.solvers.selection import Choice, Menu, choose, refit
@@ -58,15 +58,15 @@ class Reading:
         """With every field's model chosen at this order."""
         reading = replace(self, choices={}, _dampings={})
         whitener = np.linalg.inv(np.linalg.cholesky(self.diffusions(order)[0])).T
-        others = [p for p in (order + 1, order - 1) if p in self.orders()]
+        nearby = neighbour(self.orders(), order)
 
         def problem(name: str) -> tuple[Equations, Menu, np.ndarray | None]:
             equations, mixers = reading._equations(name, order)
             metric = mixers[0] @ whitener if name in ("drift", "velocity") else mixers[0]
             doubt = None
-            if others:
-                other = self.evidence.targets(others[0], *self._currents(name))
-                both = self.evidence.combination(others[0]).weights > 0
+            if nearby != order:
+                other = self.evidence.targets(nearby, *self._currents(name))
+                both = self.evidence.combination(nearby).weights > 0
                 doubt = (other - equations.targets) * both[..., None, None, None] @ metric
             return equations.mixed(metric), self._menu(name), doubt
 

@@ -35,8 +35,14 @@ class Residuals:
     @cached_property
     def correlations(self) -> tuple[np.ndarray, np.ndarray]:
         """`(lag, coordinate)` correlations of the kicks at lags 1 to 3, and their errors."""
+        return self._correlations(self.kicks)
+
+    def _correlations(self, values: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        # Rare huge steps would swamp the errors; a Gaussian hardly notices this cap.
+        cap = (4 * np.abs(values).sum(axis=(1, 2)) / self.present.sum())[:, None, None]
+        capped = values.clip(-cap, cap)
         found = [
-            self._mean(self.kicks[:, :WINDOW] * self.kicks[:, lag : lag + WINDOW], (0, lag))
+            self._mean(capped[:, :WINDOW] * capped[:, lag : lag + WINDOW], (0, lag))
             for lag in range(4)
         ]
         means, errors = np.array(found).swapaxes(0, 1)
@@ -97,13 +103,16 @@ class Residuals:
         pace = np.minimum(self._relaxation, 0.6) * positions_only
         excess = first - (_AVERAGED_CORRELATION - pace / 3) * positions_only
         sure = np.abs(excess) > self.threshold * error
-        if positions_only and (sure & (excess < -0.03 - 0.15 * pace)).any():
-            return [
-                "Localisation noise dominates the accelerations, or the motion has no inertia at "
-                f"this time step (successive ones correlate by {first.min():.2f}, not 0.25), so "
-                "D, the damping and the entropy are not reliable. Keep only every n-th frame "
-                "(--every), or fit as overdamped."
-            ]
+        if positions_only:
+            # Noise passes for friction in the regression, so the raw steps are tested as well.
+            raw, raw_error = (part[0] for part in self._correlations(self.steps))
+            if (sure & (excess < -0.03 - 0.15 * pace) | (raw + 2 * raw_error < -0.2)).any():
+                return [
+                    "Localisation noise dominates the accelerations, or the motion has no inertia "
+                    f"at this time step (successive ones correlate by {raw.min():.2f}, not about "
+                    "0.25), so D, the damping and the entropy are not reliable. Keep only every "
+                    "n-th frame (--every), or fit as overdamped."
+                ]
         if corrected and (sure & (first < -0.2)).any():
             texts.append(
                 "Localisation noise dominates the steps. It was corrected for, at the price of "
@@ -124,6 +133,14 @@ class Residuals:
                 "variables. The entropy describes only a memoryless model of these coordinates; "
                 f"{cure or 'sample faster'}, or record more coordinates."
             )
+            # What the persistent part leaves unexplained at lag 0 is uncorrelated jitter.
+            jitter = 1 - np.maximum(first, 2 * later[0] - later[1])
+            if cure and (lasting[0] & (later[0] > 0) & (jitter > 0.5)).any():
+                texts.append(
+                    f"The persistent motion lies under heavy noise: about {jitter.min():.0%} of a "
+                    "step's variance is jitter, from localisation noise or thermal kicks, which "
+                    "these frames cannot tell apart. An underdamped fit would need --every."
+                )
         return texts
 
     def outlier_warnings(self) -> list[str]:

@@ -30,7 +30,8 @@ class Estimate(NamedTuple):
         digits = 4 if not (size and error) else math.floor(math.log10(size)) + 2
         digits -= math.floor(math.log10(error)) if size and error else 0
         value = f"{self.value:.{min(max(digits, 1), 7)}g}"
-        return f"{float(value):.7g} ± {self.stderr:.2g} (stat) ± {self.systematic:.2g} (sys)"
+        parts = float(value), float(f"{self.stderr:.2g}"), float(f"{self.systematic:.2g}")
+        return "{:.7g} ± {:g} (stat) ± {:g} (sys)".format(*parts)
 
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)

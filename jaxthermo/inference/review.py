@@ -9,7 +9,7 @@ from jaxthermo.inference import diagnostics
 from jaxthermo.inference.clock import Timeline
 from jaxthermo.inference.diagnostics import Findings
 from jaxthermo.inference.options import is_model
-from jaxthermo.inference.orders import estimates
+from jaxthermo.inference.orders import estimates, neighbour
 from jaxthermo.inference.refinement import Learned
 from jaxthermo.inference.residuals import Residuals
 from jaxthermo.inference.study import Study, state_chart
@@ -24,7 +24,7 @@ def doubted(
     They would agree if the instrument only added noise and blur, as the correction assumes.
     """
     rated, order, rate = learned.rated, learned.order, numbers["rate"]
-    other = next((p for p in (order + 1, order - 1) if p in learned.rates), order)
+    other = neighbour(learned.rates, order)
     change = (learned.rates[other] - learned.rates[order]) @ times.quadrature
     sure = abs(change[0]) > 3 * rated.evidence.folds.stderr(change)
     if not (rated.evidence.probe.immune and sure and rate.systematic > 0.05 * abs(rate.value)):

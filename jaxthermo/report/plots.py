@@ -65,19 +65,12 @@ def plot_orders(fit: Fit, ax: Axes | None = None) -> Axes:
     """The rate at each order of stencil, with two standard errors."""
     ax, rates = prepared(ax), dict(fit.rate_by_order) or {0: fit.rate}
     for order, rate in rates.items():
-        used = order == (fit.order or 0)
-        ax.errorbar(
-            order,
-            rate.value,
-            2 * rate.stderr,
-            fmt="o",
-            capsize=4,
-            color=BLUE if used else GREY,
-            label="used" if used else None,
-        )
-    ax.set_xticks(list(rates), [str(order or "exact times") for order in rates])
+        colour = BLUE if order == (fit.order or 0) else GREY
+        ax.errorbar(order, rate.value, 2 * rate.stderr, fmt="o", capsize=4, color=colour)
+    ax.set_xticks(
+        list(rates), [f"{p or 'exact times'}{' (used)' * (p == fit.order)}" for p in rates]
+    )
     ax.set_xlim(min(rates) - 0.5, max(rates) + 0.5)
-    ax.legend(frameon=False, fontsize="small")
     kind = "noise-immune stencil" if fit.measurement_error else "stencil"
     return labelled(ax, f"order of the {kind}", rate_label(fit), "The estimate across stencils")
 
