@@ -1,0 +1,95 @@
+"""The moment pass and the simulator against this machine's limits, and the time to start."""
+
+import os
+import subprocess
+import sys
+import tempfile
+import time
+from functools import partial
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+import jaxthermo as jt
+from benchmarks.tools import fastest, heading, row
+from jaxthermo.inference.options import Options
+from jaxthermo.inference.study import prepare
+from jaxthermo.models.dictionary import build
+from jaxthermo.solvers.moments import Probe, measure
+
+CURRENTS = (("drift", jt.currents.drift_current), ("velocity", jt.currents.velocity_current))
+LAGS = 4
+
+
+def moment_pass(beads, degree, steps):
+    """Seconds, multiply-add operations and bytes of one pass, cutting of tiles included."""
+    x = jt.systems.beads(beads).sample(1, steps, 0.01)
+    study = prepare(x, 0.01, None, Options(), inertial=False)
+    features = build([jt.models.Polynomial(degree)], study.sample(), 0).features
+    seconds = fastest(partial(measure, study.stream, Probe(CURRENTS, LAGS, beads), features), 2)
+    products = features.size**2 + LAGS * beads * (3 * features.size + beads)
+    return seconds, 2 * products * steps, x.nbytes, features.size
+
+
+def rooflines():
+    square, long = jnp.ones((2048, 2048)), jnp.ones(2**26)
+    multiplying = 2 * 2048**3 / fastest(partial(jax.jit(jnp.matmul), square, square))
+    reading = long.nbytes / fastest(partial(jax.jit(jnp.sum), long))
+    draw = jax.jit(lambda key: jax.random.normal(key, (2**21,)))
+    drawing = 2**21 / fastest(partial(draw, jax.random.key(0)), 20)
+    heading("Work", "Achieved", "Limit", "Share")
+    for beads, degree, steps in (
+        (2, 1, 10**7),
+        (5, 2, 2 * 10**6),
+        (5, 4, 10**6),
+        (128, 1, 2 * 10**5),
+    ):
+        seconds, operations, size, features = moment_pass(beads, degree, steps)
+        name, speed = f"Moments, {beads} beads, {features} features", operations / seconds
+        row(
+            name,
+            f"{speed / 1e9:.1f} GFLOP/s",
+            f"{multiplying / 1e9:.0f}",
+            f"{speed / multiplying:.0%}",
+        )
+        if beads == 2:
+            row(
+                "The same, in bytes read",
+                f"{size / seconds / 1e9:.2f} GB/s",
+                f"{reading / 1e9:.0f}",
+                f"{size / seconds / reading:.0%}",
+            )
+    speed = 3e7 / fastest(partial(jt.systems.paper_beads().sample, 10**5, 60, 0.01), 3)
+    row(
+        "Simulator, five beads",
+        f"{speed / 1e6:.0f} million normals/s",
+        f"{drawing / 1e6:.0f}",
+        f"{speed / drawing:.0%}",
+    )
+
+
+def start_up():
+    heading("Command", "Seconds")
+    with tempfile.TemporaryDirectory() as folder:
+        np.save(f"{folder}/small.npy", jt.systems.beads().sample(1, 10_000, 0.01)[0])
+        fit = ["fit", f"{folder}/small.npy", "--dt", "0.01", "--out", folder, "--overwrite"]
+        runs = {
+            "`--help`": ["--help"],
+            "`fit` of 10⁴ points, with its report": fit,
+            "The same again": fit,
+        }
+        for name, words in runs.items():
+            began, env = time.perf_counter(), os.environ | {"XDG_CACHE_HOME": folder}
+            subprocess.run(
+                [sys.executable, "-m", "jaxthermo", *words],
+                env=env,
+                capture_output=True,
+                check=True,
+            )
+            row(name, time.perf_counter() - began)
+
+
+if __name__ == "__main__":
+    rooflines()
+    start_up()

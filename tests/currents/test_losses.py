@@ -1,0 +1,73 @@
+import chex
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+
+import jaxthermo as jt
+from jaxthermo import currents
+
+
+def linear(matrix, x):
+    return matrix @ x
+
+
+SETUP = {"w": linear, "current": currents.velocity_current, "stencil": currents.centred()}
+WINDOWS = np.random.default_rng(0).normal(size=(50, 3, 2)).astype(np.float32)
+SPIN = jnp.array([[0.0, 1.0], [-1.0, 0.3]])
+
+
+class TestVariants(chex.TestCase):
+    @chex.variants(with_jit=True, without_jit=True)
+    def test_one_loss_for_each_window(self):
+        loss = self.variant(lambda m, x: currents.quadratic_loss(m, x, 0.1, **SETUP))
+        chex.assert_shape(loss(SPIN, WINDOWS), (50,))
+        squares = ((WINDOWS[:, 1] @ SPIN.T) ** 2).sum(axis=1)
+        expected = squares / 2 - currents.correlation(SPIN, WINDOWS, 0.1, **SETUP)
+        chex.assert_trees_all_close(loss(SPIN, WINDOWS), expected, atol=1e-4)
+
+
+def test_new_values_cause_no_retracing():
+    traces = []
+
+    def w(matrix, x):
+        traces.append(1)
+        return matrix @ x
+
+    for scale in (1.0, 2.0, 3.0):
+        currents.quadratic_loss(scale * SPIN, scale * WINDOWS, 0.1 * scale, **SETUP | {"w": w})
+    assert len(traces) == 3  # Once for each frame of the window, in one trace.
+
+
+def test_the_stratonovich_current_is_odd_under_time_reversal():
+    forward = currents.correlation(SPIN, WINDOWS, 0.1, **SETUP)
+    np.testing.assert_allclose(
+        currents.correlation(SPIN, WINDOWS[:, ::-1], 0.1, **SETUP), -forward, atol=1e-4
+    )
+
+
+def test_the_rescaled_cosine_minimiser_is_the_quadratic_one():
+    x = jt.systems.beads().sample(2000, 2, 0.05)
+
+    def loss(matrix):
+        return currents.quadratic_loss(matrix, x, 0.05, **SETUP).mean()
+
+    curvature = jax.hessian(loss)(SPIN).reshape(4, 4)
+    best = -jnp.linalg.solve(curvature, jax.grad(loss)(0 * SPIN).ravel()).reshape(2, 2)
+    assert currents.cosine_scale(7 * best, x, 0.05, **SETUP) == pytest.approx(1 / 7, rel=1e-3)
+    least = currents.cosine_loss(7 * best, x, 0.05, **SETUP)
+    assert least == pytest.approx(currents.cosine_loss(best, x, 0.05, **SETUP), rel=1e-3)
+    assert least < currents.cosine_loss(best + 0.1 * SPIN.T, x, 0.05, **SETUP)
+
+
+def test_jump_losses_are_least_at_the_log_ratio_and_the_score():
+    assert jax.grad(currents.ratio_loss)(jnp.log(30 / 7), 30.0, 7.0) == pytest.approx(0, abs=1e-3)
+    assert currents.ratio_loss(jnp.log(30 / 7), 30.0, 7.0) < currents.ratio_loss(1.3, 30.0, 7.0)
+    assert jax.grad(currents.jump_score_loss)(-0.5, 8.0, -4.0) == 0
+
+
+def test_mismatched_shapes_are_named():
+    with pytest.raises(jt.InputError, match="needs .samples, 3, dim."):
+        currents.quadratic_loss(SPIN, WINDOWS[:, :2], 0.1, **SETUP)
+    with pytest.raises(jt.InputError, match="needs 1"):
+        currents.quadratic_loss(SPIN, WINDOWS, 0.1, **SETUP | {"current": currents.score_current})

@@ -1,0 +1,64 @@
+import flax.linen as nn
+import numpy as np
+import optax
+import pytest
+
+import jaxthermo as jt
+from jaxthermo import systems
+from jaxthermo.models import MLP
+from tests.checks import assert_agrees, missed, relative_error
+
+SMALL = {"hidden": (24, 24), "batch_size": 512, "patience": 3}
+
+
+def test_parallel_slices_are_no_worse_than_the_papers_recipe(tmp_path):
+    system = systems.LinearSystem([[-2, 1], [1, -2]], [1, 2], covariance=[6, 3])
+    x, fresh = system.sample(3000, 12, 0.03), system.sample(1000, 12, 0.03, seed=1)
+    exact = system.path_entropy(fresh, 0.03)
+    parallel = jt.overdamped.fit(x, 0.03, model=MLP(**SMALL))
+    recipe = jt.overdamped.fit(x, 0.03, model=MLP.paper(), order=1)
+    assert (
+        missed(parallel.path_entropy(fresh), exact)
+        < missed(recipe.path_entropy(fresh), exact)
+        < 0.2
+    )
+    assert_agrees(parallel.entropy, system.entropy(0.36), 0.2)
+    jt.save(parallel, tmp_path / "fit")
+    np.testing.assert_array_equal(
+        jt.load(tmp_path / "fit").path_entropy(fresh), parallel.path_entropy(fresh)
+    )
+
+
+def test_any_module_and_optimiser_on_steady_data(tmp_path):
+    system = systems.beads()
+    x = system.sample(1, 50_000, 0.03)[0]
+    fit = jt.overdamped.fit(x, 0.03, model=MLP(module=nn.Dense, optimizer=optax.sgd(0.02)))
+    assert_agrees(fit.rate, 2.025, 0.25)
+    assert relative_error(fit.velocity(x[:500]), system.velocity(x[:500])) < 0.15
+    with pytest.raises(jt.InputError, match="your own"):
+        jt.save(fit, tmp_path / "fit")
+
+
+def test_underdamped_networks_from_positions():
+    system = systems.rotating_trap()
+    x, v = system.sample(1, 60_000, 0.1)
+    fit = jt.underdamped.fit(x, 0.1, model=MLP(**SMALL))
+    assert_agrees(fit.rate, 2 / 3, 0.1)
+    x, v = x[0, ::100], v[0, ::100]
+    assert relative_error(fit.acceleration(x, v), system.acceleration(x, v)) < 0.15
+
+
+def test_a_network_for_the_diffusion():
+    x = systems.beads().sample(1, 60_000, 0.01)[0]
+    fit = jt.overdamped.fit(np.sinh(x / 3), 0.01, diffusion=MLP(**SMALL))
+    assert_agrees(fit.rate, 2.025, 0.4)
+    learned = fit.diffusion(np.sinh(x[::100] / 3))[:, 1, 1]
+    assert relative_error(learned / np.cosh(x[::100, 1] / 3) ** 2, 10 / 9) < 0.15
+
+
+def test_jump_networks_agree_with_the_oracle():
+    system = systems.flashing_ratchet(1.5, start=[0.05, 0.05, 0.6, 0.1, 0.1, 0.1])
+    fit = jt.jump.fit(system.sample_events(20_000, 1.0), model=MLP(**SMALL))
+    fresh = system.sample_events(1000, 1.0, seed=1)
+    assert missed(fit.path_entropy(fresh), system.path_entropy(fresh, fit.times)) < 0.05
+    assert_agrees(fit.entropy, system.entropy(1.0), 0.08)

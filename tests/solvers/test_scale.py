@@ -1,0 +1,108 @@
+"""Every way of holding or sharing out the data gives the same fit."""
+
+import json
+import os
+import socket
+import subprocess
+import sys
+
+import h5py
+import numpy as np
+import pytest
+
+import jaxthermo as jt
+from jaxthermo.data import sources
+from jaxthermo.models import Polynomial
+from jaxthermo.solvers.moments import _batch_moments
+
+SYSTEM = jt.systems.LinearSystem([[-2, 1], [1, -2]], [1, 2], covariance=[6, 3])
+
+
+def fit(x):
+    return jt.overdamped.fit(x, 0.03, model=Polynomial(2))
+
+
+@pytest.mark.parametrize("shape", [(600, 20), (2, 6000)])
+def test_disk_chunks_and_small_blocks_change_nothing(shape, tmp_path, monkeypatch):
+    x = jt.systems.record(SYSTEM.sample(*shape, 0.03), missing=0.05)
+    whole = fit(x)
+    monkeypatch.setattr(sources, "_BLOCK_POINTS", 1024)
+    np.save(tmp_path / "x.npy", x)
+    with h5py.File(tmp_path / "x.h5", "w") as file:
+        forms = [
+            np.load(tmp_path / "x.npy", mmap_mode="r"),
+            file.create_dataset("x", data=x),
+            lambda: iter(np.array_split(x, 2)),
+            jt.Trajectories.from_array(x),
+            list(x),
+        ]
+        for other in map(fit, forms):
+            assert other.points == whole.points
+            assert other.rate.value == pytest.approx(whole.rate.value, rel=1e-3)
+            np.testing.assert_allclose(other.entropies, whole.entropies, rtol=1e-2, atol=1e-2)
+
+
+def test_a_new_number_of_paths_compiles_nothing():
+    fit(SYSTEM.sample(500, 20, 0.03))
+    before = _batch_moments._cache_size()
+    fit(SYSTEM.sample(5000, 33, 0.03))
+    assert _batch_moments._cache_size() == before
+
+
+def test_far_apart_frames_cost_nothing():
+    x = jt.systems.beads().sample(1, 19_999, 0.02)[0]
+    frames = np.arange(20_000) + 10**12 * (np.arange(20_000) >= 10_000)
+    data = jt.Trajectories(
+        values=x, frames=frames, offsets=np.array([0, 20_000]), ids=("a",), dt=0.02
+    )
+    rate = jt.overdamped.fit(data, model=Polynomial(1)).rate
+    assert abs(rate.value - 2.025) < 4 * rate.stderr
+
+
+def test_many_dimensions_keep_few_features():
+    system = jt.systems.beads(40, 1, 1)
+    result = jt.overdamped.fit(system.sample(1, 20_000, 0.02), 0.02)
+    assert result.model["velocity"] == "Polynomial(degree=1)"
+    assert abs(result.rate.value) < 4 * result.rate.stderr
+
+
+PROGRAM = """
+import json, sys, warnings, jax
+if len(sys.argv) > 1:
+    jax.distributed.initialize(sys.argv[1], 2, int(sys.argv[2]), coordinator_bind_address=sys.argv[1])
+import flax.linen as nn, jaxthermo as jt
+warnings.simplefilter("ignore")
+x = jt.systems.LinearSystem(-1.0, 1.0, covariance=6.0).sample(9000, 5, 0.05)
+exact = jt.overdamped.fit(x, 0.05, model=jt.models.Polynomial(2))
+network = jt.overdamped.fit(x, 0.05, model=jt.models.MLP(module=nn.Dense, max_epochs=2))
+print(json.dumps([[*f.entropy[:2], *f.entropies[::1000]] for f in (exact, network)]))
+"""
+
+
+def start(*arguments, devices=1):
+    flags = {
+        "XLA_FLAGS": f"--xla_force_host_platform_device_count={devices}",
+        "JAX_PLATFORMS": "cpu",
+    }
+    # Loopback must not be sent through a proxy.
+    plain = {name: value for name, value in os.environ.items() if "proxy" not in name.lower()}
+    command = [sys.executable, "-c", PROGRAM, *arguments]
+    return subprocess.Popen(command, env=plain | flags, stdout=subprocess.PIPE, text=True)
+
+
+def results(*processes):
+    try:
+        return [json.loads(p.communicate(timeout=240)[0].splitlines()[-1]) for p in processes]
+    finally:
+        for process in processes:
+            process.kill()
+
+
+def test_devices_and_hosts_give_the_single_device_result():
+    single, sharded = results(start(), start(devices=3))
+    np.testing.assert_allclose(sharded, single, rtol=1e-3, atol=1e-4)
+    with socket.socket() as probe:
+        probe.bind(("127.0.0.1", 0))
+        address = f"127.0.0.1:{probe.getsockname()[1]}"
+    for result in results(start(address, "0"), start(address, "1")):
+        np.testing.assert_allclose(result, single, rtol=1e-3, atol=1e-4)

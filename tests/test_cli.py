@@ -1,0 +1,142 @@
+import csv
+import json
+import subprocess
+import sys
+
+import numpy as np
+import pandas as pd
+import pytest
+
+import jaxthermo as jt
+from jaxthermo.cli import main
+
+
+def run(*words):
+    main([str(word) for word in words])
+
+
+def summary(folder):
+    return json.loads((folder / "summary.json").read_text())
+
+
+def test_the_demo_reports_estimate_beside_truth(tmp_path, capsys):
+    run("demo", "--out", tmp_path, "--paths", 1000)
+    assert "4.544" in capsys.readouterr().out
+    entropy = summary(tmp_path)["entropy"]
+    assert abs(entropy["value"] - 4.544) < 4 * entropy["stderr"]
+    assert (tmp_path / "report.html").read_text().count("data:image/png") == 2
+
+
+def test_a_wide_file_of_angles(tmp_path, capsys):
+    system = jt.systems.driven_ring()
+    x = system.sample(9, 2999, 0.02)[..., 0]
+    np.savetxt(tmp_path / "ring.txt", np.c_[x.T, np.arange(3000) * 0.02], fmt="%.5g")
+    words = (
+        "fit",
+        tmp_path / "ring.txt",
+        "--wide",
+        "--time",
+        10,
+        "--period",
+        6.283185307,
+        "--out",
+        tmp_path / "out",
+    )
+    run(*words)
+    found = summary(tmp_path / "out")
+    assert abs(found["rate"]["value"] - system.rate()) < 4 * found["rate"]["stderr"]
+    assert (found["format_version"], found["paths"], found["points"], found["dt"]) == (
+        1,
+        9,
+        27_000,
+        0.02,
+    )
+    assert found["diffusion"][0][0] == pytest.approx(1, rel=0.06) and "--wide" in found["command"]
+    assert "9 tracks, 27,000 points, 0 gaps" in capsys.readouterr().out
+    assert jt.load(tmp_path / "out").rate.value == found["rate"]["value"]
+    assert pd.read_csv(tmp_path / "out/paths.csv").columns.tolist() == ["track", "entropy"]
+    assert pd.read_csv(tmp_path / "out/rate.csv")["rate"].mean() == pytest.approx(
+        found["rate"]["value"]
+    )
+    with pytest.raises(SystemExit, match="2"):
+        run(*words, "--order", 1)
+    assert summary(tmp_path / "out") == found
+    run(*words, "--order", 1, "--overwrite")
+    assert summary(tmp_path / "out")["settings"]["order"] == 1
+
+
+def test_underdamped_with_velocities(tmp_path):
+    x, v = jt.systems.rotating_trap().sample(1, 10_000, 0.1)
+    pd.DataFrame(np.c_[x[0], v[0]], columns=["x", "y", "vx", "vy"]).to_csv(tmp_path / "a.csv")
+    run(
+        "fit",
+        tmp_path / "a.csv",
+        "--dynamics",
+        "underdamped",
+        "--dt",
+        0.1,
+        "--damping",
+        1,
+        "--model",
+        "polynomial:2",
+        "--out",
+        tmp_path,
+    )
+    found = summary(tmp_path)
+    assert not found["settings"]["positions_only"] and found["damping"][0][0] == pytest.approx(1)
+    assert abs(found["rate"]["value"] - 2 / 3) < 4 * found["rate"]["stderr"]
+
+
+def test_names_from_a_file_stay_text(tmp_path):
+    tracks, states = ["=1+1", "<script>x</script>", "-4", "a;@b"], ["<b>$\\oops$", "+on", "off"]
+    chosen = np.random.default_rng(0).integers(3, size=800)
+    table = pd.DataFrame({"track": np.repeat(tracks, 200), "state": np.array(states)[chosen]})
+    table.to_csv(tmp_path / "a.csv", index=False)
+    run("fit", tmp_path / "a.csv", "--dynamics", "jump", "--dt", 1, "--out", tmp_path)
+    page = (tmp_path / "report.html").read_text()
+    assert (
+        "<script>" not in page
+        and "&lt;script&gt;" in page
+        and "http:" not in page
+        and "https:" not in page
+    )
+    with (tmp_path / "paths.csv").open() as file:
+        assert {row["track"] for row in csv.DictReader(file)} == {"'=1+1", *tracks[1:]}
+    assert summary(tmp_path)["diffusion"] is None
+
+
+@pytest.mark.parametrize(
+    ("words", "cause"),
+    [
+        (["--dt", "-1"], "dt must be"),
+        (["--dt", "soon"], "--dt"),
+        (["--dynamics", "quantum"], "dynamics must be"),
+        (["--model", "polynomial"], "--model must be"),
+        (["--period", "round"], "--period must be"),
+        (["--damping", "1"], "no meaning"),
+        (["--coords", "q"], "Choose a variable|no column"),
+        (["--colour"], "No such option"),
+        (["missing.csv"], "missing.csv: No such file"),
+    ],
+)
+def test_bad_input_is_one_line_and_exit_code_2(words, cause, tmp_path, capsys):
+    np.save(tmp_path / "a.npy", np.random.default_rng(0).normal(size=(300, 2)))
+    with pytest.raises(SystemExit, match="2"):
+        run("fit", tmp_path / "a.npy", "--out", tmp_path / "out", *words)
+    (line,) = capsys.readouterr().err.splitlines()
+    assert any(option in line for option in cause.split("|"))
+    assert not (tmp_path / "out").exists()
+
+
+def test_help_loads_nothing_heavy_and_the_library_changes_no_setting():
+    program = (
+        "import sys, jaxthermo.cli as cli; cli.main(['fit', '--help']);"
+        "assert not {'jax', 'numpy', 'pandas'} & {*sys.modules};"
+        "import jax, jaxthermo as jt; before = dict(jax.config.values);"
+        "[getattr(jt, name) for name in jt.__all__];"
+        "assert all(jax.config.values[name] == value for name, value in before.items())"
+    )
+    done = subprocess.run(
+        [sys.executable, "-c", program], capture_output=True, text=True, check=True
+    )
+    assert "--wide" in done.stdout

@@ -1,0 +1,73 @@
+import json
+from pathlib import Path
+
+import numpy as np
+import pytest
+from hypothesis import given, settings
+from hypothesis import strategies as st
+
+import jaxthermo as jt
+
+STORED = Path(__file__).parent / "stored"
+
+
+@pytest.mark.parametrize("name", json.loads((STORED / "expected_v1.json").read_text()))
+def test_version_1_files_give_what_they_gave(name, tmp_path):
+    expected = json.loads((STORED / "expected_v1.json").read_text())[name]
+    fit = jt.load(STORED / f"{name}_v1.npz")
+    np.testing.assert_allclose(
+        fit.path_entropy(np.array(expected["path"])), expected["entropy"], rtol=1e-4, atol=1e-5
+    )
+    summary = jt.report.summary(fit)
+    assert all(summary[key] == value for key, value in expected["summary"].items())
+    jt.save(fit, tmp_path / "again")
+    assert jt.report.summary(jt.load(tmp_path / "again")) == summary
+
+
+@settings(max_examples=15)
+@given(
+    st.lists(
+        st.text(min_size=1).filter(lambda s: "\0" not in s), min_size=3, max_size=3, unique=True
+    ),
+    st.floats(1e-9, 1e9),
+)
+def test_any_fit_round_trips(tmp_path_factory, names, dt):
+    states = np.array(names, object)[np.random.default_rng(0).integers(3, size=(3, 200))]
+    fit = jt.jump.fit(jt.Trajectories.from_states(states, dt, ids=names))
+    jt.save(fit, path := tmp_path_factory.mktemp("fit") / "fit")
+    loaded = jt.load(path)
+    assert jt.report.summary(loaded) == jt.report.summary(fit) and loaded.ids.tolist() == names
+    np.testing.assert_array_equal(loaded.path_entropy(states), fit.path_entropy(states))
+
+
+@given(st.floats(0, 0.999), st.booleans())
+def test_damage_never_changes_a_result_in_silence(tmp_path_factory, place, truncate):
+    original = STORED / "overdamped_v1.npz"
+    raw, path = bytearray(original.read_bytes()), tmp_path_factory.mktemp("fit") / "fit"
+    raw[int(place * len(raw))] ^= 0x55
+    path.write_bytes(raw[: int(place * len(raw))] if truncate else raw)
+    try:
+        assert jt.report.summary(jt.load(path)) == jt.report.summary(jt.load(original))
+    except jt.InputError as error:
+        assert "damaged" in str(error)
+
+
+def test_a_newer_format_is_refused(tmp_path):
+    np.savez(tmp_path / "new.npz", tree=np.frombuffer(b'{"format_version": 2}', np.uint8))
+    with pytest.raises(jt.InputError, match="upgrade"):
+        jt.load(tmp_path / "new.npz")
+
+
+def test_nothing_is_overwritten_or_left_half_written(tmp_path, monkeypatch):
+    fit, path = jt.load(STORED / "jump_v1.npz"), tmp_path / "fit"
+    path.write_text("earlier")
+    with pytest.raises(jt.InputError, match="exists already"):
+        jt.save(fit, path)
+
+    def interrupt(*arguments, **keywords):
+        raise KeyboardInterrupt
+
+    monkeypatch.setattr(np, "savez_compressed", interrupt)
+    with pytest.raises(KeyboardInterrupt):
+        jt.save(fit, path, overwrite=True)
+    assert list(tmp_path.iterdir()) == [path] and path.read_text() == "earlier"
