@@ -85,10 +85,12 @@ def _first_reading(
 ) -> tuple[Reading, Stream]:
     """The exact solver's reading with a constant D, on which any refinement builds."""
     sample, positions_only = study.sample(), study.stream.positions_only
-    automatic = options.model is None or isinstance(options.model, MLP)
-    models = (
-        default_models(sample.frequencies) if automatic else linear_models(options.model, "model")
-    )
+    models = default_models(sample.frequencies)
+    if isinstance(options.model, MLP):
+        # Only D, the order and the fields' sizes are wanted of this reading.
+        models = models[:2] if options.stationary is not None and not dynamics.inertial else models
+    elif options.model is not None:
+        models = linear_models(options.model, "model")
     known = _known_diffusion(options.diffusion, study)
     if known is None:
         checks.require_noise()

@@ -212,6 +212,8 @@ class _Trainer:
             for index, stencil in enumerate(stencils)
         ]
         which, window = np.repeat(np.arange(len(uses)), list(map(len, uses))), np.concatenate(uses)
+        shuffled = np.random.default_rng(self.seed).permutation(len(window))
+        which, window = which[shuffled], window[shuffled]
         slices = layout.bin_of(opens[window] + np.array([s.anchor for s in stencils])[which])
         pairs = tuple(sorted({term[:2] for stencil in stencils for term in stencil.terms}))
         shares = [[{t[:2]: t[2] for t in s.terms}.get(pair, 0) for pair in pairs] for s in stencils]

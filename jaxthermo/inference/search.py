@@ -14,7 +14,9 @@ from jaxthermo.models.dictionary import Dictionary
 from jaxthermo.solvers.moments import Lens, Probe
 from jaxthermo.solvers.stream import Stream
 
-_PILOT_FLOPS = 4e10
+_PILOT_FLOPS = 2.5e10
+# The pilot only picks features, for which a coarse view of time is enough.
+_PILOT_CELLS, _FEWEST_PILOT_BINS = 250_000, 16
 _PILOT_POINTS = (3e5, 2e6)
 
 
@@ -34,6 +36,8 @@ def search(
 
     def attempt(dictionary: Dictionary, share: float) -> tuple[Reading, Stream]:
         bins = most_bins(probe, dictionary.features.size, study.stream.positions_only)
+        if share < 1:
+            bins = min(bins, max(_PILOT_CELLS // dictionary.features.size**2, _FEWEST_PILOT_BINS))
         stream = timed(study, options, bins)
         reading = read(
             gather(stream, probe, dictionary, centred=options.centred, lens=lens, share=share)
@@ -48,7 +52,7 @@ def search(
     size = dictionary.features.size
     flops = 2 * size * (size + 2 * probe.lags * probe.noisy * len(probe.currents))
     share = np.clip(_PILOT_FLOPS / flops, *_PILOT_POINTS) / study.stream.points
-    if share < 0.4 and len(dictionary.candidates) > 1:
+    if share < 0.3 and len(dictionary.candidates) > 1:
         pilot = attempt(dictionary, share)[0]
         wanted = [dictionary.candidates[0].indices, *map(pilot.indices, pilot.choices)]
         dictionary = dictionary.reduced(wanted)

@@ -1,6 +1,7 @@
 """Evaluate features. Points are columns: `(dim, points)` in, `(features, points)` out."""
 
 from collections.abc import Callable
+from math import prod
 
 import jax
 import jax.numpy as jnp
@@ -9,6 +10,9 @@ from flax import struct
 from jax import Array
 
 from jaxthermo.models.embedding import Embedding, mix
+
+# Up to so many products are spelled out, which runs faster; more would compile slowly.
+_UNROLLED_TERMS = 36
 
 # ("straight" or "bent", whitened axis, degree) for a Hermite polynomial; ("cos" or "sin", axis, n).
 Factor = tuple[str, int, int]
@@ -62,6 +66,9 @@ class Features:
             else 2**0.5 * getattr(jnp, kind)(n * self.straight.angle(z, axis))
             for kind, axis, n in factors
         ]
+        if len(self.terms) <= _UNROLLED_TERMS:
+            named = dict(zip(factors, rows[1:], strict=True))
+            return jnp.stack([prod((named[f] for f in term), start=one[0]) for term in self.terms])
         depth = max(1, *map(len, self.terms))
         places = np.array(
             [

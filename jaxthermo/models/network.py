@@ -35,7 +35,7 @@ class MLP:
     learning_rate: float = 3e-3
     weight_decay: float = 1e-5
     batch_size: int = 1024
-    patience: int = 5
+    patience: int = 3
     max_epochs: int = 2000
     module: Any = None
     optimizer: Any = None
@@ -54,7 +54,13 @@ class MLP:
     @classmethod
     def paper(cls) -> Self:
         """The recipe of Lyu, Ray and Crutchfield, who state no size; 2 × 64 is ours."""
-        return cls(activation="relu", schedule="sequential", learning_rate=1e-4, batch_size=4096)
+        return cls(
+            activation="relu",
+            schedule="sequential",
+            learning_rate=1e-4,
+            batch_size=4096,
+            patience=5,
+        )
 
     def __repr__(self) -> str:
         plain = vars(MLP)

@@ -25,7 +25,10 @@ _SLICE_STEPS = 10
 
 
 class Examples(NamedTuple):
-    """For each example, its slice, its half of the data, and whether it is kept for validation."""
+    """For each example, its slice, its half of the data, and whether it is kept for validation.
+
+    They must come in random order.
+    """
 
     slices: np.ndarray
     halves: np.ndarray
@@ -61,29 +64,33 @@ def train(
 
     The parallel schedule has two members, each trained on one half; the sequential has one.
     """
-    slices, rng = int(examples.slices.max()) + 1, np.random.default_rng(seed)
-    data, order = jax.device_put(data), rng.permutation(len(examples.slices)).astype(np.int32)
-    keys = jax.random.split(jax.random.key(seed))
-    fresh = jax.vmap(lambda key: module.init(key, jnp.zeros((1, inputs))))(keys)
+    slices, data = int(examples.slices.max()) + 1, jax.device_put(data)
+    fresh = _initial(module, inputs, seed)
     run = partial(_run, model, module, loss, data)
-    validates = examples.validates[order]
+    validates = examples.validates
     if model.schedule == "sequential":
-        tasks = _tasks(order, examples.slices[order], slices, validates, len(order))
+        tasks = _tasks(examples.slices, slices, validates, len(validates))
         return _sequential(model, run, _rows(fresh, slice(1)), tasks)
-    pooled = _tasks(order, examples.halves[order], 2, validates, _MOST_VALIDATION)
-    regime = _Regime(model.batch_size, _POOLED_STEPS, 1.0, model.patience, 0.98, anneal=0.5)
+    pooled = _tasks(examples.halves, 2, validates, _MOST_VALIDATION)
+    regime = _Regime(model.batch_size, _POOLED_STEPS, 1.0, model.patience, 0.98, anneal=0.4)
     shared = run(regime, pooled._replace(params=fresh), 1)
     if slices == 1:
         return jax.tree.map(lambda leaf: leaf[:, None], shared)
     # A slice alone has little data, so it moves slowly, and only for a gain that is sure.
-    groups = examples.halves[order] * slices + examples.slices[order]
-    tasks = _tasks(order, groups, 2 * slices, validates, _MOST_VALIDATION // 16)
+    groups = examples.halves * slices + examples.slices
+    tasks = _tasks(groups, 2 * slices, validates, _MOST_VALIDATION // 32)
     tasks = tasks._replace(params=jax.tree.map(lambda leaf: leaf.repeat(slices, axis=0), shared))
     batch = min(model.batch_size, 256)
     tuned = run(
         _Regime(batch, _SLICE_STEPS, 0.03, min(model.patience, 2), 0.8, 3.0), tasks, _CACHED_SLICES
     )
     return jax.tree.map(lambda leaf: leaf.reshape(2, slices, *leaf.shape[1:]), tuned)
+
+
+@partial(jax.jit, static_argnums=(0, 1))
+def _initial(module: Any, inputs: int, seed: int) -> Any:
+    keys = jax.random.split(jax.random.key(seed))
+    return jax.vmap(lambda key: module.init(key, jnp.zeros((1, inputs))))(keys)
 
 
 def _sequential(model: MLP, run: Callable[..., Any], params: Any, tasks: _Task) -> Any:
@@ -100,13 +107,11 @@ def _sequential(model: MLP, run: Callable[..., Any], params: Any, tasks: _Task) 
     return jax.tree.map(lambda *leaves: np.stack(leaves, axis=1), *trained)
 
 
-def _tasks(
-    order: np.ndarray, groups: np.ndarray, count: int, validates: np.ndarray, most: int
-) -> _Task:
+def _tasks(groups: np.ndarray, count: int, validates: np.ndarray, most: int) -> _Task:
     def lists(wanted: np.ndarray, most: int) -> tuple[np.ndarray, np.ndarray]:
         own = groups[wanted].astype(np.min_scalar_type(count))
         members, sizes = (
-            order[wanted][np.argsort(own, kind="stable")],
+            np.flatnonzero(wanted).astype(np.int32)[np.argsort(own, kind="stable")],
             np.bincount(own, minlength=count),
         )
         if not len(members):
@@ -114,7 +119,7 @@ def _tasks(
         places = (np.cumsum(sizes) - sizes)[:, None] + np.arange(min(sizes.max(), most))
         return members[places.clip(0, len(members) - 1)], np.minimum(sizes, most).astype(np.int32)
 
-    return _Task(None, *lists(~validates, len(order)), *lists(validates, most))
+    return _Task(None, *lists(~validates, len(validates)), *lists(validates, most))
 
 
 def _rows(tree: Any, rows: Any) -> Any:

@@ -2,6 +2,7 @@
 
 from dataclasses import dataclass
 from functools import partial
+from itertools import pairwise
 from typing import Any, NamedTuple
 
 import jax
@@ -10,7 +11,8 @@ import numpy as np
 from jax import Array
 
 from jaxthermo.currents.base import CurrentFunction
-from jaxthermo.data.layout import FOLDS, WINDOW
+from jaxthermo.data.layout import FOLDS, WINDOW, Layout
+from jaxthermo.data.tiles import Tiles
 from jaxthermo.models.features import AnyFeatures
 from jaxthermo.solvers.devices import map_items, sum_over_hosts
 from jaxthermo.solvers.stream import Batch, Stream, states
@@ -86,35 +88,36 @@ def measure(
         by_frame=layout.by_frame,
         positions_only=stream.positions_only,
     )
-    totals = None
-    width = features.size + 2 * probe.noisy
+    doubled, tiles = 1 + stream.positions_only, jax.local_device_count()
+    frames, columns = WINDOW + probe.lags * doubled, len(stream.chart.columns) * doubled
+    width, totals = features.size + 2 * probe.noisy, None
+
+    def zeros(like: Moments) -> Moments:
+        return jax.tree.map(lambda a: np.zeros((FOLDS, layout.bins, *a.shape[2:])), like)
+
     for batch, found in stream.run(kernel, "Moments", lags=probe.lags, width=width, share=share):
-        if totals is None:
-            totals = jax.tree.map(lambda a: np.zeros((FOLDS, layout.bins, *a.shape[2:])), found)
-        pairs = list(zip(jax.tree.leaves(totals), jax.tree.leaves(found), strict=True))
-        for tile in np.flatnonzero(batch.tracks[:, 0] >= 0):
-            frames = batch.starts[tile, 0] + np.arange(WINDOW if layout.by_frame else 1)
-            bins = layout.bin_of(frames)
-            opens = np.flatnonzero(np.r_[True, np.diff(bins) > 0])
-            for total, part in pairs:
-                values = part[tile] if len(opens) == len(bins) else _summed(part[tile], opens)
-                total[batch.folds[tile], bins[0] : bins[-1] + 1] += values
+        totals = totals or zeros(found)
+        _accumulate(totals, found, batch, layout)
     if totals is None:
-        # Another host had all the work.
-        blank = np.full((jax.local_device_count(), 1, *_tile_shape(stream, probe)), np.nan, "f4")
-        times, folds = np.zeros(blank.shape[::2], "f4"), np.zeros(len(blank), int)
-        shapes = jax.eval_shape(kernel, Batch(blank, times, folds))
-        totals = jax.tree.map(lambda a: np.zeros((FOLDS, layout.bins, *a.shape[2:])), shapes)
+        # Other hosts had all the work.
+        blank = np.zeros((tiles, 1, frames, columns), "f4"), np.zeros((tiles, frames), "f4")
+        totals = zeros(jax.eval_shape(kernel, Batch(*blank, np.zeros(tiles, int))))
     return sum_over_hosts(totals)
 
 
-def _summed(values: np.ndarray, opens: np.ndarray) -> np.ndarray:
-    return np.stack([part.sum(axis=0) for part in np.split(values, opens[1:])])
-
-
-def _tile_shape(stream: Stream, probe: Probe) -> tuple[int, int]:
-    doubled = 1 + stream.positions_only
-    return WINDOW + probe.lags * doubled, len(stream.chart.columns) * doubled
+def _accumulate(totals: Moments, found: Moments, batch: Tiles, layout: Layout) -> None:
+    """Add each run of tiles that share a fold and a time."""
+    real = np.count_nonzero(batch.tracks[:, 0] >= 0)
+    frames = batch.starts[:real, :1] + np.arange(WINDOW if layout.by_frame else 1)
+    keys = np.c_[batch.folds[:real], layout.bin_of(frames)]
+    cuts = np.flatnonzero(np.r_[True, np.diff(keys, axis=0).any(axis=1), True])
+    for first, stop in pairwise(cuts):
+        fold, bins = keys[first, 0], keys[first, 1:]
+        members = (np.arange(bins[0], bins[-1] + 1)[:, None] == bins).astype(np.float32)
+        for total, part in zip(jax.tree.leaves(totals), jax.tree.leaves(found), strict=True):
+            values = part[first:stop].sum(axis=0) if stop > first + 1 else part[first]
+            values = values if len(members) == len(bins) else np.tensordot(members, values, 1)
+            total[fold, bins[0] : bins[-1] + 1] += values
 
 
 @partial(jax.jit, static_argnames=("probe", "by_frame", "positions_only"))

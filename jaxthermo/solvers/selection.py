@@ -209,8 +209,9 @@ class _Trials:
             slope = slope if self.overlap_only else own.gram[fold] @ theta[group] / 2 - slope
             losses[fold] = own.weights[fold] @ (theta[group] * slope).sum(axis=(1, 2, 3))
         if self.menu.share < 1 and not self.overlap_only:
-            # Half the gap to the training loss is noise, which the rest of the data will remove.
-            trained = np.sum(theta * (sums.gram @ theta / 2 - sums.targets)) / (_GROUPS - 1)
+            # The scatter among the groups' fits measures the noise that more data will remove.
+            moved = theta - theta.mean(axis=0)
+            noise = np.sum(moved * (sums.gram @ moved)) * _GROUPS / (_GROUPS - 1) / 2
             shares = own.weights.sum(axis=1) / own.weights.sum()
-            losses -= shares * (1 - self.menu.share) * (losses.sum() - trained) / 2
+            losses -= shares * (1 - self.menu.share) * noise
         return losses

@@ -17,7 +17,7 @@ from jaxthermo.data.sources import Source
 from jaxthermo.data.tiles import Thinning, Tiles, tiles
 from jaxthermo.solvers.devices import host_share
 
-_BATCH_ROWS = 4096
+_BATCH_ROWS = 8192
 _IN_FLIGHT = 2
 
 

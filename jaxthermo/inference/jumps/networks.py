@@ -17,7 +17,7 @@ from jaxthermo.solvers.exact import leave_one_out
 from jaxthermo.solvers.gradient import Examples, train
 from jaxthermo.solvers.network_field import blind_members, clock_of
 
-_EMBEDDING = 16
+_EMBEDDING = 8
 _FEWEST_JUMPS = 100
 
 
@@ -124,8 +124,9 @@ def _trained(
         first[item], second[item], clock_of(times, model.schedule == "sequential")[slices]
     ]
     module = _OnStates(module_of(model, 1), solver.tally.graph.states, odd)
-    data = _Data(inputs, grouped.reshape(-1, 2), scale)
-    examples = Examples(slices, group // 2, group % 2 == 1)
+    mixed = np.random.default_rng(solver.options.seed).permutation(len(inputs))
+    data = _Data(inputs[mixed], grouped.reshape(-1, 2)[mixed], scale)
+    examples = Examples(slices[mixed], group[mixed] // 2, group[mixed] % 2 == 1)
     params = train(
         model, module, 3, _force_loss if odd else _score_loss, data, examples, solver.options.seed
     )
