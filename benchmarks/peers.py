@@ -1,4 +1,7 @@
-"""Drift, diffusion and rate against SFI, on the same data and basis. Needs the `benchmark` extra."""
+"""Drift, diffusion and rate against SFI, on the same data and basis.
+
+Needs the `benchmark` extra.
+"""
 
 import time
 

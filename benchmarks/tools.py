@@ -17,7 +17,7 @@ warnings.simplefilter("ignore", jt.ReliabilityWarning)
 
 @contextmanager
 def measured():
-    """Yield a record that gets `seconds`, the `compiling` part of them, and the most `megabytes` added.
+    """Yield a record of `seconds`, the `compiling` part of them, and the most `megabytes` added.
 
     Memory is what the process holds beyond files mapped into it, as Linux reports it.
     """

@@ -25,7 +25,7 @@ def require_room(folder: Path, names: Sequence[str], overwrite: bool) -> None:
             raise InputError(f"{path} is a folder; choose another place.")
         if not overwrite and path.exists() and path.stat().st_size:
             raise InputError(
-                f"{path} exists already; choose another place, or give --overwrite (overwrite=True)."
+                f"{path} exists already; write elsewhere, or give --overwrite (overwrite=True)."
             )
 
 

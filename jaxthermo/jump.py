@@ -170,7 +170,7 @@ def _as_data(states: Any) -> Trajectories | Events | Counts:
         raise InputError('These are continuous paths; read the file with dynamics="jump".')
     if isinstance(states, Trajectories | Events | Counts):
         return states
-    shape = getattr(states, "shape", ())
+    shape: tuple[int, ...] = getattr(states, "shape", ())
     # Sequences in a square array would jump between nearly all their values.
     if sparse.issparse(states) or (
         len(shape) == 2 and shape[0] == shape[1] < len(np.unique(states))

@@ -141,7 +141,7 @@ def _keep_compilations() -> None:
     """A second run starts sooner. The library itself changes no JAX setting."""
     import jax
 
-    if not jax.config.jax_compilation_cache_dir:
+    if not jax.config.values["jax_compilation_cache_dir"]:
         with contextlib.suppress(OSError, RuntimeError):
             folder = Path(os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache") / "jaxthermo"
             folder.mkdir(parents=True, exist_ok=True, mode=0o700)

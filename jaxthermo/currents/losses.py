@@ -113,7 +113,7 @@ def _both_currents(
 ) -> tuple[Array, Array]:
     if windows.ndim != 3 or windows.shape[1] != stencil.width:
         raise InputError(
-            f"windows has shape {windows.shape}; this stencil needs (samples, {stencil.width}, dim)."
+            f"windows is {windows.shape}; this stencil needs (samples, {stencil.width}, dim)."
         )
 
     def one(window: Array) -> tuple[Array, Array]:

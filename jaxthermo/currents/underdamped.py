@@ -48,7 +48,7 @@ def underdamped_currents(
     def velocity_score(start: Array, end: Array, duration: Array | float) -> Current:
         points, weights = osmotic(start, end, duration)
         inverse = np.linalg.inv(square_matrix(diffusion, len(start) // 2, "diffusion"))
-        return Current(points, [-(inverse @ weight) for weight in weights])
+        return Current(points, [-jnp.matmul(inverse, weight) for weight in weights])
 
     return UnderdampedCurrents(
         acceleration_current(positions_only),

@@ -27,7 +27,7 @@ class Chart:
         exact = np.result_type(rows, dtype)
         centred = flat - np.tile(self.centre, frames).astype(exact)
         gain = np.tile(1 / self.scale, frames).astype(exact)
-        out = np.empty(flat.shape, dtype)
+        out: np.ndarray = np.empty(flat.shape, dtype)
         return np.multiply(centred, gain, out=out, casting="same_kind").reshape(rows.shape)
 
     @property

@@ -62,7 +62,7 @@ class Counts:
         jumps = origin != target
         keys, edge = np.unique((origin * states + target)[jumps], return_inverse=True)
         summed = np.zeros((slices, len(keys)), np.int64)
-        when = table.coords[0][jumps] if table.ndim == 3 else 0
+        when = table.coords[0][jumps] if table.ndim == 3 else 0 * edge
         np.add.at(summed, (when, edge), values[jumps].astype(np.int64))
         if occupancy is not None:
             occupancy = np.atleast_2d(_inputs.real_array(occupancy, "occupancy")).astype(float)

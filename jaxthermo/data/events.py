@@ -155,7 +155,7 @@ class Events:
         return np.flatnonzero(same_track & (self.starts[1:] == self.ends[:-1]))
 
     def _rows_at(self, times: np.ndarray) -> np.ndarray:
-        """`(tracks, times)` the latest dwell begun by each of the rising times, or else the first."""
+        """`(tracks, times)` the latest dwell begun by each rising time, or else the first."""
         begun = np.zeros((len(self.ids), len(times) + 1), np.int32)
         np.add.at(begun, (self._track_of_rows(), np.searchsorted(times, self.starts)), 1)
         return self.offsets[:-1, None] + (begun.cumsum(axis=1)[:, :-1] - 1).clip(0)

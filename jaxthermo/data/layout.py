@@ -4,7 +4,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from jaxthermo.data.sources import Survey
+from jaxthermo.data.survey import Survey
 
 FOLDS = 16
 WINDOW = 16
@@ -114,14 +114,14 @@ def lay_out(found: Survey, *, in_time: bool, most_bins: int, seed: int) -> Layou
         return Layout(edges, by_frame, track_folds(found.counts, seed), np.empty(0), np.empty(0))
     lengths = np.where(seen, found.lasts - found.firsts + 1, 0)
     places = np.cumsum(lengths) - lengths - found.firsts
-    stretches = _stretches(in_time)
-    return Layout(
-        edges, by_frame, None, lengths.sum() * np.arange(1, stretches) / stretches, places
-    )
+    tracks, frames, weights = found.landmarks
+    quantiles = weights.sum() * np.arange(1, _stretches(in_time)) / _stretches(in_time)
+    cuts = (places[tracks] + frames)[np.searchsorted(np.cumsum(weights), quantiles)]
+    return Layout(edges, by_frame, None, cuts, places)
 
 
 def graded(count: int, most: int) -> np.ndarray:
-    """Edges of at most `most` bins over `count` units, finest at the start, where change is fast."""
+    """Edges of at most `most` bins over `count` units, finest early, where change is fast."""
     if count <= most:
         return np.arange(count + 1)
     share = np.linspace(0, 1, most + 1)

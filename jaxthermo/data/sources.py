@@ -50,17 +50,6 @@ class Source:
     frames: int | None = None
 
 
-class Survey(NamedTuple):
-    """Each track's first and last frame and its number of points; `steps` counts unbroken ones."""
-
-    firsts: np.ndarray
-    lasts: np.ndarray
-    counts: np.ndarray
-    steps: int
-    lowest: np.ndarray
-    highest: np.ndarray
-
-
 def as_source(x: Any, velocity: Any = None) -> Source:
     """Any form of paths that a front door accepts."""
     if hasattr(x, "columns"):
@@ -102,51 +91,6 @@ def as_source(x: Any, velocity: Any = None) -> Source:
 
     size = len(x), max(map(len, x))
     return Source(in_place, tracks.values.shape[1], velocity is not None, None, *size)
-
-
-def survey(source: Source) -> Survey:
-    """One cheap pass that finds where the points are, and refuses infinities."""
-    runs, steps, lows, highs = [], 0, [], []
-    for block in source.blocks():
-        low, high = _extremes(block.values)
-        starts, owned = block.offsets[:-1], block.owned
-        if np.isfinite([low, high]).all():
-            runs.append((block.tracks, block.firsts, block.firsts + owned - 1, owned))
-            steps += int(np.minimum(owned, np.diff(block.offsets) - 1).sum())
-        else:
-            if np.isinf(block.values).any():
-                raise InputError("The paths hold an infinite value; mark missing points with NaN.")
-            present = np.r_[~np.isnan(block.values).any(axis=1), False]
-            rows = np.flatnonzero(present)
-            run = np.searchsorted(block.offsets, rows, side="right") - 1
-            rows, run = (part[rows < (starts + owned)[run]] for part in (rows, run))
-            if not len(rows):
-                continue
-            steps += int((present[rows + 1] & (rows + 1 < block.offsets[run + 1])).sum())
-            kept, opening, counts = np.unique(run, return_index=True, return_counts=True)
-            frames = rows + (block.firsts - starts)[run]
-            runs.append((block.tracks[kept], frames[opening], frames[opening + counts - 1], counts))
-            low, high = _extremes(block.values[rows])
-        lows.append(low)
-        highs.append(high)
-    if not runs:
-        raise InputError("There are no points: every one has a NaN, which marks it as missing.")
-    tracks, begins, ends, counts = map(np.concatenate, zip(*runs, strict=True))
-    firsts, lasts = np.zeros((2, tracks[-1] + 1), np.int64)
-    firsts[tracks[::-1]], lasts[tracks] = begins[::-1], ends
-    totals = np.bincount(tracks, counts).astype(np.int64)
-    return Survey(firsts, lasts, totals, steps, np.min(lows, axis=0), np.max(highs, axis=0))
-
-
-def _extremes(values: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    # NumPy reduces long rows many times faster than long columns.
-    body = len(values) // 256 * 256
-    folded = values[:body].reshape(-1, 256 * values.shape[1])
-    parts = [values[body:]]
-    if body:
-        parts += [pick(folded, axis=0).reshape(256, -1) for pick in (np.min, np.max)]
-    few = np.concatenate(parts).astype(float)
-    return few.min(axis=0), few.max(axis=0)
 
 
 def _is_array(x: Any) -> bool:

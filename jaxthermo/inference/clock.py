@@ -70,6 +70,7 @@ def timeline(slices: np.ndarray, firsts: np.ndarray, lasts: np.ndarray) -> Timel
     def mean_area(ends: np.ndarray) -> np.ndarray:
         values, counts = np.unique(ends, return_counts=True)
         parts = range(0, len(values), 10_000)
-        return sum(counts[i : i + 10_000] @ area(values[i : i + 10_000]) for i in parts) / len(ends)
+        areas = [counts[i : i + 10_000] @ area(values[i : i + 10_000]) for i in parts]
+        return np.sum(areas, axis=0) / len(ends)
 
     return Timeline(slices, mean_area(lasts) - mean_area(firsts), times, len(firsts))

@@ -14,7 +14,8 @@ from jaxthermo.data._inputs import real_array
 from jaxthermo.data.chart import Chart
 from jaxthermo.data.layout import Layout
 from jaxthermo.data.limits import MAX_DENSE_VALUES
-from jaxthermo.data.sources import as_source, survey
+from jaxthermo.data.sources import as_source
+from jaxthermo.data.survey import survey
 from jaxthermo.inference.dynamics import Laws, StepEntropy
 from jaxthermo.inference.options import time_step
 from jaxthermo.inference.paths import running_totals

@@ -138,7 +138,7 @@ class _Trainer:
         order, probe = learned.order, learned.base.evidence.probe
         central = learned.base.options.centred and model.schedule == "parallel"
         if stream.positions_only:
-            # An extrapolated loss has no lower bound, so the fitted fields are extrapolated instead.
+            # An extrapolated loss has no lower bound, so the fields are extrapolated instead.
             parts = [
                 (
                     lag * weight,

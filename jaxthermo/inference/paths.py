@@ -29,7 +29,7 @@ def running_totals(
 ) -> np.ndarray:
     """`(tracks, frames)` entropy since each track's start; it holds still across a gap."""
     windows = -(-frames // WINDOW)
-    totals = np.zeros((tracks, windows, WINDOW))
+    totals: np.ndarray = np.zeros((tracks, windows, WINDOW))
     for batch, steps in _steps(stream, laws, step, held_out=False):
         real = batch.tracks >= 0
         totals[batch.tracks[real], batch.starts[real] // WINDOW] = steps.swapaxes(1, 2)[real]
@@ -60,7 +60,8 @@ def _batch_steps(shared: Any, batch: Batch, *, step: StepEntropy, positions_only
         z, present = states(tile.values, 1, positions_only)
         middles = (tile.times[:WINDOW] + tile.times[1 : WINDOW + 1]) / 2
         times = tile.times[1 : WINDOW + 1] if positions_only else middles
-        of_frame = partial(step, laws, replica=held_out * (tile.folds + 1))
-        return jax.vmap(of_frame)(z[:-1], z[1:], times) * (present[:-1] * present[1:])[:, 0]
+        of_frames = jax.vmap(step, (None, 0, 0, 0, None))
+        entropies = of_frames(laws, z[:-1], z[1:], times, held_out * (tile.folds + 1))
+        return entropies * (present[:-1] * present[1:])[:, 0]
 
     return map_items(of_tile, shared, batch)

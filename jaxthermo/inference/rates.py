@@ -1,7 +1,7 @@
 """From evidence and a choice of model to fields and to the rate ⟨uᵀD⁻¹u⟩."""
 
 import os
-from concurrent.futures import ThreadPoolExecutor
+from concurrent.futures import Future, ThreadPoolExecutor
 from dataclasses import dataclass, field, replace
 from typing import Any
 
@@ -71,7 +71,7 @@ class Reading:
             return equations.mixed(metric), self._menu(name), doubt
 
         with ThreadPoolExecutor(min(os.cpu_count() or 1, 3)) as pool:
-            running = {}
+            running: dict[str, Future[Choice]] = {}
             for name in sorted(self.names, key=lambda name: name == "velocity"):
                 if "coasting" in self._currents(name) and "drift" in running:
                     # The velocity needs the damping that is found in the drift.

@@ -54,7 +54,7 @@ def refined(learned: Learned, study: Study, stream: Stream, dynamics: Dynamics) 
     if networks:
         from jaxthermo.inference.networks import train_fields
 
-        fields = train_fields(learned, study, stream, dynamics)
+        fields: dict[str, Any] = train_fields(learned, study, stream, dynamics)
         laws, models = replace(laws, **fields), models | dict.fromkeys(fields, repr(options.model))
         # Calibrating the held-out outputs exactly frees the rate of the networks' own error.
         lens = lens._replace(extra=Partial(_held_out_velocity, laws.velocity, lens.gauge))
@@ -134,8 +134,8 @@ def _local_diffusion(
     if network:
         from jaxthermo.inference.networks import train_diffusion
 
-        stage = train_diffusion(network, diffusion, learned, study, stream, dynamics)
-        return replace(diffusion, stages=(stage,)), repr(network)
+        trained = train_diffusion(network, diffusion, learned, study, stream, dynamics)
+        return replace(diffusion, stages=(trained,)), repr(network)
     (states, frames), descriptions = study.typical(2000), []
     for _ in range(_STAGES):
         stage, text = learn(dynamics.diffusion_current, Lens(_gauge(diffusion)), learned.order)

@@ -99,7 +99,7 @@ class Residuals:
         """Say where measurement error matters, or kicks have memory."""
         (first, *later), (error, *later_errors) = self.correlations
         positions_only, texts = self.study.stream.positions_only, []
-        # Velocities that relax within few frames lower that correlation, and spread it to later lags.
+        # Velocities that relax in few frames lower that correlation, and spread it to later lags.
         pace = np.minimum(self._relaxation, 0.6) * positions_only
         excess = first - (_AVERAGED_CORRELATION - pace / 3) * positions_only
         sure = np.abs(excess) > self.threshold * error
@@ -149,10 +149,10 @@ class Residuals:
             squares = kicks[:WINDOW] ** 2
             typical = squares.sum() / self.present[:WINDOW].sum()
             huge = squares > 50 * typical
-            if squares[huge].sum() > 0.1 * squares.sum():
+            if (share := squares[huge].sum() / (squares.sum() + 1e-30)) > 0.1:
                 return [
-                    f"A few huge steps of {name} carry {squares[huge].sum() / squares.sum():.0%} of "
-                    "its variance and dominate the fit; look for tracking errors, and mark them NaN."
+                    f"A few huge steps of {name} carry {share:.0%} of its variance and dominate "
+                    "the fit; look for tracking errors, and mark them NaN."
                 ]
         return []
 
@@ -206,7 +206,7 @@ class Residuals:
         seen = np.prod([self.present[lag : lag + WINDOW] for lag in set(lags)], axis=0)
         sums, counts = (products * seen).sum(axis=1, dtype=float), seen.sum(axis=0, dtype=float)
         if np.count_nonzero(counts) < 8:
-            return np.zeros(len(sums)), np.full(len(sums), 1e30)
+            return np.zeros(len(sums)), np.full(len(sums), np.inf)
         mean = sums.sum(axis=1) / counts.sum()
         return mean, np.sqrt(((sums - mean[:, None] * counts) ** 2).sum(axis=1)) / counts.sum()
 

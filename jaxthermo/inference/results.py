@@ -127,7 +127,7 @@ class Fit:
             f"  rate     {self.rate} k_B/{self.time_unit or 'unit time'}",
             f"  method   {', '.join(method)}",
         ]
-        indents = {"initial_indent": "  warning  ", "subsequent_indent": " " * 11}
+        indents: dict[str, Any] = {"initial_indent": "  warning  ", "subsequent_indent": " " * 11}
         return "\n".join(lines + [textwrap.fill(text, 100, **indents) for text in self.warnings])
 
 

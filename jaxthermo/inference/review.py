@@ -129,7 +129,7 @@ def _time_scales(study: Study, learned: Learned, numbers: dict[str, Any]) -> lis
     if base.evidence.folds.adjoin and explored < 20:
         texts.append(
             f"There is too little data for a steady state: the record spans about {explored:.0f} "
-            "relaxation times, or the motion is not confined. The error bar is rough; record longer."
+            "relaxation times, or the motion is not confined. The error is rough; record longer."
         )
     return texts
 

@@ -9,7 +9,8 @@ from jaxthermo._errors import InputError
 from jaxthermo.data._inputs import real_array
 from jaxthermo.data.chart import Chart
 from jaxthermo.data.layout import WINDOW, lay_out
-from jaxthermo.data.sources import Source, Survey, as_source, survey
+from jaxthermo.data.sources import Source, as_source
+from jaxthermo.data.survey import Survey, survey
 from jaxthermo.data.tiles import Thinning, tiles
 from jaxthermo.data.trajectories import coordinate_names
 from jaxthermo.data.wrapping import wrapping_warnings
@@ -151,7 +152,7 @@ def _periods(period: Any, dim: int) -> np.ndarray:
     values = np.where(values == np.inf, 0, values)
     if values.shape not in ((), (dim,)) or not (values >= 0).all() or not values.any():
         raise InputError(
-            f"period must be one positive number, or {dim} of them with None for a plain coordinate."
+            f"period must be one positive number, or {dim} of them with None where there is none."
         )
     return np.broadcast_to(values, dim)
 

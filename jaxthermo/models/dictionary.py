@@ -56,7 +56,7 @@ def default_models(frequencies: np.ndarray) -> list[LinearModel]:
     if frequencies.all() and dim <= 2:
         return [Fourier(n) for n in ((1, 2, 3, 4, 6, 9, 13, 18) if dim == 1 else range(1, 7))]
     # A periodic coordinate brings two features for each degree, as two plain ones would.
-    size = dim + np.count_nonzero(frequencies)
+    size = dim + int(np.count_nonzero(frequencies))
     most = {1: 7, 2: 5, 3: 4, 4: 3, 5: 3}.get(size, 2)
     degrees = [n for n in range(2, most + 1) if comb(size + n, n) <= _MOST_QUADRATIC_FEATURES]
     models: list[LinearModel] = [Polynomial(n) for n in (1, *degrees)]

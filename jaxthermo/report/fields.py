@@ -64,7 +64,10 @@ def plot_field(
             {} if name == "diffusion" else {"cmap": "RdBu_r", "vmin": -size, "vmax": size}
         )
         ax.figure.colorbar(
-            ax.scatter(*points[:, shown].T, c=values, marker="s", s=90, **colours), ax=ax
+            ax.scatter(
+                points[:, first], points[:, shown[1]], c=values, marker="s", s=90, **colours
+            ),
+            ax=ax,
         )
         return labelled(ax, names[first], names[shown[1]], title)
     ax.plot(points[:, first], values, color=BLUE)

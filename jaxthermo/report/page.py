@@ -15,6 +15,7 @@ from jaxthermo import __version__
 from jaxthermo._errors import ReliabilityWarning
 from jaxthermo.inference.langevin_fit import LangevinFit
 from jaxthermo.inference.results import Fit
+from jaxthermo.jump import JumpFit
 from jaxthermo.report.fields import plot_edges, plot_field
 from jaxthermo.report.plots import plot_entropies, plot_orders, plot_rate
 
@@ -34,7 +35,7 @@ def overview(fit: Fit) -> Figure:
             + ["diffusion"] * varies
         )
         panels += [partial(plot_field, fit, name) for name in names]
-    else:
+    elif isinstance(fit, JumpFit):
         panels.append(partial(plot_edges, fit))
     rows = -(-len(panels) // 2)
     figure = Figure((10, 3.3 * rows))

@@ -37,9 +37,10 @@ class Combination(NamedTuple):
 
 
 def combine(counts: np.ndarray, stencils: Sequence[Stencil], shifts: bool) -> Combination:
-    """Use each of `stencils` where `counts` `(fold, bin, lag)` has its pairs and no earlier fits."""
+    """Use each of `stencils` where `counts` `(fold, bin, lag)` suits it and no earlier one."""
     bins = counts.shape[1]
-    weights, shares = np.zeros(counts.shape[:2]), {}
+    weights = np.zeros(counts.shape[:2])
+    shares: dict[tuple[int, int], np.ndarray] = {}
     for stencil in stencils if shifts else stencils[:1]:
         if max(lag for _, lag, _ in stencil.terms) > counts.shape[2]:
             continue

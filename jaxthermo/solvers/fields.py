@@ -31,7 +31,7 @@ def bracket(times: Array | np.ndarray, t: Array) -> tuple[Array, Array, Array]:
 
 @struct.dataclass
 class LinearField:
-    """Features times `coefficients` `(replica, slice, features, outputs)`, linear between slices."""
+    """Features times `coefficients` `(replica, slice, feature, output)`, linear in time."""
 
     features: AnyFeatures
     times: np.ndarray
@@ -67,7 +67,7 @@ class ConstantDiffusion:
 
 @struct.dataclass
 class LocalDiffusion:
-    """D = L Lᵀ, where L is exp(½ `log_scale`) on the diagonal, times `root`, times a Cholesky factor for each stage.
+    """D = L Lᵀ, with L = diag(exp(`log_scale` / 2)) × `root` × each stage's Cholesky factor.
 
     A stage is fitted to increments whitened by all before it, so it is near the identity. The
     floor on its pivots, which makes D positive definite, is thus relative to the local level.
@@ -89,7 +89,8 @@ class LocalDiffusion:
 
     def whitener(self, z: Array, t: Array, replica: Array | int = 0) -> Array:
         """L⁻¹, by forward substitution."""
-        factor, rows = self.factor(z, t), []
+        factor = self.factor(z, t)
+        rows: list[Array] = []
         for i in range(len(factor)):
             known = sum(factor[i, j][None] * row for j, row in enumerate(rows))
             rows.append((jnp.eye(len(factor))[i][:, None] - known) / factor[i, i][None])

@@ -21,14 +21,14 @@ class Folds(NamedTuple):
         deviations = left_out - np.tensordot((1 - self.shares) / (count - 1), left_out, 1)
         variance = np.tensordot(1 - self.shares, deviations**2, 1)
         if len(crossed):
-            # The jackknife counts the variance of noise times noise twice; near equilibrium it is all.
+            # The jackknife doubles the variance of noise times noise, which rules at equilibrium.
             excess = 2 * (count - 1) ** 3 / count * np.mean(crossed**2, axis=0)
             variance = np.maximum(variance - excess, variance / 2)
         # The spread of Student's t, so that two errors cover 95% despite the few folds.
         return np.sqrt(variance * (count - 1) / max(count - 3, 1))
 
     def crossed(self, left: np.ndarray, right: np.ndarray) -> np.ndarray:
-        """`(pair, slice)` products of different folds' noises, for `(replica, slice, item)` factors."""
+        """`(pair, slice)` products of two folds' noises, from `(replica, slice, item)`."""
         moved_left, moved_right = left[1:] - left[0], right[1:] - right[0]
         products = moved_left.swapaxes(0, 1) @ moved_right.transpose(1, 2, 0)
         first, second = np.triu_indices(len(self.shares), 1)

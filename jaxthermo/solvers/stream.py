@@ -22,7 +22,7 @@ _IN_FLIGHT = 2
 
 
 class Batch(NamedTuple):
-    """Tiles in standard units `(rows, frames, columns)`, with their frames' times and their fold."""
+    """Tiles in standard units `(rows, frames, columns)`, with their frames' times and folds."""
 
     values: Any
     times: Any
@@ -88,7 +88,7 @@ class Stream:
             for batch in batches:
                 values = self.standardise(batch.values)
                 pending.append((batch, kernel(Batch(values, self._times(batch), batch.folds))))
-                advance(WINDOW * np.count_nonzero(batch.tracks >= 0))
+                advance(WINDOW * int((batch.tracks >= 0).sum()))
                 if len(pending) > _IN_FLIGHT:
                     yield _fetched(*pending.popleft())
             while pending:

@@ -7,7 +7,7 @@ from jaxthermo._errors import InputError
 
 
 def unexplained_variance(estimate: ArrayLike, truth: ArrayLike) -> float:
-    """1 − R²: the mean squared error over the truth's variance, with no refit of scale or offset."""
+    """1 − R²: the mean squared error over the truth's variance, with nothing refitted."""
     estimate, truth = np.asarray(estimate, float), np.asarray(truth, float)
     if estimate.shape != truth.shape:
         raise InputError(f"The estimate has shape {estimate.shape}, the truth {truth.shape}.")

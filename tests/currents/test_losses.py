@@ -56,7 +56,7 @@ def test_the_rescaled_cosine_minimiser_is_the_quadratic_one():
     best = -jnp.linalg.solve(curvature, jax.grad(loss)(0 * SPIN).ravel()).reshape(2, 2)
     assert currents.cosine_scale(7 * best, x, 0.05, **SETUP) == pytest.approx(1 / 7, rel=1e-3)
     least = currents.cosine_loss(7 * best, x, 0.05, **SETUP)
-    assert least == pytest.approx(currents.cosine_loss(best, x, 0.05, **SETUP), rel=1e-3)
+    assert least == pytest.approx(float(currents.cosine_loss(best, x, 0.05, **SETUP)), rel=1e-3)
     assert least < currents.cosine_loss(best + 0.1 * SPIN.T, x, 0.05, **SETUP)
 
 
@@ -67,7 +67,7 @@ def test_jump_losses_are_least_at_the_log_ratio_and_the_score():
 
 
 def test_mismatched_shapes_are_named():
-    with pytest.raises(jt.InputError, match="needs .samples, 3, dim."):
+    with pytest.raises(jt.InputError, match=r"needs \(samples, 3, dim\)"):
         currents.quadratic_loss(SPIN, WINDOWS[:, :2], 0.1, **SETUP)
     with pytest.raises(jt.InputError, match="needs 1"):
         currents.quadratic_loss(SPIN, WINDOWS, 0.1, **SETUP | {"current": currents.score_current})

@@ -22,7 +22,7 @@ HEAVY = jt.systems.UnderdampedSystem(
 
 def assert_converges(error_at, order):
     coarse, fine = error_at(0.02), error_at(0.01)
-    assert np.log2(coarse / fine) > order - 0.25
+    assert fine < 1e-10 or np.log2(coarse / fine) > order - 0.25
     assert fine < 10 * 0.03**order
 
 

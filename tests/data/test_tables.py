@@ -86,12 +86,14 @@ def test_workbooks_parquet_and_dataframes(tmp_path):
     [
         (
             "LABEL,ID,TRACK_ID,QUALITY,POSITION_X,POSITION_Y,POSITION_Z,POSITION_T,FRAME\n"
-            "Label,Spot ID,Track ID,Quality,X,Y,Z,T,Frame\n,,,(quality),(micron),(micron),(micron),(sec),",
+            "Label,Spot ID,Track ID,Quality,X,Y,Z,T,Frame\n"
+            ",,,(quality),(micron),(micron),(micron),(sec),",
             "ID{n},{n},{track},1.5,{x},{y},0.0,{frame}.0,{frame}",
         ),
         (",y,x,mass,size,ep,frame,particle", "{n},{y},{x},3.{n},2.5,nan,{frame},{track}"),
         (
-            "\nPosition\n ==================== \nPosition X,Position Y,Unit,Category,Time,TrackID,ID,",
+            "\nPosition\n ==================== \n"
+            "Position X,Position Y,Unit,Category,Time,TrackID,ID,",
             "{x},{y},um,Surface,{frame},100009418{track},{n},",
         ),
         (
@@ -203,7 +205,7 @@ def test_states_and_events():
         (CSV + "b,0.5,1.5,2.5\n", {}, "Track b has two different points in frame 2"),
         (CSV + "b,3,oops,2.5\n", {}, "Line 38 has 'oops' under 'x"),
         (CSV + "b,3,inf,2.5\n", {}, "infinite"),
-        (CSV + "b,3,1,5,2,5\n", {}, "Line 38 has too many cells"),
+        (CSV + "b,3,1,5,2,5\n", {}, "Line 38 has more cells"),
         (CSV, {"coords": "x,q"}, "no column 'q'"),
         (CSV, {"coords": "x", "time": "x"}, "two meanings"),
         ("t x y\n0 1.5 2.5\n1 3.5\n2 1.5 2.5\n3 1.1 2.2\n", {}, "Line 3 has 2 cells"),

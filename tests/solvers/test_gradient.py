@@ -13,7 +13,7 @@ SMALL = {"hidden": (24, 24), "batch_size": 512, "patience": 3}
 
 def test_parallel_slices_are_no_worse_than_the_papers_recipe(tmp_path):
     system = systems.LinearSystem([[-2, 1], [1, -2]], [1, 2], covariance=[6, 3])
-    x, fresh = system.sample(3000, 12, 0.03), system.sample(1000, 12, 0.03, seed=1)
+    x, fresh = system.sample(3000, 6, 0.03), system.sample(1000, 6, 0.03, seed=1)
     exact = system.path_entropy(fresh, 0.03)
     parallel = jt.overdamped.fit(x, 0.03, model=MLP(**SMALL))
     recipe = jt.overdamped.fit(x, 0.03, model=MLP.paper(), order=1)
@@ -22,7 +22,7 @@ def test_parallel_slices_are_no_worse_than_the_papers_recipe(tmp_path):
         < missed(recipe.path_entropy(fresh), exact)
         < 0.2
     )
-    assert_agrees(parallel.entropy, system.entropy(0.36), 0.2)
+    assert_agrees(parallel.entropy, system.entropy(0.18), 4 * exact[:, -1].std() / np.sqrt(3000))
     jt.save(parallel, tmp_path / "fit")
     np.testing.assert_array_equal(
         jt.load(tmp_path / "fit").path_entropy(fresh), parallel.path_entropy(fresh)

@@ -69,7 +69,8 @@ def test_many_dimensions_keep_few_features():
 PROGRAM = """
 import json, sys, warnings, jax
 if len(sys.argv) > 1:
-    jax.distributed.initialize(sys.argv[1], 2, int(sys.argv[2]), coordinator_bind_address=sys.argv[1])
+    address, rank = sys.argv[1], int(sys.argv[2])
+    jax.distributed.initialize(address, 2, rank, coordinator_bind_address=address)
 import flax.linen as nn, jaxthermo as jt
 warnings.simplefilter("ignore")
 x = jt.systems.LinearSystem(-1.0, 1.0, covariance=6.0).sample(9000, 5, 0.05)

@@ -272,7 +272,7 @@ def _guessed_axes(
     usual = 1 if len(shape) == 3 or request.jumps else 0
     usual = usual if usual in long else long[0]
     frames = min(long, key=lambda axis: roughness(axis) * (0.7 if axis == usual else 1))
-    if len(axes) == 2 and (request.time is not None and times is None or request.track):
+    if len(axes) == 2 and ((request.time is not None and times is None) or request.track):
         frames = max(axes, key=lambda axis: shape[axis])
     order, rest = (
         dict.fromkeys(range(len(shape)), "") | {frames: "frames"},

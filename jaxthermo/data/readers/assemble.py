@@ -66,7 +66,8 @@ def _from_dense(dense: Dense, request: Request) -> Trajectories:
         if (np.diff(ticks.values[:, 0]) != 1).any() or len(numbers) < frames
         else slice(None)
     )
-    values, velocities = (a if a is None else a[:, order] for a in (dense.values, dense.velocities))
+    values = dense.values[:, order]
+    velocities = None if dense.velocities is None else dense.velocities[:, order]
     if request.jumps:
         data = Trajectories.from_states(values[..., 0], dt)
     else:

@@ -9,23 +9,8 @@ import pandas as pd
 import pyarrow as pa
 import pyarrow.compute as pc
 
-MISSING = (
-    "",
-    "nan",
-    "-nan",
-    "na",
-    "n/a",
-    "#n/a",
-    "<na>",
-    "null",
-    "none",
-    "-",
-    "--",
-    "?",
-    "not found",
-    "missing",
-)
-MISSING += ("nat", "#num!", "#div/0!", "#value!", "#nv", "–", "—")
+_WORDS = ("", "nan", "-nan", "nat", "na", "n/a", "<na>", "null", "none", "missing", "not found")
+MISSING = (*_WORDS, "-", "--", "–", "—", "?", "#n/a", "#num!", "#div/0!", "#value!", "#nv")
 
 _GROUPING = "[ \u00a0\u202f\u2009'’]"
 _NUMBER = re.compile(
@@ -67,7 +52,7 @@ def decimal_marks(cells: Iterable[str]) -> tuple[set[str], str | None]:
 
 
 def texts(column: pd.Series) -> pa.Array:
-    """Trimmed text, null where missing. Whole floats lose their '.0', and so name the same track."""
+    """Trimmed text, null where missing. Whole floats lose their '.0'."""
     if column.dtype.kind == "f" or column.dtype == object:
         codes, distinct = pd.factorize(column)
         spelled = np.array([*map(spell, distinct), ""], object)

@@ -10,6 +10,8 @@ from jaxthermo.data.readers.request import Request
 from jaxthermo.data.readers.table import Table
 from jaxthermo.data.readers.vocabulary import axis_of, plain_name, rank
 
+_FLAGS = {"frame": "time", "start": "time", "end": "time", "state": "coords"}
+
 
 @dataclass(eq=False)
 class Roles:
@@ -34,7 +36,7 @@ class Roles:
 
 
 def assign(table: Table, request: Request) -> Roles:
-    """What the user named comes first; the rest is recognised by name, or failing that by content."""
+    """What the user named comes first; the rest is recognised by name, or else by content."""
     named = {"track": request.track, "time": request.time, "dwell": request.dwell}
     roles = Roles({role: table.find(name) for role, name in named.items() if name is not None})
     coordinates = [table.find(name) for name in request.coords]
@@ -91,7 +93,7 @@ def _best(table: Table, role: str, used: set[int]) -> int | None:
         if not table.body[first].equals(table.body[second]):
             raise InputError(
                 f"Columns {first + 1} and {second + 1} both look like the {role}; choose by number "
-                f"with --{'time' if role in ('frame', 'start') else 'coords' if role == 'state' else role}."
+                f"with --{_FLAGS.get(role, role)}."
             )
     return ranked[0][1] if ranked else None
 

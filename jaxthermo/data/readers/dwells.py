@@ -27,7 +27,7 @@ def is_event_list(points: Points, request: Request) -> bool:
     steps = steps[np.isfinite(steps)]
     # A closing row may repeat the last state, to say when the recording stopped.
     stays = np.count_nonzero(changes == 0) - len(points.ids)
-    return len(steps) > 0 and stays <= 0.02 * len(steps) and steps.std() > 0.2 * steps.mean()
+    return bool(len(steps) and stays <= 0.02 * len(steps) and steps.std() > 0.2 * steps.mean())
 
 
 def to_events(points: Points) -> Events:
@@ -80,8 +80,9 @@ def _with_starts(points: Points, begins: str) -> tuple[Points, np.ndarray, np.nd
     slack += 0 if "end" in points.clocks else resolution(np.nan_to_num(points.clocks["dwell"]))
     overlaps = np.flatnonzero((within & (ends > following + slack)) | (ends < starts - slack))
     if len(overlaps):
+        row = overlaps[0]
         raise InputError(
-            f"In track {points.ids[points.tracks[overlaps[0]]]} the event at {starts[overlaps[0]]:.10g} "
+            f"In track {points.ids[points.tracks[row]]} the event at {starts[row]:.10g} "
             "does not end between its start and the next; check the units, and --track."
         )
     return points, starts, np.where(within & (ends >= following - slack), following, ends)

@@ -101,7 +101,9 @@ def _bytes(path: Path, opening: bytes) -> bytes:
 def _workbook(path: Path, engine: Any, request: Request) -> Table:
     with _damage("workbook"), path.open("rb") as file, pd.ExcelFile(file, engine=engine) as book:
         name = _sheet(book, request)
-        grid = book.parse(name, header=None, dtype=object, keep_default_na=False, na_values=[""])
+        grid = pd.read_excel(
+            book, name, header=None, dtype=object, keep_default_na=False, na_values=[""]
+        )
     grid = grid.loc[:, grid.notna().any().cummax()] if grid.size else grid
     if (
         grid.shape[1] == 1
@@ -129,7 +131,10 @@ def _sheet(book: pd.ExcelFile, request: Request) -> str:
         found = [name for name in names if name.casefold() == text.casefold()]
         found = found or (names[int(text) - 1 : int(text)] if text.isdecimal() else [])
     else:
-        tops = {name: _top(book.parse(name, header=None, nrows=30, dtype=object)) for name in names}
+        tops = {
+            name: _top(pd.read_excel(book, name, header=None, nrows=30, dtype=object))
+            for name in names
+        }
         found = [name for name, rows in tops.items() if sum(map(any, rows)) >= 3] or names[:1]
         # Of several, the one whose header names coordinates or states.
         telling = [

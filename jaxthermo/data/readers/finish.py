@@ -167,4 +167,5 @@ def _summary(data: Data) -> str:
         else f"{data.values.shape[1]} coordinate{'s' * (data.values.shape[1] > 1)}"
     )
     what += f" in {data.length_unit}" * bool(data.length_unit and not data.labels)
-    return f"Read {tracks}, {len(data.frames):,} points, {skips.sum():,} gaps, {what}; dt = {data.dt:.6g}{unit}."
+    counts = f"{len(data.frames):,} points, {skips.sum():,} gaps"
+    return f"Read {tracks}, {counts}, {what}; dt = {data.dt:.6g}{unit}."

@@ -68,7 +68,7 @@ _LABEL_ROLES = ("state", "track")
 
 
 def _numbers_its_columns(rows: list[list[str]]) -> bool:
-    """Whether the first row is 0, 1, 2, ..., as pandas heads columns, above numbers with decimals."""
+    """Whether the first row is 0, 1, 2, ..., as pandas heads columns, above decimals."""
     if len(rows) < 3:
         return False
     first = rows[0][1:] if not rows[0][0] else rows[0]
@@ -127,6 +127,7 @@ def decimal_mark(body: pd.DataFrame, delimiter: str) -> str:
     sure, doubtful = cells.decimal_marks(cell.strip() for cell in sample if isinstance(cell, str))
     if doubtful and len(sure) != 1 and delimiter != ";":
         raise InputError(
-            f"The comma in {doubtful!r} may mark decimals or thousands; give --decimal , or --decimal ."
+            f"The comma in {doubtful!r} may mark decimals or thousands; "
+            "give --decimal , or --decimal ."
         )
     return "," if "," in sure or (doubtful and not sure) else "."

@@ -94,7 +94,7 @@ def _spacers(table: Table) -> np.ndarray:
     gaps = table.body.shape[1] == 1 and between.sum() < 0.45 * inside.sum()
     if between.any() and between.sum() < 0.45 * inside.sum():
         table.warnings.append(
-            f"{between.sum():,} blank lines, the first at line {table.body.index[between][0]}, were "
+            f"{between.sum():,} blank lines, from line {table.body.index[between][0]}, were "
             f"{'read as missing samples' if gaps else 'skipped'}; a time column would settle it."
         )
     return blank & ~(inside & gaps)

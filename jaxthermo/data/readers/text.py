@@ -120,7 +120,8 @@ def _one_column(lines: list[str], request: Request) -> bool:
     if request.jumps or (np.diff(firsts) > 0).all():
         return False
     raise InputError(
-        f"{lines[-1].strip()!r} may be one number or two; give --decimal , for one or --decimal . for two."
+        f"{lines[-1].strip()!r} may be one number or two; "
+        "give --decimal , for one or --decimal . for two."
     )
 
 

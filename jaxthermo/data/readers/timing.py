@@ -7,7 +7,7 @@ import numpy as np
 from jaxthermo._errors import InputError
 from jaxthermo.data.limits import MAX_FRAME
 
-# Beyond rounding, a step may miss the grid by this share of dt, and a run drift by this many frames.
+# Beyond rounding, a step may miss the grid by this share of dt, and a run drift by so many frames.
 _JITTER, _DRIFT = 0.1, 0.5
 
 
@@ -83,7 +83,8 @@ def from_times(times: np.ndarray, tracks: np.ndarray, in_file_order: bool) -> Gr
     odd = np.count_nonzero(np.abs(gaps[within] / usual - 1) > 0.5)
     dt, residuals = _line(rows, times, tracks)
     # Print can round an even record into repeats and seeming gaps, but only in a strict pattern.
-    patterned = (np.abs(residuals) <= 0.55 * place + 1e-3 * dt).all()
+    floor, ceiling = (residuals + sign * 0.55 * place for sign in (-1, 1))
+    patterned = (np.maximum.reduceat(floor, opens) <= np.minimum.reduceat(ceiling, opens)).all()
     if (
         patterned
         and odd >= 10

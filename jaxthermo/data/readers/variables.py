@@ -108,7 +108,7 @@ def of_hdf5(path: Path) -> Variables:
 
 
 def _flattened(tree: Variables, joint: str) -> Variables:
-    found = {}
+    found: Variables = {}
     for name, value in tree.items():
         if isinstance(value, dict):
             found |= {f"{name}{joint}{n}": v for n, v in _flattened(value, joint).items()}

@@ -32,7 +32,10 @@ _POSITION_WORDS = {
     "coordinate",
 }
 _CONFIDENCE_WORDS = {"likelihood", "confidence", "score"}
-_UNIT = r"(?:[µμunmc]?m|microns?|micromet(?:er|re)s?|px|pixels?|rad|deg|[µμunm]?s|secs?|seconds?|min|minutes?|h|hours?)"
+_UNIT = (
+    r"(?:[µμunmc]?m|microns?|micromet(?:er|re)s?|px|pixels?|rad|deg"
+    r"|[µμunm]?s|secs?|seconds?|min|minutes?|h|hours?)"
+)
 _BRACKETED = r"[(\[]\s*([^()\[\]]{1,20}?)\s*[)\]]\s*$"
 _SUFFIX = rf"(?<=\w)(?:[_ ]|\s*[/,]\s*)(?:in )?({_UNIT})$"
 

@@ -91,7 +91,7 @@ class TableSolver:
         k = np.maximum(k, _UNSEEN / (watched[:, None, None] * usual[..., origins]))
         forward, backward = np.split(np.log(k * p[..., origins]), 2, axis=-1)
         forces = forward - backward
-        # With few counts a logarithm is far from linear; this makes the pairing exactly cross-fitted.
+        # The logarithm of few counts is far from linear; this keeps the pairing cross-fitted.
         blind = np.concatenate([np.tensordot(self.folds.shares, forces[1:], 1)[None], forces[1:]])
         production = self.folds.paired(net[..., None], blind[..., None])
         return Tables(forces, np.log(p), production, self.folds.crossed(net, blind), k, p)

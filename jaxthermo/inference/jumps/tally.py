@@ -161,7 +161,7 @@ def tally_counts(counts: Counts, seed: int) -> Tally:
 
 
 def _conserving(graph: Graph, jumps: np.ndarray) -> np.ndarray:
-    """Along long paths, what enters a state leaves it; if the totals show that, so must each fold."""
+    """On long paths what enters a state leaves it; if the totals show that, so must each fold."""
     forward, backward = np.split(jumps, 2, axis=1)
     incidence, traffic = graph.incidence(), (forward + backward).sum(axis=0)
     laplacian = incidence.T @ sparse.diags_array(traffic) @ incidence

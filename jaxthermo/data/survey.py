@@ -1,0 +1,85 @@
+"""One cheap pass that finds where the points are."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from jaxthermo._errors import InputError
+from jaxthermo.data.sources import Block, Source
+
+_LANDMARKS_PER_BLOCK = 2048
+
+
+class Survey(NamedTuple):
+    """What the paths cover.
+
+    Attributes:
+        firsts: Each track's first frame.
+        lasts: Its last frame.
+        counts: Its number of points.
+        steps: Number of steps between consecutive frames.
+        lowest: Each column's least value.
+        highest: Its greatest.
+        landmarks: `(3, n)` track and frame of evenly spaced points, and how many each stands for.
+    """
+
+    firsts: np.ndarray
+    lasts: np.ndarray
+    counts: np.ndarray
+    steps: int
+    lowest: np.ndarray
+    highest: np.ndarray
+    landmarks: np.ndarray
+
+
+def survey(source: Source) -> Survey:
+    """Look at every block, and refuse infinities."""
+    parts = [part for block in source.blocks() if (part := _of_block(block))]
+    if not parts:
+        raise InputError("There are no points: every one has a NaN, which marks it as missing.")
+    runs, steps, extremes, landmarks = zip(*parts, strict=True)
+    tracks, begins, ends, counts = np.concatenate(runs, axis=1)
+    firsts, lasts = np.zeros((2, tracks[-1] + 1), np.int64)
+    firsts[tracks[::-1]], lasts[tracks] = begins[::-1], ends
+    totals, limits = np.bincount(tracks, counts).astype(np.int64), np.concatenate(extremes)
+    marks = np.concatenate(landmarks, axis=1)
+    return Survey(firsts, lasts, totals, sum(steps), limits.min(axis=0), limits.max(axis=0), marks)
+
+
+def _of_block(block: Block) -> tuple[np.ndarray, int, np.ndarray, np.ndarray] | None:
+    extremes, starts, owned = _extremes(block.values), block.offsets[:-1], block.owned
+    spacing = len(block.values) // _LANDMARKS_PER_BLOCK + 1
+    if np.isfinite(extremes).all():
+        runs = np.stack([block.tracks, block.firsts, block.firsts + owned - 1, owned])
+        steps = np.minimum(owned, np.diff(block.offsets) - 1).sum()
+        marks = np.arange(0, len(block.values), spacing)
+    else:
+        if np.isinf(block.values).any():
+            raise InputError("The paths hold an infinite value; mark missing points with NaN.")
+        present = np.r_[~np.isnan(block.values).any(axis=1), False]
+        rows = np.flatnonzero(present)
+        run = np.searchsorted(block.offsets, rows, side="right") - 1
+        rows, run = (part[rows < (starts + owned)[run]] for part in (rows, run))
+        if not len(rows):
+            return None
+        steps = (present[rows + 1] & (rows + 1 < block.offsets[run + 1])).sum()
+        opens = np.flatnonzero(np.diff(run, prepend=-1))
+        counts, frames = np.diff(opens, append=len(run)), rows + (block.firsts - starts)[run]
+        runs = np.stack(
+            [block.tracks[run[opens]], frames[opens], frames[opens + counts - 1], counts]
+        )
+        extremes, marks = _extremes(block.values[rows]), rows[::spacing]
+    run = np.searchsorted(block.offsets, marks, side="right") - 1
+    places = block.tracks[run], marks + (block.firsts - starts)[run], np.full(len(run), spacing)
+    return runs, int(steps), extremes, np.stack(places)
+
+
+def _extremes(values: np.ndarray) -> np.ndarray:
+    # NumPy reduces long rows many times faster than long columns.
+    body = len(values) // 256 * 256
+    folded = values[:body].reshape(-1, 256 * values.shape[1])
+    parts = [values[body:]]
+    if body:
+        parts += [pick(folded, axis=0).reshape(256, -1) for pick in (np.min, np.max)]
+    few = np.concatenate(parts).astype(float)
+    return np.stack([few.min(axis=0), few.max(axis=0)])
