@@ -102,6 +102,14 @@ def test_fields_that_are_no_polynomials(system, steps):
     assert missed(fit.path_entropy(fresh), system.path_entropy(fresh, 0.01)) < 0.006
 
 
+@pytest.mark.parametrize("seed", range(3, 6))
+def test_a_travelling_cloud_is_not_mistaken_for_a_steady_flow(seed):
+    system = systems.LinearSystem(-1.0, 1.0, mean=[2.0], covariance=0.05)
+    fit = jt.overdamped.fit(system.sample(10_000, 100, 0.01, seed=seed), 0.01)
+    assert "functions of time" in fit.model["velocity"]
+    assert_agrees(fit.entropy, system.entropy(1.0), 0.1)
+
+
 def test_free_diffusion_has_the_closed_form_moments():
     x = systems.free_diffusion(1.0, 1.0).sample(20_000, 50, 0.02)
     fit = jt.overdamped.fit(x, 0.02, model=QUADRATIC)

@@ -68,11 +68,16 @@ def checked_order(order: int) -> int:
 
 @cache
 def alternatives(
-    order: int, *, immune: bool = False, positions_only: bool = False, central: bool = True
+    order: int,
+    *,
+    immune: bool = False,
+    spare: bool = False,
+    positions_only: bool = False,
+    central: bool = True,
 ) -> tuple[Stencil, ...]:
     """Stencils of one order, best first. Near a record's ends only the later ones fit."""
     if immune:
-        return tuple(_radiating(_immune_weights(order), back, order) for back in (0, 1))
+        return tuple(_radiating(_immune_weights(order, spare), back, order) for back in (0, 1))
     if positions_only:
         backs = (1, 0, 2) if central else (0, 1, 2)
         return tuple(_radiating(_plain_weights(order), back, order, True) for back in backs)
@@ -84,10 +89,13 @@ def _plain_weights(order: int) -> list[float]:
     return [(-1) ** (lag + 1) * comb(order, lag) / lag for lag in range(1, order + 1)]
 
 
-def _immune_weights(order: int) -> list[float]:
-    """The slope at lag 0 of the polynomial through the lags 1 to `order + 1`."""
-    powers = np.vander(np.arange(1.0, order + 2), increasing=True)
-    return np.round(np.linalg.inv(powers)[1], 10).tolist()
+def _immune_weights(order: int, spare: bool = False) -> list[float]:
+    """The slope at lag 0 of the polynomial through the lags 1 to `order + 1`.
+
+    Least squares over one `spare` lag more halves the part of the error that the noise makes.
+    """
+    lags = np.arange(1.0, order + 2 + spare)
+    return np.polynomial.polynomial.polyfit(lags, np.eye(len(lags)), order)[1].round(10).tolist()
 
 
 def _radiating(

@@ -20,16 +20,16 @@ class Findings(NamedTuple):
         self.notes.extend(other.notes)
 
 
-def judge_rate(rate: Estimate, by_order: Mapping[int, Estimate], sampled: bool = True) -> Findings:
+def judge_rate(rate: Estimate, by_order: Mapping[int, Estimate], disagree: bool) -> Findings:
     """Say whether the time step limits the result, and whether it differs from zero."""
     findings = Findings([], [])
-    if rate.systematic > max(1.5 * rate.stderr, 0.03 * abs(rate.value)):
+    if disagree and rate.systematic > max(1.5 * rate.stderr, 0.03 * abs(rate.value)):
         listed = ", ".join(f"{estimate.value:.3g} at order {p}" for p, estimate in by_order.items())
         findings.warnings.append(
             f"The sampling is too coarse for the stencils to agree (rate {listed}): their spread "
             "exceeds the statistical error. Quote the systematic error too, or sample faster."
         )
-    if sampled and len(by_order) < 2:
+    if len(by_order) == 1:
         findings.warnings.append(
             "Only one stencil suits these paths, so the time step's error is unknown and the "
             "systematic error of 0 means nothing. Record longer runs of consecutive frames."

@@ -56,6 +56,7 @@ class Evidence:
             stencils = alternatives(
                 order,
                 immune=self.probe.immune,
+                spare=self.probe.smoothed and 1 < order < self.probe.lags - 1,
                 positions_only=self.positions_only,
                 central=self.centred,
             )
@@ -64,7 +65,7 @@ class Evidence:
 
     def targets(self, order: int, *names: str) -> np.ndarray:
         """The means of these currents, side by side."""
-        means = [self.combination(order)(self.moments.currents[name]) for name in names]
+        means = [self.combination(order)(self._sums(name)) for name in names]
         return np.concatenate(means, axis=-1)[:, :, None]
 
     def equations(self, order: int, *names: str) -> Equations:
@@ -80,6 +81,17 @@ class Evidence:
         return (
             np.tensordot(members, sums, 1) / (members @ combination.weights.sum(1))[:, None, None]
         )
+
+    def _sums(self, name: str) -> np.ndarray:
+        """A current at every lag, with the single steps added back to an excess over them."""
+        sums, counts = self.moments.currents[name], self.moments.counts[..., None, None]
+        if not self.probe.gappy:
+            return sums
+        single, whole = sums[:, :, 0] / np.maximum(counts[:, :, 0], 1), sums.copy()
+        for lag in range(2, self.probe.lags + 1):
+            steps = sum(np.roll(single, -frame * self.shifts, axis=1) for frame in range(lag))
+            whole[:, :, lag - 1] += counts[:, :, lag - 1] * steps
+        return whole
 
     def _gram(self, order: int) -> tuple[np.ndarray, np.ndarray | None]:
         key = order if self.positions_only else 0

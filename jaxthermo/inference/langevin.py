@@ -39,17 +39,12 @@ def learn(study: Study, dynamics: Dynamics, options: Options) -> dict[str, Any]:
         learned = _solved(reading, timeline(reading.evidence.times, *spans))
         learned = refined(learned, study, stream, dynamics)
         totals = track_totals(stream, learned.laws, dynamics.step_entropy, len(seen))[seen]
-        rated = learned.rated.evidence
-        numbers = orders.estimates(
-            learned.rates,
-            learned.order,
-            timeline(rated.times, *spans),
-            rated.folds,
-            dt=study.dt,
-            origin=study.origin,
-        )
-        numbers = doubted(numbers, learned, timeline(rated.times, *spans), study.dt)
-        findings = review(study, checks, learned, numbers, totals)
+        times, folds = timeline(learned.rated.evidence.times, *spans), learned.rated.evidence.folds
+        rates = learned.rates, learned.order, times, folds
+        numbers = orders.estimates(*rates, dt=study.dt, origin=study.origin)
+        if disagree := orders.disagrees(*rates):
+            numbers = doubted(numbers, learned, times, study.dt)
+        findings = review(study, checks, learned, numbers, totals, disagree)
     about, chart = study.stream.source.about, state_chart(stream, study.dt)
     states, frames = study.typical(_PREVIEW_POINTS)
     corrected = reading.evidence.probe.immune
@@ -112,7 +107,13 @@ def _first_reading(
     def attempt(immune: bool) -> tuple[Reading, Stream]:
         # One lag beyond the order in use shows how far the time step still matters.
         lags = max(3 if positions_only else 4, (options.order or 0) + 1 + immune)
-        return search(study, options, Probe(currents, lags, study.dim, immune), dictionary, read)
+        gappy = (
+            not positions_only
+            and study.found.steps < 0.98 * (study.found.lasts - study.found.firsts).sum()
+        )
+        smoothed = immune and checks.noise_dominates()
+        probe = Probe(currents, lags, study.dim, immune, smoothed=smoothed, gappy=bool(gappy))
+        return search(study, options, probe, dictionary, read)
 
     if positions_only or options.measurement_error is not None:
         return attempt(bool(options.measurement_error) and not positions_only)

@@ -54,12 +54,18 @@ def settle(rates: Rates, timeline: Timeline, folds: Folds) -> int:
     """From order 2, go up while that changes the result both surely and noticeably."""
     order = nearest(rates, USUAL_ORDER)
     while order + 1 in rates:
-        total = rates[order] @ timeline.quadrature
-        change = rates[order + 1] @ timeline.quadrature - total
-        if abs(change[0]) <= max(2 * folds.stderr(change), 0.3 * folds.stderr(total)):
+        total, higher = (rates[p] @ timeline.quadrature for p in (order, order + 1))
+        noticeable = abs(higher[0] - total[0]) > 0.3 * folds.stderr(total)
+        if not (noticeable and disagrees(rates, order, timeline, folds)):
             break
         order += 1
     return order
+
+
+def disagrees(rates: Rates, order: int, timeline: Timeline, folds: Folds) -> bool:
+    """Whether the neighbouring order differs by more than the noise of that difference."""
+    change = (rates[neighbour(rates, order)] - rates[order]) @ timeline.quadrature
+    return bool(abs(change[0]) > 3 * folds.stderr(change))
 
 
 def nearest(orders: Iterable[int], order: int) -> int:

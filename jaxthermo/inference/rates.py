@@ -114,7 +114,13 @@ class Reading:
     def rates(self, order: int) -> np.ndarray:
         """`(replica, slice)` cross-fitted entropy per frame."""
         equations, mixers = self._equations("velocity", order)
-        solution, sums = refit(equations, self._menu("velocity"), self.choices["velocity"])
+        choice = self.choices["velocity"]
+        if self.options.time_functions is None:
+            # Smoothing biases the rate and the pairing removes noise, so finer is safer here.
+            choice = choice._replace(
+                basis=choice.basis._replace(size=choice.basis.size * 3 // 2 + 2)
+            )
+        solution, sums = refit(equations, self._menu("velocity"), choice)
         weights, mixers = sums.weights[..., None, None], mixers[:, None]
         gram = sums.gram[:, :, 0] / np.maximum(weights, 1e-300)
         gram = np.where(weights > 0, gram, gram[:1])

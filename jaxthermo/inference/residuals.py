@@ -95,6 +95,11 @@ class Residuals:
         explained = -np.sign(first) * offset > 2 * offset_error
         return bool((correlated & abrupt & explained & (first < 0.3)).any())
 
+    def noise_dominates(self) -> bool:
+        """Whether localisation noise makes much of some coordinate's steps."""
+        first, error = (part[0] for part in self.correlations)
+        return bool((first < -np.maximum(self.threshold * error, 0.2)).any())
+
     def noise_warnings(self, corrected: bool) -> list[str]:
         """Say where measurement error matters, or kicks have memory."""
         (first, *later), (error, *later_errors) = self.correlations
@@ -113,7 +118,7 @@ class Residuals:
                     "0.25), so D, the damping and the entropy are not reliable. Keep only every "
                     "n-th frame (--every), or fit as overdamped."
                 ]
-        if corrected and (sure & (first < -0.2)).any():
+        if corrected and self.noise_dominates():
             texts.append(
                 "Localisation noise dominates the steps. It was corrected for, at the price of "
                 "wider errors, and it still blurs the entropy of each single path."

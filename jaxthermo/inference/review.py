@@ -9,7 +9,7 @@ from jaxthermo.inference import diagnostics
 from jaxthermo.inference.clock import Timeline
 from jaxthermo.inference.diagnostics import Findings
 from jaxthermo.inference.options import is_model
-from jaxthermo.inference.orders import estimates, neighbour
+from jaxthermo.inference.orders import estimates
 from jaxthermo.inference.refinement import Learned
 from jaxthermo.inference.residuals import Residuals
 from jaxthermo.inference.study import Study, state_chart
@@ -24,10 +24,7 @@ def doubted(
     They would agree if the instrument only added noise and blur, as the correction assumes.
     """
     rated, order, rate = learned.rated, learned.order, numbers["rate"]
-    other = neighbour(learned.rates, order)
-    change = (learned.rates[other] - learned.rates[order]) @ times.quadrature
-    sure = abs(change[0]) > 3 * rated.evidence.folds.stderr(change)
-    if not (rated.evidence.probe.immune and sure and rate.systematic > 0.05 * abs(rate.value)):
+    if not (rated.evidence.probe.immune and rate.systematic > 0.05 * abs(rate.value)):
         return numbers
     evidence = replace(rated.evidence, probe=replace(rated.evidence.probe, immune=False), _cache={})
     plain = replace(rated, evidence=evidence, _dampings={})
@@ -40,9 +37,14 @@ def doubted(
 
 
 def review(
-    study: Study, checks: Residuals, learned: Learned, numbers: dict[str, Any], totals: np.ndarray
+    study: Study,
+    checks: Residuals,
+    learned: Learned,
+    numbers: dict[str, Any],
+    totals: np.ndarray,
+    disagree: bool,
 ) -> Findings:
-    """Run every diagnostic."""
+    """Run every diagnostic; `disagree` says whether neighbouring orders surely differ."""
     base, findings = learned.base, Findings([*study.warnings], [*study.notes])
     corrected, options = base.evidence.probe.immune, base.options
     if corrected:
@@ -58,7 +60,7 @@ def review(
             "disagree. The systematic error therefore spans the whole correction; check D against "
             "an independent calibration, and give it if it is known."
         )
-    findings.add(diagnostics.judge_rate(numbers["rate"], numbers["rate_by_order"]))
+    findings.add(diagnostics.judge_rate(numbers["rate"], numbers["rate_by_order"], disagree))
     warnings = findings.warnings
     warnings += checks.noise_warnings(corrected) + checks.outlier_warnings()
     if not is_model(options.diffusion):

@@ -3,6 +3,7 @@
 from dataclasses import dataclass
 from functools import partial
 from itertools import pairwise
+from math import prod
 from typing import Any, NamedTuple
 
 import jax
@@ -31,6 +32,9 @@ class Probe:
         noisy: The last so many coordinates of a state receive the noise.
         immune: Whether to add the lagged Gram matrices.
         rank: The currents' weights are vectors (1) or matrices (2), should a gauge act on them.
+        smoothed: Whether noise-immune stencils spend a spare lag on averaging the noise.
+        gappy: Whether a longer lag's current is measured as its excess over its single steps.
+            With gaps each lag sees other pairs, whose noise would not cancel in a stencil.
     """
 
     currents: tuple[tuple[str, CurrentFunction], ...]
@@ -38,6 +42,8 @@ class Probe:
     noisy: int
     immune: bool = False
     rank: int = 1
+    smoothed: bool = False
+    gappy: bool = False
 
 
 class Lens(NamedTuple):
@@ -171,15 +177,22 @@ def _tile_moments(
     for lag in range(1, probe.lags + 1):
         seen = view(lag) if positions_only and lag > 1 else seen
         start, end = seen.at(0), seen.at(lag)
-        both = start.present * end.present
+        between = range(1, lag) if probe.gappy else ()
+        both = prod(
+            (seen.at(frame).present for frame in between), start=start.present * end.present
+        )
         if positions_only:
             grams.append((contract(start.features * both, start.features), count(both)))
         elif probe.immune and lag in GRAM_LAGS:
-            lagged = contract(start.features, end.features)
+            lagged = contract(start.features * both, end.features)
             grams.append(((lagged + lagged.swapaxes(1, 2)) / 2, count(both)))
         currents = {}
         for name, current in probe.currents:
             parts = _weighted_features(current, start, end, lag, features, probe.rank)
+            for frame in range(lag) if between else ():
+                ends = seen.at(frame), seen.at(frame + 1)
+                single = _weighted_features(current, *ends, 1, features, probe.rank)
+                parts += [(values, -weights) for values, weights in single]
             currents[name] = sum(contract(values, weights * both) for values, weights in parts)
         step = _gauged(start.gauge, (end.z - start.z)[:, -probe.noisy :], 1) * both
         by_lag.append((currents, contract(step, step), count(both)))

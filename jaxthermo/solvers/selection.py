@@ -14,7 +14,7 @@ from jaxthermo.solvers.exact import Solution, Sums, leave_one_out, solve, solve_
 
 _GROUPS = 4
 _RIDGES = (1e-6, 1e-5, 1e-4, 1e-3, 1e-2, 1e-1)
-_STRETCHES = (0.0, 4.0, 30.0)
+_STRETCHES = (0.0, 4.0, 30.0, 300.0)
 # Standard errors by which a richer model must win: to claim change in time, to leave the smallest
 # features, and otherwise.
 _TO_VARY, _TO_CURVE, _TO_GROW = 3.0, 2.0, 0.5
@@ -167,14 +167,19 @@ class _Trials:
         pool = [choice for choice in self.losses if np.isfinite(self.loss(choice))]
         if not pool:
             return Choice(0, TimeBasis(_nearest(self.menu.sizes, 1)), 0.0)
-        for plain, margin in (
-            (lambda choice: choice.basis.size == 0, _TO_VARY),
-            (lambda choice: choice.basis.size <= 1, _TO_VARY),
-            (lambda choice: choice.candidate == 0, _TO_CURVE),
+        for plain, margin, in_each in (
+            (lambda choice: choice.basis.size == 0, _TO_VARY, False),
+            # Rich features can mimic time where the density moves, so the simplest must agree.
+            (lambda choice: choice.basis.size <= 1, _TO_VARY, True),
+            (lambda choice: choice.candidate == 0, _TO_CURVE, False),
         ):
-            rivals = [choice for choice in pool if plain(choice)]
-            if rivals and self._matches(min(rivals, key=self.loss), pool, margin):
-                pool = rivals
+            contests = [pool] + [[c for c in pool if c.candidate == i] for i in range(2) if in_each]
+            if any(map(plain, pool)) and all(
+                self._matches(min(filter(plain, contest), key=self.loss), contest, margin)
+                for contest in contests
+                if any(map(plain, contest))
+            ):
+                pool = list(filter(plain, pool))
         # On a subsample a wrong guess costs time, and little is at stake when it is in doubt.
         margin = _TO_GROW if self.menu.share == 1 else _TO_CURVE
         return min((c for c in pool if self._matches(c, pool, margin)), key=self._freedom)

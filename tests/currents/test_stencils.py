@@ -35,7 +35,7 @@ def test_weights_are_the_known_ones():
 
 @given(st.integers(1, 7), st.booleans(), st.booleans())
 def test_every_stencil_has_unit_slope_and_immune_ones_ignore_a_constant(order, immune, positions):
-    for stencil in alternatives(order, immune=immune, positions_only=positions):
+    for stencil in alternatives(order, immune=immune, spare=positions, positions_only=positions):
         assert sum(lag * weight for _, lag, weight in stencil.terms) == pytest.approx(1)
         assert not immune or abs(sum(weight for *_, weight in stencil.terms)) < 1e-6
 

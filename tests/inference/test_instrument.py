@@ -31,6 +31,19 @@ def test_motion_blur_is_found_and_removed():
     assert any("blur" in note for note in fit.notes) and not warns(fit, "white")
 
 
+def test_gaps_cost_little_more_than_the_steps_they_hide():
+    x = systems.beads().sample(30, 20_000, 0.01)
+    whole, gappy = (
+        np.array(
+            [jt.overdamped.fit(path, 0.01, model=Polynomial(1), order=2).rate for path in paths]
+        )
+        for paths in (x, systems.record(x, missing=0.3))
+    )
+    assert abs(gappy[:, 0].mean() - 2.025) < 4 * gappy[:, 0].std() / np.sqrt(30)
+    # Half the steps are left, which alone costs √2; lags measured apart would cost 3.
+    assert gappy[:, 1].mean() < 2 * whole[:, 1].mean()
+
+
 def test_noise_in_a_transient_ensemble():
     system = systems.LinearSystem([[-2, 1], [1, -2]], [1, 4], covariance=[6, 0.5])
     fit = jt.overdamped.fit(systems.record(system.sample(8000, 40, 0.01), noise=0.1), 0.01)

@@ -75,10 +75,12 @@ def learn(data: Trajectories | Events | Counts, dt: Any, options: Options) -> di
     if events is not None:
         parts = ledger.dwell_totals(events, replica_of_fold[record.folds])
         totals = np.add.reduceat(parts, events.offsets[:-1])
-    findings = _reviewed(record, solver, numbers, totals)
+    numbers["rate_by_order"] = numbers["rate_by_order"] if record.sampled else {}
+    disagree = orders.disagrees(rates, order, times, folds)
+    record.findings.add(diagnostics.judge_rate(numbers["rate"], numbers["rate_by_order"], disagree))
+    findings = _reviewed(record, solver, totals)
     known = not isinstance(data, Counts) or data.occupancy is not None
     return numbers | {
-        "rate_by_order": numbers["rate_by_order"] if record.sampled else {},
         "entropies": totals,
         "ids": np.array(events.ids if events else (), str),
         "settings": {
@@ -164,11 +166,8 @@ def _timed(data: Events | Counts, options: Options) -> _Record:
     )
 
 
-def _reviewed(
-    record: _Record, solver: TableSolver, numbers: dict[str, Any], totals: np.ndarray
-) -> Findings:
+def _reviewed(record: _Record, solver: TableSolver, totals: np.ndarray) -> Findings:
     findings, found, events = record.findings, solver.tally, record.events
-    findings.add(diagnostics.judge_rate(numbers["rate"], numbers["rate_by_order"], record.sampled))
     warnings = findings.warnings
     warnings += review.graph_warnings(found, record.labels)
     unknowns = len(found.graph.low) * solver.choices["force"].basis.size
