@@ -51,8 +51,8 @@ class OverdampedFit(LangevinFit):
     def path_entropy(self, x: Any) -> np.ndarray:
         """`(paths, frames)` running total of ∫ D⁻¹u∘dx − ∂ₜ log f dt, from 0 at the first frame.
 
-        `x` takes any form that `fit` does, on the same clock. The total holds still across a gap.
-        For the fitted paths themselves, `entropies` has cross-fitted totals.
+        `x` takes any form that `fit` does, on the same clock. The total holds still across a gap,
+        and is float32 if `x` is. For the fitted paths, `entropies` has cross-fitted totals.
         """
         return self._running(x, None, _step_entropy)
 

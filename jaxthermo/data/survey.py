@@ -31,6 +31,11 @@ class Survey(NamedTuple):
     highest: np.ndarray
     landmarks: np.ndarray
 
+    @property
+    def spanned(self) -> int:
+        """Number of steps that the tracks would have without gaps."""
+        return int((self.lasts - self.firsts).sum())
+
 
 def survey(source: Source) -> Survey:
     """Look at every block, and refuse infinities."""

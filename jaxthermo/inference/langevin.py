@@ -82,8 +82,12 @@ def _first_reading(
     sample, positions_only = study.sample(), study.stream.positions_only
     models = default_models(sample.frequencies)
     if isinstance(options.model, MLP):
-        # Only D, the order and the fields' sizes are wanted of this reading.
-        models = models[:2] if options.stationary is not None and not dynamics.inertial else models
+        # The paper's recipe is a baseline, and should not pay for a search that it does not use.
+        models = (
+            models[:2]
+            if options.model.schedule == "sequential" and not dynamics.inertial
+            else models
+        )
     elif options.model is not None:
         models = linear_models(options.model, "model")
     known = _known_diffusion(options.diffusion, study)
@@ -107,12 +111,9 @@ def _first_reading(
     def attempt(immune: bool) -> tuple[Reading, Stream]:
         # One lag beyond the order in use shows how far the time step still matters.
         lags = max(3 if positions_only else 4, (options.order or 0) + 1 + immune)
-        gappy = (
-            not positions_only
-            and study.found.steps < 0.98 * (study.found.lasts - study.found.firsts).sum()
-        )
+        gappy = not positions_only and study.found.steps < 0.98 * study.found.spanned
         smoothed = immune and checks.noise_dominates()
-        probe = Probe(currents, lags, study.dim, immune, smoothed=smoothed, gappy=bool(gappy))
+        probe = Probe(currents, lags, study.dim, immune, smoothed=smoothed, gappy=gappy)
         return search(study, options, probe, dictionary, read)
 
     if positions_only or options.measurement_error is not None:

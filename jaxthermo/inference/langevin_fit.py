@@ -155,4 +155,4 @@ class LangevinFit(Fit):
         nothing = np.empty(0)
         layout = Layout(self._edges, self._by_frame, np.zeros(tracks, np.int8), nothing, nothing)
         stream = Stream(source, chart, layout, int(found.counts.sum()), positions_only)
-        return running_totals(stream, self._laws, step, tracks, frames)
+        return running_totals(stream, self._laws, step, tracks, frames, opening.dtype)

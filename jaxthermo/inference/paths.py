@@ -25,11 +25,11 @@ def track_totals(stream: Stream, laws: Laws, step: StepEntropy, tracks: int) -> 
 
 
 def running_totals(
-    stream: Stream, laws: Laws, step: StepEntropy, tracks: int, frames: int
+    stream: Stream, laws: Laws, step: StepEntropy, tracks: int, frames: int, dtype: np.dtype
 ) -> np.ndarray:
     """`(tracks, frames)` entropy since each track's start; it holds still across a gap."""
     windows = -(-frames // WINDOW)
-    totals: np.ndarray = np.zeros((tracks, windows, WINDOW))
+    totals: np.ndarray = np.zeros((tracks, windows, WINDOW), dtype)
     for batch, steps in _steps(stream, laws, step, held_out=False):
         real = batch.tracks >= 0
         totals[batch.tracks[real], batch.starts[real] // WINDOW] = steps.swapaxes(1, 2)[real]
@@ -37,7 +37,7 @@ def running_totals(
     together = max(2**16 // totals.shape[1], 1)
     for first in range(0, tracks, together):
         rows = totals[first : first + together]
-        running = np.cumsum(rows, axis=1)
+        running = np.cumsum(rows, axis=1, dtype=float)
         # From positions, a step joins two midpoints, and so straddles a frame.
         rows[:, 1:] = (running - rows / 2 if stream.positions_only else running)[:, :-1]
         rows[:, 0] = 0

@@ -68,9 +68,7 @@ def review(
     warnings += _given_diffusion(learned) + _time_scales(study, learned, numbers) + _trend(study)
     unknowns = len(base.indices("velocity")) * base.choices["velocity"].basis.size * study.dim
     warnings += diagnostics.judge_amount(study.found.steps * study.dim, unknowns, "increments")
-    warnings += diagnostics.judge_gaps(
-        study.found.steps, (study.found.lasts - study.found.firsts).sum()
-    )
+    warnings += diagnostics.judge_gaps(study.found.steps, study.found.spanned)
     quadratic = base.evidence.dictionary.shrinkable.any() or study.rows.shape[2] <= 20
     if len(base.evidence.times) > 1 and options.model is None and not quadratic:
         warnings.append(

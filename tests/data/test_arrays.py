@@ -74,6 +74,7 @@ def test_matrices_and_vectors(tmp_path):
         ("one", X[0, :, 0], {}, (1, 40, 1)),
         ("plane", X[0], {}, (1, 40, 2)),
         ("rows", X[..., 0], {}, (7, 40, 1)),
+        ("brief", X.reshape(-1, 4, 2).repeat(3, axis=2), {}, (70, 4, 6)),
         ("wide", np.c_[X[..., 0].T, TIMES], {"wide": True, "time": 8}, (7, 40, 1)),
         ("states", (X[..., 0] // 4 % 3).astype(int), {"dynamics": "jump"}, (7, 40, 1)),
     ]:

@@ -1,4 +1,4 @@
-"""Choose among a file's variables, and tell which axis of an array is which."""
+"""Choose among a file's variables, and read them as a table or as an array of paths."""
 
 import re
 from dataclasses import dataclass, replace
@@ -8,12 +8,12 @@ import numpy as np
 import pandas as pd
 
 from jaxthermo._errors import InputError
+from jaxthermo.data.readers.axes import arranged, order_of
 from jaxthermo.data.readers.request import Request
 from jaxthermo.data.readers.table import Table
 from jaxthermo.data.readers.variables import Variables
 from jaxthermo.data.readers.vocabulary import axis_of, plain_name, rank, role_of
 
-_AXES = ("paths", "frames", "dim")
 _USUAL = (
     "x",
     "positions",
@@ -167,122 +167,56 @@ def _listed(items: list[Any]) -> Table:
 def _matrix(
     found: Variables, names: list[str], request: Request, dt: float | None, note: str
 ) -> Table | Dense:
-    arrays = [found[name] for name in names]
-    if not all(_is_numeric(a) and a.shape == arrays[0].shape for a in arrays):
+    """Arrays of two or more axes: a table if they are one matrix with columns, else paths."""
+    arrays, shape = [found[name] for name in names], np.shape(found[names[0]])
+    if not all(_is_numeric(array) and array.shape == shape for array in arrays):
         raise InputError(f"{', '.join(names)} must hold real numbers, in arrays of one shape.")
-    clocks = [
-        n
-        for n, v in found.items()
-        if role_of(_leaf(n)) in ("time", "frame") and _is_vector(v) and v.size in arrays[0].shape
-    ]
-    clock = _named(found, request.time) if request.time is not None else next(iter(clocks), None)
+    clock = _clock(found, request, shape)
     times = None if clock is None else found[clock].ravel()
-    shape, several = arrays[0].shape, len(arrays) > 1
-    order = (
-        _given_axes(request.axes, shape)
-        if request.axes
-        else _guessed_axes(arrays[0], request, several, times)
-    )
+    frames = None if times is None else len(times)
+    order = order_of(arrays[0], request, one_coordinate=len(arrays) > 1, frames=frames)
+    values = arranged(arrays, order)
+    if times is not None and (frames != values.shape[1] or not _is_numeric(times)):
+        raise InputError(f"{clock} must hold a time for each of the {values.shape[1]} frames.")
     speeds = [found[name] for column in request.velocity if (name := _named(found, column))]
-    by_number = (request.time is not None and clock is None) or request.track or request.wide
-    by_number = (
-        by_number
-        or (request.coords and not _named(found, request.coords[0]))
-        or len(speeds) < len(request.velocity)
-    )
-    values = _arranged(arrays, order)
-    if (
-        np.ndim(arrays[0].squeeze()) == 2
-        and not several
-        and (by_number or ("paths" not in order and not speeds))
-    ):
-        matrix = _native(values[0] if "dim" in order else values[..., 0].T)
-        frame = pd.DataFrame(matrix)
-        if times is not None and len(times) == len(frame):
-            frame = frame.rename(columns=lambda c: "").assign(**{_leaf(str(clock)): _native(times)})
-        if (track := _named(found, request.track)) and found[track].size == len(frame):
-            frame = frame.rename(columns=lambda c: c if isinstance(c, str) else "").assign(
-                **{_leaf(track): _native(found[track].ravel())}
-            )
-        return replace(Table.from_frame(frame), dt=dt, notes=[note])
-    if by_number:
-        raise InputError("In an array of paths, options name variables, not columns; see --axes.")
-    if times is not None and (len(times) != values.shape[1] or not _is_numeric(times)):
-        raise InputError(
-            f"{clock} has {len(times)} times, but the paths have {values.shape[1]} frames."
+    columns = (request.time, *request.coords, *request.velocity)
+    picks_columns = request.track or any(c is not None and not _named(found, c) for c in columns)
+    one_matrix = len(arrays) == 1 and 1 in values.shape[::2] and not speeds
+    if one_matrix and (picks_columns or request.wide or "paths" not in order):
+        matrix = values[0] if len(values) == 1 else values[..., 0].T
+        return replace(
+            _with_vectors(matrix, found, [clock, _named(found, request.track)]), dt=dt, notes=[note]
         )
-    if speeds and [s.shape for s in speeds] != [shape] * len(arrays):
+    if picks_columns:
+        raise InputError("In an array of paths, options name variables, not columns; see --axes.")
+    if speeds and [speed.shape for speed in speeds] != [shape] * len(arrays):
         raise InputError("The velocities must have the same shape as the positions.")
     described = ", ".join(f"{size} {axis}" for size, axis in zip(shape, order, strict=True) if axis)
     return Dense(
         values,
-        _arranged(speeds, order) if speeds else None,
+        arranged(speeds, order) if speeds else None,
         times,
         dt,
         tuple(map(_leaf, names)) if len(names) == values.shape[2] > 1 else (),
-        (note, f"Its axes were read as {described}; --axes says otherwise."),
+        (note, f"Its axes were read as {described}; if that is wrong, give --axes."),
     )
 
 
-def _arranged(arrays: list[np.ndarray], order: list[str]) -> np.ndarray:
-    kept = [axis for axis in order if axis]
-    kept += [axis for axis in _AXES if axis not in kept]
-    shape = [size for size, axis in zip(arrays[0].shape, order, strict=True) if axis]
-    parts = [
-        a.reshape(*shape, *[1] * (3 - len(shape))).transpose([kept.index(a) for a in _AXES])
-        for a in arrays
-    ]
-    return parts[0] if len(parts) == 1 else np.concatenate(parts, axis=2)
+def _clock(found: Variables, request: Request, shape: tuple[int, ...]) -> str | None:
+    """The variable of times that goes with an array."""
+    vectors = {name: value for name, value in found.items() if _is_vector(value)}
+    if request.time is not None:
+        return _named(vectors, request.time)
+    timed = (name for name in vectors if role_of(_leaf(name)) in ("time", "frame"))
+    return next((name for name in timed if vectors[name].size in shape), None)
 
 
-def _given_axes(text: str, shape: tuple[int, ...]) -> list[str]:
-    given = [name.strip().casefold() for name in text.split(",")]
-    places = (
-        range(len(shape)) if len(given) == len(shape) else [i for i, n in enumerate(shape) if n > 1]
-    )
-    if len(places) != len(given) or "frames" not in given or len({*given} & {*_AXES}) != len(given):
-        raise InputError(f"--axes must name each axis of {shape} as one of {', '.join(_AXES)}.")
-    named = dict(zip(places, given, strict=True))
-    return [named.get(place, "") for place in range(len(shape))]
-
-
-def _guessed_axes(
-    array: np.ndarray, request: Request, several: bool, times: np.ndarray | None
-) -> list[str]:
-    """Time is the axis along which neighbours differ least; coordinates are few."""
-    shape = array.shape
-    axes = [i for i, size in enumerate(shape) if size > 1]
-    if len(axes) > 3:
-        raise InputError(f"An array of shape {shape} has too many axes; save one of three at most.")
-    corner = (
-        array[tuple(slice(100) for _ in shape)]
-        if len(axes) < 3
-        else array[tuple(slice(max(100, 4_000_000 // array.size * n)) for n in shape)]
-    )
-
-    def roughness(axis: int) -> float:
-        steps = np.abs(np.diff(corner.astype(float), axis=axis))
-        steps = steps[np.isfinite(steps)]
-        return (
-            float(np.mean(steps > 0) if request.jumps else steps.mean()) if steps.size else np.inf
+def _with_vectors(matrix: np.ndarray, found: Variables, names: list[str | None]) -> Table:
+    """A matrix's unnamed columns, followed by these variables."""
+    vectors = {_leaf(name): found[name] for name in names if name}
+    if not all(_is_vector(v) and v.size == len(matrix) for v in vectors.values()):
+        raise InputError(
+            f"{', '.join(vectors)} must have one entry for each of {len(matrix)} rows."
         )
-
-    long = [i for i in axes if shape[i] > 4] or axes
-    long = [i for i in long if times is not None and shape[i] == len(times)] or long
-    usual = 1 if len(shape) == 3 or request.jumps else 0
-    usual = usual if usual in long else long[0]
-    frames = min(long, key=lambda axis: roughness(axis) * (0.7 if axis == usual else 1))
-    if len(axes) == 2 and ((request.time is not None and times is None) or request.track):
-        frames = max(axes, key=lambda axis: shape[axis])
-    order, rest = (
-        dict.fromkeys(range(len(shape)), "") | {frames: "frames"},
-        [i for i in axes if i != frames],
-    )
-    if len(rest) == 2:
-        first, last = rest
-        swapped = shape[first] <= 3 < shape[last] and (frames != 1 or shape[last] > 16)
-        order |= {first: "dim", last: "paths"} if swapped else {first: "paths", last: "dim"}
-    elif rest:
-        leads = rest[0] < frames and (shape[rest[0]] > 3 or request.jumps or len(shape) == 3)
-        order[rest[0]] = "paths" if several or leads else "dim"
-    return list(order.values())
+    frame = pd.DataFrame(_native(matrix), columns=[""] * matrix.shape[1] if vectors else None)
+    return Table.from_frame(frame.assign(**{n: _native(v.ravel()) for n, v in vectors.items()}))
