@@ -1,6 +1,7 @@
 """Checks and conversions of what users pass in."""
 
 import math
+import re
 from collections.abc import Sequence
 from typing import Any
 
@@ -126,9 +127,11 @@ def _state_name(state: Any) -> str | None:
     return str(int(state))
 
 
-def natural_order(label: str) -> tuple[bool, int, str]:
-    """A sort key that puts whole numbers first, by value."""
-    return (not label.isdecimal(), len(label) if label.isdecimal() else 0, label)
+def natural_order(label: str) -> tuple[list[tuple[int, str]], str]:
+    """A sort key under which numbers in a name compare by value."""
+    parts = re.split(r"([0-9]+)", label)
+    bare = [part.lstrip("0") if index % 2 else part for index, part in enumerate(parts)]
+    return [(len(part) * (index % 2), part) for index, part in enumerate(bare)], label
 
 
 def _check_count(count: int) -> None:

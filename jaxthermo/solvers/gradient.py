@@ -19,8 +19,8 @@ from jaxthermo.solvers.devices import host_share, map_items, sum_over_hosts
 Loss = Callable[[Callable[[Array], Array], Any, Array], Array]
 
 _CACHED_SLICES = 2
-_MOST_VALIDATION = 2**15
-_POOLED_STEPS = 100
+_MOST_VALIDATION = 3 * 2**14
+_POOLED_STEPS = (100, 140)
 _SLICE_STEPS = 10
 
 
@@ -72,13 +72,15 @@ def train(
         tasks = _tasks(examples.slices, slices, validates, len(validates))
         return _sequential(model, run, _rows(fresh, slice(1)), tasks)
     pooled = _tasks(examples.halves, 2, validates, _MOST_VALIDATION)
-    regime = _Regime(model.batch_size, _POOLED_STEPS, 1.0, model.patience, 0.98, anneal=0.4)
+    # More data can resolve smaller gains, which take longer to make.
+    steps = int(np.clip(pooled.training_count.min() // (4 * model.batch_size), *_POOLED_STEPS))
+    regime = _Regime(model.batch_size, steps, 1.0, model.patience, 1 - 1.5 / steps, anneal=0.4)
     shared = run(regime, pooled._replace(params=fresh), 1)
     if slices == 1:
         return jax.tree.map(lambda leaf: leaf[:, None], shared)
     # A slice alone has little data, so it moves slowly, and only for a gain that is sure.
     groups = examples.halves * slices + examples.slices
-    tasks = _tasks(groups, 2 * slices, validates, _MOST_VALIDATION // 32)
+    tasks = _tasks(groups, 2 * slices, validates, _MOST_VALIDATION // 48)
     tasks = tasks._replace(params=jax.tree.map(lambda leaf: leaf.repeat(slices, axis=0), shared))
     batch = min(model.batch_size, 256)
     tuned = run(

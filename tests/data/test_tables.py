@@ -50,6 +50,7 @@ def assert_clean(data):
         CSV.replace("track,time", "TRACK,Time"),
         "Experiment 7, day 2\n\nExported,2024,,\n" + CSV + ",,,\nEnd of file\n",
         "# made by us\n" + CSV + CSV.splitlines()[0] + "\n" + CSV.splitlines()[5],
+        CSV + "Total,8.25,700.5,710.5\n",
         "sep=|\n" + CSV.replace(",", "|"),
         LONG.to_csv(index=False, sep=";", decimal=","),
         LONG.to_csv(index=False, sep="\t", decimal=","),
@@ -204,6 +205,8 @@ def test_states_and_events():
     [
         (CSV + "b,0.5,1.5,2.5\n", {}, "Track b has two different points in frame 2"),
         (CSV + "b,3,oops,2.5\n", {}, "Line 38 has 'oops' under 'x"),
+        (LONG.assign(**{"x (µm)": "1.5 µm"}).to_csv(), {}, "1.5 µm"),
+        ("t,state\nabout 0,a\n1,a\n2,b\n3,b\n4,a\n", {"dynamics": "jump"}, "about 0"),
         (CSV + "b,3,inf,2.5\n", {}, "infinite"),
         (CSV + "b,3,1,5,2,5\n", {}, "Line 38 has more cells"),
         (CSV, {"coords": "x,q"}, "no column 'q'"),

@@ -5,6 +5,7 @@ from dataclasses import dataclass, field
 import numpy as np
 
 from jaxthermo._errors import InputError
+from jaxthermo.data._inputs import natural_order
 from jaxthermo.data.limits import MAX_DIMENSION
 from jaxthermo.data.readers.request import Request
 from jaxthermo.data.readers.table import Table
@@ -60,11 +61,12 @@ def assign(table: Table, request: Request) -> Roles:
     _settle_clock_and_track(table, request, roles)
     free = [i for i in range(len(table.names)) if i not in roles.used]
     free = [
-        i for i in free if not _counts_rows(table, i) and (request.jumps or table.is_numeric(i))
+        i for i in free if not _counts_rows(table, i) and (request.jumps or table.has_digits(i))
     ]
     points = _points(table, coordinates + free)
     if request.wide:
-        roles.paths = _side_by_side(table, coordinates or free, points, request)
+        paths = _side_by_side(table, coordinates or free, points, request)
+        roles.paths = {name: paths[name] for name in sorted(paths, key=natural_order)}
     elif table.individuals is not None and not coordinates:
         roles.paths = _by_individual(table, points)
     elif not coordinates:
@@ -81,13 +83,8 @@ def _best(table: Table, role: str, used: set[int]) -> int | None:
         for place in {rank(alias, role) for alias in table.aliases(column)}
         if place is not None and column not in used and table.body[column].notna().any()
     )
-    ranked = [
-        (place, c)
-        for place, c in ranked
-        if role in ("track", "unit", "state")
-        or table.is_numeric(c)
-        or table.body[c].dtype.kind in "mM"
-    ]
+    labels = role in ("track", "unit", "state")
+    ranked = [(place, c) for place, c in ranked if labels or table.has_digits(c)]
     if len(ranked) > 1 and ranked[0][0] == ranked[1][0] and role != "unit":
         first, second = ranked[0][1], ranked[1][1]
         if not table.body[first].equals(table.body[second]):

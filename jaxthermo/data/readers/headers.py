@@ -1,5 +1,6 @@
 """Find where a grid of cells has its titles, its header and its data."""
 
+import re
 from typing import NamedTuple
 
 import numpy as np
@@ -11,6 +12,8 @@ from jaxthermo.data.readers.table import Table
 from jaxthermo.data.readers.vocabulary import role_of
 
 TOP_ROWS = 400
+_LABEL_ROLES = ("state", "track")
+_SUMMARY = re.compile(r"(grand )?totals?:?|sum|mean|average|median|min|max|s\.?d\.?|std", re.I)
 
 
 class Heading(NamedTuple):
@@ -46,6 +49,10 @@ def find_heading(rows: list[list[str]]) -> Heading:
     cover = (number | text)[:, used].mean(axis=1)
     clean = (numbers > 0) & (words == 0) & (cover > np.median(cover[late]) / 2)
     settled = next((i for i in range(len(clean)) if clean[i : i + 3].all()), len(clean))
+    # A row that shares a label with the data is data, whatever is wrong with its numbers.
+    labelled = np.flatnonzero(~numeric)
+    labels = {(c, padded[i][c]) for i in np.flatnonzero(clean) for c in labelled if text[i, c]}
+    numbers = numbers + [any((c, row[c]) in labels for c in labelled) for row in padded]
     heads = [
         i
         for i in range(settled)
@@ -64,9 +71,6 @@ def find_heading(rows: list[list[str]]) -> Heading:
     return Heading([rows[index] for index in filled[first : last + 1]], filled[last] + 1)
 
 
-_LABEL_ROLES = ("state", "track")
-
-
 def _numbers_its_columns(rows: list[list[str]]) -> bool:
     """Whether the first row is 0, 1, 2, ..., as pandas heads columns, above decimals."""
     if len(rows) < 3:
@@ -77,7 +81,7 @@ def _numbers_its_columns(rows: list[list[str]]) -> bool:
 
 
 def tidy(body: pd.DataFrame, header: list[list[str]], blank: np.ndarray) -> Table:
-    """A table without repeated headers, remarks and empty columns at its edge."""
+    """A table without repeated headers, remarks, totals and empty columns at its edge."""
     if body.empty:
         raise InputError("The file has no rows of data below its header.")
     filled = np.column_stack([body[column].notna().to_numpy() for column in body])
@@ -100,9 +104,14 @@ def tidy(body: pd.DataFrame, header: list[list[str]], blank: np.ndarray) -> Tabl
     if width > 1:
         for place in np.flatnonzero(filled[:, 0] & ~filled[:, 1:].any(axis=1)):
             dropped[place] |= not cells.is_number(cells.spell(body.iat[place, 0]).strip())
+    for place in np.flatnonzero(filled.any(axis=1))[-6:]:
+        opening = cells.spell(body.iat[place, filled[place].argmax()]).strip()
+        dropped[place] |= bool(_SUMMARY.fullmatch(opening)) and body.iloc[:-6].ne(opening).all(
+            axis=None
+        )
     if dropped.any():
         notes.append(
-            f"Left out {dropped.sum():,} lines of text, the first at line {body.index[dropped][0]}."
+            f"Left out {dropped.sum():,} lines of text or totals, the first at line {body.index[dropped][0]}."
         )
     overlong = filled[:, named:].any(axis=1) & ~dropped
     if header and overlong.any():

@@ -115,13 +115,13 @@ def _states(table: Table, column: int) -> np.ndarray:
 
 
 def _warn_of_spellings(table: Table, labels: tuple[str, ...]) -> None:
-    folded = pd.Series(labels).str.casefold()
+    folded = pd.Series(labels).str.normalize("NFKC").str.casefold().str.rstrip(".")
     twins = [
         label for label, twin in zip(labels, folded.duplicated(keep=False), strict=True) if twin
     ]
     if twins:
         table.warnings.append(
-            f"The states {', '.join(twins[:6])} differ only in letter case and were kept apart; "
+            f"The states {', '.join(twins[:6])} differ only in spelling and were kept apart; "
             "spell them alike if they are one."
         )
 

@@ -3,6 +3,7 @@
 import re
 from dataclasses import dataclass, field
 from functools import cached_property
+from unicodedata import normalize
 
 import numpy as np
 import pandas as pd
@@ -115,6 +116,11 @@ class Table:
         seen = cells.texts(series.iloc[:: len(series) // 500 + 1]).drop_null().to_pylist()
         return sum(map(cells.is_number, seen)) > len(seen) / 2
 
+    def has_digits(self, column: int) -> bool:
+        """Whether most cells open with a digit, as numbers do even with a unit after them."""
+        seen = cells.texts(self.body[column].dropna().iloc[:200]).drop_null().to_pylist()
+        return sum(bool(re.match(r"[-+−(]?[.,]?\d", cell)) for cell in seen) > len(seen) / 2
+
     def numbers(self, column: int) -> np.ndarray:
         """A column as finite floats, NaN where missing."""
         try:
@@ -137,7 +143,10 @@ class Table:
         """A column as indices, −1 where missing, into its distinct texts in natural order."""
         encoded = pc.dictionary_encode(cells.texts(self.body[column]))
         encoded = encoded.combine_chunks() if hasattr(encoded, "combine_chunks") else encoded
-        seen = [re.sub(r"^(-?\d+)[.,]0$", r"\1", text) for text in encoded.dictionary.to_pylist()]
+        seen = [
+            re.sub(r"^(-?\d+)[.,]0$", r"\1", normalize("NFC", text).replace("\xa0", " "))
+            for text in encoded.dictionary.to_pylist()
+        ]
         names = sorted(set(seen), key=natural_order)
         index = {name: i for i, name in enumerate(names)}
         codes = encoded.indices.fill_null(-1).to_numpy(zero_copy_only=False)

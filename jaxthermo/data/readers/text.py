@@ -29,7 +29,7 @@ _SPACES, _SINGLE = " ", "\x1f"
 
 def read_text(raw: bytes, request: Request) -> Table:
     """The table in a text file."""
-    text, notes = _decoded(raw, request.encoding)
+    text, guessed = _decoded(raw, request.encoding)
     text = re.sub(r"\r+\n|\r", "\n", text).replace("\ufeff", "").rstrip("\x1a")
     if "\0" in text:
         raise InputError("This is not a text table, nor any binary format that can be read.")
@@ -51,17 +51,21 @@ def read_text(raw: bytes, request: Request) -> Table:
     if delimiter == _SPACES:
         _require_full_rows(table)
     table.decimal = request.decimal or decimal_mark(table.body, delimiter)
-    table.notes[:0] = notes + ["Commas are read as decimal marks."] * (table.decimal == ",")
+    if guessed:
+        # In a header a wrong guess spoils only a unit; in the body it may spoil names.
+        (table.notes if rest.isascii() else table.warnings).append(guessed)
+    table.notes += ["Commas are read as decimal marks."] * (table.decimal == ",")
     return table
 
 
-def _decoded(raw: bytes, encoding: str | None) -> tuple[str, list[str]]:
+def _decoded(raw: bytes, encoding: str | None) -> tuple[str, str]:
+    """The text, and a remark if its encoding had to be guessed."""
     encoding = next((name for mark, name in _MARKS if raw.startswith(mark)), encoding)
     for parity, name in enumerate(("utf-16-be", "utf-16-le")):
         if encoding is None and raw[parity:400:2].count(0) > 0.8 * len(raw[parity:400:2]):
             encoding = name
     try:
-        return raw.decode(encoding or "utf-8"), []
+        return raw.decode(encoding or "utf-8"), ""
     except (LookupError, UnicodeError) as error:
         if encoding:
             raise InputError(f"The text cannot be read as {encoding} ({error}).") from None
@@ -69,9 +73,9 @@ def _decoded(raw: bytes, encoding: str | None) -> tuple[str, list[str]]:
         "The text is not UTF-8 and was read as Windows-1252; if names look wrong, give --encoding."
     )
     try:
-        return raw.decode("cp1252"), [note]
+        return raw.decode("cp1252"), note
     except UnicodeError:
-        return raw.decode("latin-1"), [note]
+        return raw.decode("latin-1"), note
 
 
 def _split(line: str, delimiter: str) -> list[str]:

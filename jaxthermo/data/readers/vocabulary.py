@@ -36,7 +36,7 @@ _UNIT = (
     r"(?:[µμunmc]?m|microns?|micromet(?:er|re)s?|px|pixels?|rad|deg"
     r"|[µμunm]?s|secs?|seconds?|min|minutes?|h|hours?)"
 )
-_BRACKETED = r"[(\[]\s*([^()\[\]]{1,20}?)\s*[)\]]\s*$"
+_BRACKETED = r"[(\[（]\s*([^()\[\]]{1,20}?)\s*[)\]）]\s*$"
 _SUFFIX = rf"(?<=\w)(?:[_ ]|\s*[/,]\s*)(?:in )?({_UNIT})$"
 
 
