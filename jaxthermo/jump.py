@@ -11,6 +11,7 @@ from jaxthermo._errors import InputError, ReliabilityWarning
 from jaxthermo.data._inputs import real_array
 from jaxthermo.data.counts import Counts
 from jaxthermo.data.events import Events
+from jaxthermo.data.limits import require_dense
 from jaxthermo.data.trajectories import Trajectories
 from jaxthermo.inference.jumps.paths import Ledger
 from jaxthermo.inference.jumps.pipeline import learn
@@ -80,6 +81,7 @@ class JumpFit(Fit):
                 )
             step = data.dt if self.dt is None else time_step(self.dt, data.dt)
             frames = np.shape(states)[-1] if hasattr(states, "shape") else data.frames.max() + 1
+            require_dense(len(data.ids), int(frames), len(data.frames))
             wanted, events = step * np.arange(frames), Events._from_samples(data)
             events = replace(events, starts=events.starts * step, ends=events.ends * step)
         else:

@@ -110,6 +110,14 @@ def test_a_travelling_cloud_is_not_mistaken_for_a_steady_flow(seed):
     assert_agrees(fit.entropy, system.entropy(1.0), 0.1)
 
 
+def test_a_start_from_one_point_gives_a_lower_bound_and_says_so():
+    system = systems.free_diffusion(1e-12)
+    fit = jt.overdamped.fit(system.sample(5000, 20, 0.01), 0.01)
+    assert warns(fit, "almost one point") and fit.entropy.value < np.log(0.4 / 1e-12) / 2
+    value, stderr, systematic = (part[5:] for part in fit.rate_curve)
+    assert (np.abs(value - 0.5 / fit.times[5:]) < 4 * stderr + 2 * systematic).all()
+
+
 def test_free_diffusion_has_the_closed_form_moments():
     x = systems.free_diffusion(1.0, 1.0).sample(20_000, 50, 0.02)
     fit = jt.overdamped.fit(x, 0.02, model=QUADRATIC)

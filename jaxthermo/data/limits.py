@@ -1,8 +1,19 @@
 """Sizes past which input is refused at once."""
 
+from jaxthermo._errors import InputError
+
 MAX_DIMENSION = 512
 MAX_STATES = 1_000_000
 MAX_FRAME = 2**53
 MAX_FILE_BYTES = 8 * 2**30
-MAX_DENSE_VALUES = 2**30
 MAX_CYCLES = 10_000_000
+_MAX_DENSE_VALUES = 2**30
+
+
+def require_dense(tracks: int, frames: int, points: int) -> None:
+    """Refuse an array over all tracks and frames that would be huge and almost empty."""
+    if tracks * frames > max(_MAX_DENSE_VALUES, 4 * points):
+        raise InputError(
+            f"An array of {tracks:,} tracks by {frames:,} frames would be huge and almost empty; "
+            "time the tracks from their own starts with aligned(), or work with totals."
+        )

@@ -8,7 +8,7 @@ import numpy as np
 
 from jaxthermo._errors import InputError
 from jaxthermo.data import _inputs
-from jaxthermo.data.limits import MAX_DENSE_VALUES, MAX_DIMENSION
+from jaxthermo.data.limits import MAX_DIMENSION, require_dense
 
 _CHUNK = 2**20
 
@@ -136,11 +136,7 @@ class Trajectories:
     def to_array(self) -> np.ndarray:
         """`(tracks, frames, dim)` values, with NaN at every missing point."""
         shape = (len(self.ids), int(self.frames.max()) + 1, self.values.shape[1])
-        if shape[0] * shape[1] * shape[2] > max(MAX_DENSE_VALUES, 4 * self.values.size):
-            raise InputError(
-                f"An array of shape {shape} would be huge and almost empty; "
-                "call aligned() first, or use values, frames and offsets."
-            )
+        require_dense(*shape[:2], len(self.frames))
         dense = np.full(shape, np.nan, np.float32 if self.values.dtype == np.float32 else float)
         dense[self._track_of_rows(), self.frames] = self.values
         return dense

@@ -1,6 +1,7 @@
 """Moments of one pass, read as equations for any field at any order."""
 
 from dataclasses import dataclass, field, replace
+from functools import cached_property
 from typing import Any
 
 import jax
@@ -16,6 +17,7 @@ from jaxthermo.solvers.moments import GRAM_LAGS, Lens, Moments, Probe, measure
 from jaxthermo.solvers.stream import Stream
 
 _MEMORY_BYTES = 300e6
+_ABRUPT = 0.2
 
 
 @dataclass(frozen=True, eq=False)
@@ -45,6 +47,22 @@ class Evidence:
         moments = jax.tree.map(lambda sums: sums.sum(axis=1, keepdims=True), self.moments)
         return replace(self, moments=moments, times=np.zeros(1), shifts=False, _cache={})
 
+    @cached_property
+    def abrupt(self) -> np.ndarray:
+        """The bins that are left out because the cloud spreads several times over by the next.
+
+        That happens where paths start from one point, and the rate has no bound.
+        """
+        linear = np.flatnonzero(~self.dictionary.shrinkable)
+        counts = self.moments.gram_counts[:, :, 0].sum(axis=0)
+        if len(counts) < 3:
+            return np.zeros(len(counts), bool)
+        gram = self.moments.gram[:, :, 0][..., linear[:, None], linear].sum(axis=0)
+        gram = gram / np.maximum(counts, 1)[:, None, None] + 1e-6 * np.eye(len(linear))
+        ratios = np.linalg.eigvals(np.linalg.solve(gram[1:], gram[:-1])).real.min(axis=1)
+        sure = np.minimum(counts[1:], counts[:-1]) >= 10 * len(linear)
+        return np.r_[sure & (ratios < _ABRUPT) & (np.diff(self.times) < 2), False]
+
     def orders(self) -> list[int]:
         """The orders that enough unbroken frames support."""
         tried = range(1, self.probe.lags + 1 - self.probe.immune)
@@ -61,6 +79,7 @@ class Evidence:
                 central=self.centred,
             )
             self._cache[order] = combine(self.moments.counts, stencils, self.shifts)
+            self._cache[order].weights[:, self.abrupt] = 0
         return self._cache[order]
 
     def targets(self, order: int, *names: str) -> np.ndarray:

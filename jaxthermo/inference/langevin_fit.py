@@ -13,7 +13,7 @@ from jaxthermo._errors import InputError, ReliabilityWarning
 from jaxthermo.data._inputs import real_array
 from jaxthermo.data.chart import Chart
 from jaxthermo.data.layout import Layout
-from jaxthermo.data.limits import MAX_DENSE_VALUES
+from jaxthermo.data.limits import require_dense
 from jaxthermo.data.sources import as_source
 from jaxthermo.data.survey import survey
 from jaxthermo.inference.dynamics import Laws, StepEntropy
@@ -139,11 +139,7 @@ class LangevinFit(Fit):
         found = survey(source)
         frames = source.frames or int(found.lasts.max()) + 1
         tracks = source.paths or len(found.counts)
-        if tracks * frames > max(MAX_DENSE_VALUES, 4 * found.counts.sum()):
-            raise InputError(
-                f"An array of {tracks} × {frames} would be huge and almost empty; call aligned() "
-                "on the tracks, or use the fit's entropies for their totals."
-            )
+        require_dense(tracks, frames, int(found.counts.sum()))
         chart, inertial = self._chart, self._laws.damping is not None
         positions_only = inertial and not source.has_velocities
         if positions_only:

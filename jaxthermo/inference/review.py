@@ -69,6 +69,13 @@ def review(
     unknowns = len(base.indices("velocity")) * base.choices["velocity"].basis.size * study.dim
     warnings += diagnostics.judge_amount(study.found.steps * study.dim, unknowns, "increments")
     warnings += diagnostics.judge_gaps(study.found.steps, study.found.spanned)
+    if base.evidence.abrupt.any():
+        when = (study.origin + base.evidence.times[base.evidence.abrupt][0]) * study.dt
+        warnings.append(
+            f"At time {when:g} the paths spread from almost one point, faster than the frames can "
+            "follow. The entropy of that moment has no bound and was replaced by the next "
+            "frame's, so totals are lower bounds; start the fit later for a sure one."
+        )
     quadratic = base.evidence.dictionary.shrinkable.any() or study.rows.shape[2] <= 20
     if len(base.evidence.times) > 1 and options.model is None and not quadratic:
         warnings.append(

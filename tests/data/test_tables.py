@@ -190,6 +190,8 @@ def test_states_and_events():
     assert read("state\nA\nA\nB\n", dynamics="jump").values[:, 0].tolist() == [0, 0, 1]
     dwells = read("Level,Dwell Time (ms)\n1,2.5\n0,1\n,\n1,4\n", dynamics="jump")
     assert (dwells.ends.tolist(), dwells.time_unit) == ([2.5, 3.5, 7.5], "ms")
+    named = read("Level,Dwell\n1,2.5\n0,1\n1,4\n", dynamics="jump", time="Dwell")
+    assert named.ends.tolist() == dwells.ends.tolist()
     entries = read("t,state\n0,a\n0.3,b\n1.7,a\n1.8,c\n", dynamics="jump")
     assert entries.starts.tolist() == [0, 0.3, 1.7, 1.8]
     events = read(

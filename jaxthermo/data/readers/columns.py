@@ -46,11 +46,11 @@ def assign(table: Table, request: Request) -> Roles:
         coordinates
     ):
         raise InputError("One column was given two meanings; check --time, --track and --coords.")
-    if "time" in roles.single and rank(table.names[roles.single["time"]], "frame") is not None:
-        roles.single["frame"] = roles.single.pop("time")
-        wanted = ["unit"]
-    else:
-        wanted = ["time", "frame", "unit"]
+    # The user's --time may be a column of frames, or of an event list's durations.
+    for role in ("frame", "dwell") if request.jumps else ("frame",):
+        if "time" in roles.single and rank(table.names[roles.single["time"]], role) is not None:
+            roles.single[role] = roles.single.pop("time")
+    wanted = ["unit"] if "frame" in roles.single else ["time", "frame", "unit"]
     if request.jumps and not request.wide:
         coordinates = coordinates or _state_column(table, roles)
         wanted += ["dwell", "start", "end"]
