@@ -111,7 +111,8 @@ def tidy(body: pd.DataFrame, header: list[list[str]], blank: np.ndarray) -> Tabl
         )
     if dropped.any():
         notes.append(
-            f"Left out {dropped.sum():,} lines of text or totals, the first at line {body.index[dropped][0]}."
+            f"Left out {dropped.sum():,} lines of text or totals, "
+            f"the first at line {body.index[dropped][0]}."
         )
     overlong = filled[:, named:].any(axis=1) & ~dropped
     if header and overlong.any():
