@@ -29,13 +29,15 @@ def data(start: str, hot: float, paths: int, seed: int):
 
 
 def score(start: str, hot: float, paths: int, coarse: int, estimator: str, seed: int) -> dict:
-    """Mean entropy over the true mean, and 1 − R², on fresh paths. D is given, as in the paper."""
+    """Mean entropy over the true mean, and 1 − R² on fresh paths. D is given."""
     system, x, fresh, exact = data(start, hot, paths, seed)
     known = system.diffusion(x[0, 0])
     fit = jt.overdamped.fit(x[:, ::coarse], coarse * DT, diffusion=known, **ESTIMATORS[estimator])
     learned = fit.path_entropy(fresh[:, ::coarse])[:, -1]
+    ratio = fit.entropy.value / system.entropy(STEPS * DT)
     return {
-        "ratio": fit.entropy.value / system.entropy(STEPS * DT),
+        # The paper's networks have no rate of their own; like the paper, average unseen paths.
+        "ratio": learned.mean() / exact[:, -1].mean() if "MLP" in estimator else ratio,
         "missed": jt.systems.unexplained_variance(learned, exact[:, -1]),
     }
 

@@ -117,6 +117,9 @@ def lay_out(found: Survey, *, in_time: bool, most_bins: int, seed: int) -> Layou
     tracks, frames, weights = found.landmarks
     quantiles = weights.sum() * np.arange(1, _stretches(in_time)) / _stretches(in_time)
     cuts = (places[tracks] + frames)[np.searchsorted(np.cumsum(weights), quantiles)]
+    if points > 0.6 * lengths.sum():
+        # Without long gaps, even cuts are as good, and do not depend on how the data are stored.
+        cuts = lengths.sum() * np.arange(1, len(cuts) + 1) / (len(cuts) + 1)
     return Layout(edges, by_frame, None, cuts, places)
 
 

@@ -81,14 +81,7 @@ def _first_reading(
     """The exact solver's reading with a constant D, on which any refinement builds."""
     sample, positions_only = study.sample(), study.stream.positions_only
     models = default_models(sample.frequencies)
-    if isinstance(options.model, MLP):
-        # The paper's recipe is a baseline, and should not pay for a search that it does not use.
-        models = (
-            models[:2]
-            if options.model.schedule == "sequential" and not dynamics.inertial
-            else models
-        )
-    elif options.model is not None:
+    if not isinstance(options.model, MLP | None):
         models = linear_models(options.model, "model")
     known = _known_diffusion(options.diffusion, study)
     if known is None:

@@ -56,6 +56,11 @@ def refined(learned: Learned, study: Study, stream: Stream, dynamics: Dynamics) 
 
         fields: dict[str, Any] = train_fields(learned, study, stream, dynamics)
         laws, models = replace(laws, **fields), models | dict.fromkeys(fields, repr(options.model))
+    # The sequential recipe holds no paths out, so its own rate would count what it overfitted.
+    calibrated = networks and options.model.schedule == "parallel"
+    if not (calibrated or local):
+        return learned._replace(laws=laws, models=models)
+    if calibrated:
         # Calibrating the held-out outputs exactly frees the rate of the networks' own error.
         lens = lens._replace(extra=Partial(_held_out_velocity, laws.velocity, lens.gauge))
         states, frames = study.typical(1000)
@@ -64,7 +69,7 @@ def refined(learned: Learned, study: Study, stream: Stream, dynamics: Dynamics) 
         sample = sample._replace(states=np.c_[states, outputs], frequencies=frequencies)
         candidates: list[Any] = [Polynomial(1)]
     else:
-        given = options.model is not None
+        given = options.model is not None and not networks
         candidates = (
             linear_models(options.model, "model") if given else default_models(sample.frequencies)
         )

@@ -83,7 +83,10 @@ def review(
             "score: the rate stands, but single paths' entropies need model=MLP()."
         )
     if isinstance(options.model, MLP) and options.model.schedule == "sequential":
-        findings.notes.append("One network saw 80% of the paths, so nothing is cross-fitted.")
+        findings.warnings.append(
+            "One network saw 80% of the paths, so their entropies are not cross-fitted: score "
+            "fresh paths instead. The rate and the mean entropy come from the exact solver."
+        )
     findings.add(diagnostics.fluctuation_theorem(totals))
     return findings
 

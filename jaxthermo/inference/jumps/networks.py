@@ -88,7 +88,8 @@ def network_tables(solver: TableSolver, exact: dict[int, Tables], order: int) ->
         solver, graph.low[busy], graph.high[busy], both[:, :, busy] * weight[:, None], limit
     )
     forces[..., busy] = _bounded(outputs, limit)
-    levels = table.levels
+    # The sequential recipe holds no paths out, so the table keeps the rate.
+    levels, held_out = table.levels, solver.options.model.schedule == "parallel"
     if solver.choices["temporal_score"].basis.size > 1:
         shares = tally.occupancy / np.maximum(tally.occupancy.sum(axis=2, keepdims=True), 1e-300)
         net = (both[..., 0] - both[..., 1]).reshape(-1, len(graph.low))
@@ -103,7 +104,7 @@ def network_tables(solver: TableSolver, exact: dict[int, Tables], order: int) ->
             forces=forces,
             levels=levels,
             crossed=tables.crossed[:0],
-            production=np.where(busy, _production(solver, p, forces), tables.production),
+            production=np.where(busy & held_out, _production(solver, p, forces), tables.production),
         )
         for p, tables in exact.items()
     }
