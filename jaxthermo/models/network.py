@@ -35,7 +35,7 @@ class MLP:
     learning_rate: float = 3e-3
     weight_decay: float = 1e-5
     batch_size: int = 1024
-    patience: int = 3
+    patience: int = 4
     max_epochs: int = 2000
     module: Any = None
     optimizer: Any = None
