@@ -9,9 +9,9 @@ if TYPE_CHECKING:
     from jaxthermo import currents, jump, models, overdamped, report, systems, underdamped
     from jaxthermo.data.counts import Counts
     from jaxthermo.data.events import Events
-    from jaxthermo.data.readers import read
     from jaxthermo.data.trajectories import Trajectories
     from jaxthermo.inference.results import Estimate, Fit
+    from jaxthermo.io.readers import read
     from jaxthermo.storage import load, save
 
 __version__ = "0.1.0"
@@ -44,7 +44,7 @@ _HOMES = {
     "Fit": "inference.results",
     "Trajectories": "data.trajectories",
     "load": "storage",
-    "read": "data.readers",
+    "read": "io.readers",
     "save": "storage",
 }
 

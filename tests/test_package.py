@@ -14,6 +14,7 @@ ROOT = Path(__file__).parents[1]
 ESTIMATORS = {"overdamped", "underdamped", "jump"}
 MAY_IMPORT = {
     "data": set(),
+    "io": {"data"},
     "currents": {"data"},
     "models": {"data"},
     "systems": {"data"},

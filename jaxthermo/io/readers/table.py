@@ -11,9 +11,9 @@ import pyarrow.compute as pc
 
 from jaxthermo._errors import InputError
 from jaxthermo.data._inputs import natural_order
-from jaxthermo.data.readers import cells
-from jaxthermo.data.readers.request import Column
-from jaxthermo.data.readers.vocabulary import plain_name, role_of, unit_of
+from jaxthermo.io.readers import cells
+from jaxthermo.io.readers.request import Column
+from jaxthermo.io.readers.vocabulary import plain_name, role_of, unit_of
 
 
 @dataclass(eq=False)

@@ -8,8 +8,8 @@ import numpy as np
 from jaxthermo._errors import InputError
 from jaxthermo.data._inputs import natural_order, nonempty_tracks
 from jaxthermo.data.events import Events
-from jaxthermo.data.readers.request import Request
 from jaxthermo.data.trajectories import Trajectories
+from jaxthermo.io.readers.request import Request
 
 Data = Trajectories | Events
 

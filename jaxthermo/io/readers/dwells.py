@@ -6,9 +6,9 @@ import numpy as np
 
 from jaxthermo._errors import InputError
 from jaxthermo.data.events import Events
-from jaxthermo.data.readers.points import Points
-from jaxthermo.data.readers.request import Request
-from jaxthermo.data.readers.timing import resolution
+from jaxthermo.io.readers.points import Points
+from jaxthermo.io.readers.request import Request
+from jaxthermo.io.readers.timing import resolution
 
 _SECONDS = {"s": 1, "sec": 1, "ms": 1e-3, "us": 1e-6, "µs": 1e-6, "μs": 1e-6, "ns": 1e-9, "min": 60}
 

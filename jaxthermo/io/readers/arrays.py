@@ -8,11 +8,11 @@ import numpy as np
 import pandas as pd
 
 from jaxthermo._errors import InputError
-from jaxthermo.data.readers.axes import arranged, order_of
-from jaxthermo.data.readers.request import Request
-from jaxthermo.data.readers.table import Table
-from jaxthermo.data.readers.variables import Variables
-from jaxthermo.data.readers.vocabulary import axis_of, plain_name, rank, role_of
+from jaxthermo.io.readers.axes import arranged, order_of
+from jaxthermo.io.readers.request import Request
+from jaxthermo.io.readers.table import Table
+from jaxthermo.io.readers.variables import Variables
+from jaxthermo.io.readers.vocabulary import axis_of, plain_name, rank, role_of
 
 _USUAL = (
     "x",

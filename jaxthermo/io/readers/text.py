@@ -10,10 +10,10 @@ import numpy as np
 import pandas as pd
 
 from jaxthermo._errors import InputError
-from jaxthermo.data.readers import cells
-from jaxthermo.data.readers.headers import TOP_ROWS, decimal_mark, find_heading, tidy
-from jaxthermo.data.readers.request import Request
-from jaxthermo.data.readers.table import Table
+from jaxthermo.io.readers import cells
+from jaxthermo.io.readers.headers import TOP_ROWS, decimal_mark, find_heading, tidy
+from jaxthermo.io.readers.request import Request
+from jaxthermo.io.readers.table import Table
 
 _MARKS = (
     (codecs.BOM_UTF32_LE, "utf-32"),

@@ -6,7 +6,7 @@ An order is a list with one of those names for each axis, or "" for an axis of l
 import numpy as np
 
 from jaxthermo._errors import InputError
-from jaxthermo.data.readers.request import Request
+from jaxthermo.io.readers.request import Request
 
 _AXES = ("paths", "frames", "dim")
 

@@ -7,10 +7,10 @@ import pandas as pd
 
 from jaxthermo._errors import InputError
 from jaxthermo.data._inputs import encode_states
-from jaxthermo.data.readers.columns import Roles
-from jaxthermo.data.readers.request import Request
-from jaxthermo.data.readers.table import Table
 from jaxthermo.data.trajectories import coordinate_names
+from jaxthermo.io.readers.columns import Roles
+from jaxthermo.io.readers.request import Request
+from jaxthermo.io.readers.table import Table
 
 
 @dataclass(eq=False)

@@ -8,11 +8,11 @@ from typing import Any, Literal
 
 from jaxthermo._errors import InputError
 from jaxthermo.data.events import Events
-from jaxthermo.data.readers.assemble import assemble
-from jaxthermo.data.readers.files import open_source
-from jaxthermo.data.readers.finish import finished, merged
-from jaxthermo.data.readers.request import Column, Request
 from jaxthermo.data.trajectories import Trajectories
+from jaxthermo.io.readers.assemble import assemble
+from jaxthermo.io.readers.files import open_source
+from jaxthermo.io.readers.finish import finished, merged
+from jaxthermo.io.readers.request import Column, Request
 
 
 def read(

@@ -15,13 +15,13 @@ import pandas as pd
 
 from jaxthermo._errors import InputError
 from jaxthermo.data.limits import MAX_FILE_BYTES
-from jaxthermo.data.readers import cells, variables
-from jaxthermo.data.readers.arrays import Dense, from_variables
-from jaxthermo.data.readers.headers import TOP_ROWS, decimal_mark, find_heading, tidy
-from jaxthermo.data.readers.request import Request
-from jaxthermo.data.readers.table import Table
-from jaxthermo.data.readers.text import read_text
-from jaxthermo.data.readers.vocabulary import plain_name, role_of
+from jaxthermo.io.readers import cells, variables
+from jaxthermo.io.readers.arrays import Dense, from_variables
+from jaxthermo.io.readers.headers import TOP_ROWS, decimal_mark, find_heading, tidy
+from jaxthermo.io.readers.request import Request
+from jaxthermo.io.readers.table import Table
+from jaxthermo.io.readers.text import read_text
+from jaxthermo.io.readers.vocabulary import plain_name, role_of
 
 _COMPRESSED: dict[bytes, Any] = {b"\x1f\x8b": gzip, b"BZh": bz2, b"\xfd7zXZ": lzma}
 _BINARY_SUFFIXES = {".npy", ".npz", ".mat", ".h5", ".hdf5", ".parquet", ".xlsx"}

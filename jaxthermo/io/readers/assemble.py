@@ -8,14 +8,14 @@ from jaxthermo._errors import InputError
 from jaxthermo.data._inputs import nonempty_tracks, positive, ramps
 from jaxthermo.data.events import Events
 from jaxthermo.data.limits import MAX_FRAME
-from jaxthermo.data.readers import timing
-from jaxthermo.data.readers.arrays import Dense
-from jaxthermo.data.readers.columns import assign
-from jaxthermo.data.readers.dwells import is_event_list, to_events
-from jaxthermo.data.readers.points import Points, from_table
-from jaxthermo.data.readers.request import Request
-from jaxthermo.data.readers.table import Table
 from jaxthermo.data.trajectories import Trajectories
+from jaxthermo.io.readers import timing
+from jaxthermo.io.readers.arrays import Dense
+from jaxthermo.io.readers.columns import assign
+from jaxthermo.io.readers.dwells import is_event_list, to_events
+from jaxthermo.io.readers.points import Points, from_table
+from jaxthermo.io.readers.request import Request
+from jaxthermo.io.readers.table import Table
 
 
 def assemble(content: Table | Dense, request: Request) -> Trajectories | Events:

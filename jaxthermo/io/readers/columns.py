@@ -7,9 +7,9 @@ import numpy as np
 from jaxthermo._errors import InputError
 from jaxthermo.data._inputs import natural_order
 from jaxthermo.data.limits import MAX_DIMENSION
-from jaxthermo.data.readers.request import Request
-from jaxthermo.data.readers.table import Table
-from jaxthermo.data.readers.vocabulary import axis_of, plain_name, rank
+from jaxthermo.io.readers.request import Request
+from jaxthermo.io.readers.table import Table
+from jaxthermo.io.readers.vocabulary import axis_of, plain_name, rank
 
 _FLAGS = {"frame": "time", "start": "time", "end": "time", "state": "coords"}
 

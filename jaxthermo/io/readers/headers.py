@@ -7,9 +7,9 @@ import numpy as np
 import pandas as pd
 
 from jaxthermo._errors import InputError
-from jaxthermo.data.readers import cells
-from jaxthermo.data.readers.table import Table
-from jaxthermo.data.readers.vocabulary import role_of
+from jaxthermo.io.readers import cells
+from jaxthermo.io.readers.table import Table
+from jaxthermo.io.readers.vocabulary import role_of
 
 TOP_ROWS = 400
 _LABEL_ROLES = ("state", "track")

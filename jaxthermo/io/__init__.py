@@ -1,0 +1,1 @@
+"""Files: what laboratories save, and the fits that this package saves."""
