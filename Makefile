@@ -1,10 +1,14 @@
 PYTHON ?= python3
 BIN := .venv/bin
+QUICK := tests/io tests/currents tests/systems tests/test_package.py tests/test_jump.py tests/test_storage.py
 
-.PHONY: demo test
+.PHONY: demo quick test
 
 demo: .venv/installed
 	$(BIN)/jaxthermo demo --out out/demo --overwrite
+
+quick: .venv/installed-dev
+	$(BIN)/pytest -q -n 2 --dist worksteal $(QUICK)
 
 test: .venv/installed-dev
 	$(BIN)/ruff check .

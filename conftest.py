@@ -1,4 +1,8 @@
+"""Tests spend most of their time compiling, so they compile cheaply, and each program once."""
+
 import os
+import subprocess
+import sys
 import tempfile
 
 import jax
@@ -8,14 +12,39 @@ from hypothesis import settings
 
 import jaxthermo as jt
 
+_CHEAP_COMPILING = "--xla_backend_optimization_level=1 --xla_cpu_use_fusion_emitters=false"
+
 jax.config.update("jax_numpy_rank_promotion", "raise")
 settings.register_profile("quick", max_examples=25, deadline=None, derandomize=True, database=None)
 settings.load_profile("quick")
-
 os.environ["MPLBACKEND"] = "agg"
-# The command line keeps compilations; tests must not leave theirs in the user's cache.
-_cache = tempfile.TemporaryDirectory()
-os.environ["XDG_CACHE_HOME"] = _cache.name
+
+
+def pytest_configure(config):
+    if worker := os.environ.get("PYTEST_XDIST_WORKER"):
+        _keep_to_own_cores(int(worker[2:]), int(os.environ["PYTEST_XDIST_WORKER_COUNT"]))
+        return
+    cache = tempfile.TemporaryDirectory()
+    config.add_cleanup(cache.cleanup)
+    # The command line keeps compilations; tests must not leave theirs in the user's cache.
+    os.environ["XDG_CACHE_HOME"] = os.environ["JAX_COMPILATION_CACHE_DIR"] = cache.name
+    os.environ["JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS"] = "0.05"
+    if "XLA_FLAGS" not in os.environ and _xla_accepts(_CHEAP_COMPILING):
+        os.environ["XLA_FLAGS"] = _CHEAP_COMPILING
+
+
+def _xla_accepts(flags):
+    """XLA aborts on a flag that its version does not know."""
+    command = [sys.executable, "-c", "import jax; jax.devices()"]
+    trial = subprocess.run(command, env=os.environ | {"XLA_FLAGS": flags}, capture_output=True)
+    return trial.returncode == 0
+
+
+def _keep_to_own_cores(worker, workers):
+    """Otherwise each worker's idle threads spin on the others' cores."""
+    if hasattr(os, "sched_setaffinity"):
+        cores = sorted(os.sched_getaffinity(0))
+        os.sched_setaffinity(0, cores[worker::workers] or cores)
 
 
 @pytest.fixture(autouse=True)

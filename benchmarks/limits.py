@@ -13,21 +13,21 @@ import numpy as np
 
 import jaxthermo as jt
 from benchmarks.tools import fastest, heading, row
-from jaxthermo.inference.options import Options
-from jaxthermo.inference.study import prepare
-from jaxthermo.models.dictionary import build
-from jaxthermo.solvers.moments import Probe, measure
+from jaxthermo.data.sources import as_source
+from jaxthermo.dynamics.overdamped import OVERDAMPED
+from jaxthermo.pipeline.options import Options
 
-CURRENTS = (("drift", jt.currents.drift_current), ("velocity", jt.currents.velocity_current))
 LAGS = 4
 
 
 def moment_pass(beads, degree, steps):
     """Seconds, multiply-add operations and bytes of one pass, cutting of tiles included."""
     x = jt.systems.beads(beads).sample(1, steps, 0.01)
-    study = prepare(x, 0.01, None, Options(), inertial=False)
-    features = build([jt.models.Polynomial(degree)], study.sample(), 0).features
-    seconds = fastest(partial(measure, study.stream, Probe(CURRENTS, LAGS, beads), features), 2)
+    options = Options(dt=0.01, model=jt.models.Polynomial(degree), measurement_error=False)
+    paths = OVERDAMPED.prepare(as_source(x), options)
+    (plan,) = OVERDAMPED.plans(paths, options)
+    seconds = fastest(partial(OVERDAMPED.moments, paths, plan, 1.0), 2)
+    features = plan.dictionary.features
     products = features.size**2 + LAGS * beads * (3 * features.size + beads)
     return seconds, 2 * products * steps, x.nbytes, features.size
 

@@ -10,9 +10,10 @@ if TYPE_CHECKING:
     from jaxthermo.data.counts import Counts
     from jaxthermo.data.events import Events
     from jaxthermo.data.trajectories import Trajectories
-    from jaxthermo.inference.results import Estimate, Fit
     from jaxthermo.io.readers import read
-    from jaxthermo.storage import load, save
+    from jaxthermo.io.saved import load, save
+    from jaxthermo.pipeline.values import Estimate
+    from jaxthermo.results.base import Fit
 
 __version__ = "0.1.0"
 
@@ -39,13 +40,13 @@ __all__ = [
 # Everything loads on first use, so that `jaxthermo --help` never waits for JAX.
 _HOMES = {
     "Counts": "data.counts",
-    "Estimate": "inference.results",
+    "Estimate": "pipeline.values",
     "Events": "data.events",
-    "Fit": "inference.results",
+    "Fit": "results.base",
     "Trajectories": "data.trajectories",
-    "load": "storage",
+    "load": "io.saved",
     "read": "io.readers",
-    "save": "storage",
+    "save": "io.saved",
 }
 
 

@@ -1,11 +1,10 @@
 """Write files so that a failure half-way destroys nothing."""
 
 import os
-import shutil
-import tempfile
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from pathlib import Path
+from tempfile import TemporaryDirectory
 
 from jaxthermo._errors import InputError
 
@@ -33,19 +32,15 @@ def require_room(folder: Path, names: Sequence[str], overwrite: bool) -> None:
 def staged(folder: Path, names: Sequence[str], overwrite: bool) -> Iterator[Path]:
     """A scratch folder, whose files `names` move to `folder` only once all are complete."""
     require_room(folder, names, overwrite)
-    scratch = None
     try:
         folder.mkdir(parents=True, exist_ok=True)
-        scratch = Path(tempfile.mkdtemp(prefix=".jaxthermo-", dir=folder))
-        yield scratch
-        for name in names:
-            with (scratch / name).open("rb+") as file:
-                os.fsync(file.fileno())
-        require_room(folder, names, overwrite)
-        for name in names:
-            (scratch / name).replace(folder / name)
+        with TemporaryDirectory(prefix=".jaxthermo-", dir=folder, ignore_cleanup_errors=True) as at:
+            yield Path(at)
+            for name in names:
+                with Path(at, name).open("rb+") as file:
+                    os.fsync(file.fileno())
+            require_room(folder, names, overwrite)
+            for name in names:
+                Path(at, name).replace(folder / name)
     except OSError as error:
         raise InputError(f"Cannot write to {folder}: {error.strerror or error}.") from error
-    finally:
-        if scratch is not None:
-            shutil.rmtree(scratch, ignore_errors=True)

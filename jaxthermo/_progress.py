@@ -4,7 +4,6 @@ import sys
 import time
 from collections.abc import Callable, Iterator
 from contextlib import ExitStack, contextmanager
-from typing import Any
 
 _DELAY = 1.0
 
@@ -14,7 +13,7 @@ def progress(label: str, total: float) -> Iterator[Callable[[float], None]]:
     """Yield a function that reports so much more work done, out of `total`."""
     began, done = time.monotonic(), 0.0
     watched = "ipykernel" in sys.modules or (sys.stderr is not None and sys.stderr.isatty())
-    bar: Any = None
+    bar = None
     with ExitStack() as stack:
 
         def advance(amount: float) -> None:

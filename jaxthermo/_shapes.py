@@ -2,7 +2,8 @@
 
 from typing import TYPE_CHECKING, Any
 
-from jaxtyping import Float
+from jaxtyping import Float, Int
+from numpy import ndarray
 
 if TYPE_CHECKING:
     from numpy.typing import ArrayLike as ArrayLike
@@ -12,3 +13,9 @@ else:
 
 # One number, a diagonal or a full matrix.
 MatrixLike = Float[ArrayLike, "*dim"]
+# One number, or one for each coordinate.
+DiagonalLike = Float[ArrayLike, "*#dim"]
+PointsLike = Float[ArrayLike, "*batch dim"]
+
+RowFloats = Float[ndarray, " rows"]
+RowInts = Int[ndarray, " rows"]

@@ -5,21 +5,26 @@ from dataclasses import dataclass, replace
 from typing import Any, ClassVar
 
 import numpy as np
+from jaxtyping import Float, Shaped
 from scipy import sparse
 
+from jaxthermo import checks, pipeline
 from jaxthermo._errors import InputError, ReliabilityWarning
-from jaxthermo.data._inputs import real_array
+from jaxthermo._shapes import ArrayLike
+from jaxthermo.checks.jumps import listed
+from jaxthermo.data._inputs import StatesLike, real_array, sequences
 from jaxthermo.data.counts import Counts
 from jaxthermo.data.events import Events
 from jaxthermo.data.limits import require_dense
 from jaxthermo.data.trajectories import Trajectories
-from jaxthermo.inference.jumps.paths import Ledger
-from jaxthermo.inference.jumps.pipeline import learn
-from jaxthermo.inference.jumps.review import listed
-from jaxthermo.inference.options import Options, TimeFunctions, time_step
-from jaxthermo.inference.results import Estimate, Fit, announced
+from jaxthermo.dynamics.discrete import fields
+from jaxthermo.dynamics.discrete.paths import JumpData
+from jaxthermo.dynamics.jump import Jumps
 from jaxthermo.models.linear import Table
 from jaxthermo.models.network import MLP
+from jaxthermo.pipeline.options import Options, TimeFunctions, time_step
+from jaxthermo.pipeline.values import Estimate
+from jaxthermo.results.base import Fit
 
 __all__ = ["JumpFit", "fit"]
 
@@ -30,43 +35,50 @@ class JumpFit(Fit):
 
     Attributes:
         states: Names of the states, in the order that arrays over states have.
-        edges: `(edges, 2)` names of the pairs of states between which jumps were seen.
+        edges: Names of the pairs of states between which jumps were seen.
         edge_rates: Each edge's part of `rate`.
+
+    >>> events = jt.systems.JumpSystem([[0, 1], [3, 0]]).sample_events(1, 20_000)
+    >>> fit = jt.jump.fit(events)
+    >>> print(fit.probabilities().round(2).sum(), fit.jump_rates().toarray().round().ravel())
+    1.0 [0. 1. 3. 0.]
+    >>> print(abs(fit.forces()).round(2), fit.temporal_score(), fit.path_entropy(events).shape)
+    [0.] [0. 0.] (1, 101)
     """
 
     dynamics: ClassVar[str] = "jump"
 
     states: tuple[str, ...]
-    edges: np.ndarray
-    edge_rates: Estimate
-    _ledger: Ledger
-    _logs: np.ndarray | None
+    edges: Shaped[np.ndarray, "edges 2"]
+    edge_rates: Estimate[np.ndarray]
+    _learned: fields.JumpFields
     _clock: tuple[float, float]
 
-    def forces(self, t: float | None = None) -> np.ndarray:
+    def forces(self, t: float | None = None) -> Float[np.ndarray, " edges"]:
         """log(flux / reverse flux) along each of `edges`, from its first state to its second."""
-        return self._row(self._ledger.forces, self._time(t))
+        return self._row(self._learned.forces, t)
 
-    def temporal_score(self, t: float | None = None) -> np.ndarray:
+    def temporal_score(self, t: float | None = None) -> Float[np.ndarray, " states"]:
         """∂ₜ log p of each state."""
-        now, levels, times = self._time(t), self._ledger.levels, self._ledger.times
         if self.stationary:
             return np.zeros(len(self.states))
-        return self._row(np.gradient(levels, times, axis=1), now) / self._clock[1]
+        slopes = np.gradient(self._learned.levels, self._learned.times, axis=1)
+        return self._row(slopes, t) / self._clock[1]
 
-    def probabilities(self, t: float | None = None) -> np.ndarray:
+    def probabilities(self, t: float | None = None) -> Float[np.ndarray, " states"]:
         """The probability of each state."""
         p = self._known(t)[: len(self.states)]
         return p / p.sum()
 
     def jump_rates(self, t: float | None = None) -> sparse.csr_array:
         """A sparse matrix whose entry `[i, j]` is the rate of the jump i → j."""
-        graph, rates = self._ledger.graph, self._known(t)[len(self.states) :] / self._clock[1]
-        places = graph.origins, np.r_[graph.high, graph.low]
-        return sparse.csr_array((rates, places), (graph.states, graph.states))
+        graph, rates = self._learned.graph, self._known(t)[len(self.states) :] / self._clock[1]
+        return sparse.csr_array((rates, (graph.origins, graph.targets)), (graph.states,) * 2)
 
-    def path_entropy(self, states: Any, times: Any = None) -> np.ndarray:
-        """`(paths, frames)` running entropy, from 0 at the first frame; still across a gap.
+    def path_entropy(
+        self, states: StatesLike | JumpData, times: Float[ArrayLike, " times"] | None = None
+    ) -> Float[np.ndarray, "paths times"]:
+        """Σ forces − ∫ ∂ₜ log p dt since the first frame; it holds still across a gap.
 
         `states` are sampled sequences on the fit's frames, or `Events`. The totals of events are
         given at `times`, which by default are the fit's.
@@ -79,7 +91,7 @@ class JumpFit(Fit):
                 raise InputError(
                     "This fit has no frames; give Trajectories.from_states(states, dt)."
                 )
-            step = data.dt if self.dt is None else time_step(self.dt, data.dt)
+            step = time_step(self.dt, data.dt)
             frames = np.shape(states)[-1] if hasattr(states, "shape") else data.frames.max() + 1
             require_dense(len(data.ids), int(frames), len(data.frames))
             wanted, events = step * np.arange(frames), Events._from_samples(data)
@@ -93,11 +105,11 @@ class JumpFit(Fit):
         events = replace(
             events, starts=events.starts / unit - origin, ends=events.ends / unit - origin
         )
-        totals = self._ledger.running_totals(self._relabelled(events), wanted / unit - origin)
+        totals = self._learned.running_totals(self._relabelled(events), wanted / unit - origin)
         if isinstance(states, Trajectories | Events):
             return totals
         # Paths with no sample at all keep their place.
-        placed = np.zeros((len(states) if np.ndim(states[0]) else 1, len(wanted)))
+        placed = np.zeros((len(sequences(states, "states")), len(wanted)))
         placed[np.array(events.ids, int)] = totals
         return placed
 
@@ -109,27 +121,25 @@ class JumpFit(Fit):
             unknown = [events.labels[state] for state in np.unique(events.states[states < 0])]
             raise InputError(f"The fit never saw the state {listed(unknown)}; mark it as missing.")
         rows = events._jumps()
-        unseen = np.count_nonzero(self._ledger.graph.find(states[rows], states[rows + 1]) < 0)
+        unseen = np.count_nonzero(self._learned.graph.find(states[rows], states[rows + 1]) < 0)
         if unseen:
             text = f"{unseen:,} jumps follow edges that the fit never saw, and add no entropy."
             warnings.warn(text, ReliabilityWarning, stacklevel=3)
         return replace(events, states=states, labels=self.states)
 
-    def _time(self, t: float | None) -> np.ndarray:
+    def _row(self, table: fields.Table, t: float | None) -> Float[np.ndarray, " item"]:
         self._check_times(t, t)
-        return np.asarray(float(t or 0) / self._clock[1] - self._clock[0])
+        now = np.asarray(float(t or 0) / self._clock[1] - self._clock[0])
+        return self._learned.read(table, 0, now, np.arange(table.shape[2]))
 
-    def _row(self, table: np.ndarray, now: np.ndarray) -> np.ndarray:
-        return self._ledger.read(table, 0, now, np.arange(table.shape[2]))
-
-    def _known(self, t: float | None) -> np.ndarray:
-        if self._logs is None:
+    def _known(self, t: float | None) -> Float[np.ndarray, " states_and_edges"]:
+        if self._learned.logs is None:
             raise InputError("The counts came without occupancy, so only the forces are known.")
-        return np.exp(self._row(self._logs, self._time(t)))
+        return np.exp(self._row(self._learned.logs, t))
 
 
 def fit(
-    states: Any,
+    states: StatesLike | JumpData,
     dt: float | None = None,
     *,
     model: Table | MLP | None = None,
@@ -140,7 +150,7 @@ def fit(
     centred: bool = True,
     seed: int = 0,
 ) -> JumpFit:
-    """Learn the forces and the entropy production of jumps between discrete states.
+    """Learn the forces and the entropy production Σ flux · log(flux / reverse flux) of jumps.
 
     Args:
         states: Sampled states as `(paths, frames)`, `(frames,)`, a list of sequences or
@@ -152,25 +162,32 @@ def fit(
             frame. Nothing in the data tells them from short dwells, so it is off unless asked for.
 
     The other settings are those of `jaxthermo.overdamped.fit`.
+
+    >>> counts = jt.Counts.from_matrix([[0, 2000, 1000], [1000, 0, 2000], [2000, 1000, 0]], 3000.0)
+    >>> round(fit(counts).rate.value, 1)
+    0.7
     """
     if not isinstance(model, Table | MLP | None):
         raise InputError(f"A jump process needs model=Table() or MLP(), not {model!r}.")
-    options = Options(
-        model=model,
-        order=order,
-        stationary=stationary,
-        measurement_error=measurement_error,
-        time_functions=time_functions,
-        centred=centred,
-        seed=seed,
-    )
-    return announced(JumpFit(**learn(_as_data(states), dt, options)))
+    options = Options.among(locals())
+    result, findings = pipeline.fit(_as_data(states), Jumps(), options, checks.JUMP)
+    paths, graph = result.paths, result.paths.graph
+    return JumpFit._of(
+        result,
+        findings,
+        {},
+        states=paths.labels,
+        edges=np.array(paths.labels)[np.c_[graph.low, graph.high]],
+        edge_rates=result.estimates.parts,
+        _learned=result.solution.fields.whole(),
+        _clock=(paths.origin, paths.unit),
+    )._announced()
 
 
-def _as_data(states: Any) -> Trajectories | Events | Counts:
+def _as_data(states: Any) -> JumpData:
     if isinstance(states, Trajectories) and states.labels is None:
         raise InputError('These are continuous paths; read the file with dynamics="jump".')
-    if isinstance(states, Trajectories | Events | Counts):
+    if isinstance(states, JumpData):
         return states
     shape: tuple[int, ...] = getattr(states, "shape", ())
     # Sequences in a square array would jump between nearly all their values.

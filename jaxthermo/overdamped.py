@@ -1,24 +1,14 @@
 """Learn dx = Φ dt + √(2D) dW, and the entropy that it produces."""
 
 from dataclasses import dataclass
-from typing import Any, ClassVar
+from typing import ClassVar
 
-import numpy as np
-from jax import Array
-from jax.typing import ArrayLike
-
-from jaxthermo.currents.overdamped import (
-    diffusion_current,
-    drift_current,
-    score_current,
-    velocity_current,
-)
-from jaxthermo.inference.dynamics import Dynamics, Laws
-from jaxthermo.inference.langevin import learn
-from jaxthermo.inference.langevin_fit import LangevinFit
-from jaxthermo.inference.options import Model, Options, TimeFunctions
-from jaxthermo.inference.results import announced
-from jaxthermo.inference.study import prepare
+from jaxthermo import checks, pipeline
+from jaxthermo._shapes import MatrixLike
+from jaxthermo.data.sources import PathsLike, as_source
+from jaxthermo.dynamics.overdamped import OVERDAMPED
+from jaxthermo.pipeline.options import Model, Options, Period, TimeFunctions
+from jaxthermo.results.langevin import LangevinFit, Matrices, Running, Scalars, Vectors, When, Where
 
 __all__ = ["OverdampedFit", "fit"]
 
@@ -28,50 +18,57 @@ class OverdampedFit(LangevinFit):
     """Fields take points `(..., dim)` and a time, or a time for each; `jit` and `grad` work.
 
     A stationary fit needs no time.
+
+    >>> x = jt.systems.beads().sample(1, 100_000, 0.02)
+    >>> fit, point = jt.overdamped.fit(x, 0.02, model=jt.models.Polynomial(1)), [1.0, 0.0]
+    >>> print(fit.drift(point).round(), fit.diffusion(point).diagonal().round())
+    [-2.  1.] [ 1. 10.]
+    >>> print(fit.velocity(point).shape, fit.temporal_score(point), fit.path_entropy(x).shape)
+    (2,) 0.0 (1, 100001)
     """
 
     dynamics: ClassVar[str] = "overdamped"
 
-    def drift(self, x: ArrayLike, t: ArrayLike | None = None) -> Array:
+    def drift(self, x: Where, t: When = None) -> Vectors:
         """The Itô drift Φ, which is the force times the mobility where D is constant."""
-        return self._vector(self._laws.drift, self._points(x), t)
+        return self._vector("drift", self._points(x), t)
 
-    def velocity(self, x: ArrayLike, t: ArrayLike | None = None) -> Array:
+    def velocity(self, x: Where, t: When = None) -> Vectors:
         """The probability velocity u = Φ − ∇·D − D∇log f."""
-        return self._vector(self._laws.velocity, self._points(x), t)
+        return self._vector("velocity", self._points(x), t)
 
-    def temporal_score(self, x: ArrayLike, t: ArrayLike | None = None) -> Array:
-        """∂ₜ log f, of shape `(...)`."""
-        return self._scalar(self._laws.temporal_score, self._points(x), t)
+    def temporal_score(self, x: Where, t: When = None) -> Scalars:
+        """∂ₜ log f."""
+        return self._scalar("temporal_score", self._points(x), t)
 
-    def diffusion(self, x: ArrayLike, t: ArrayLike | None = None) -> Array:
-        """D, of shape `(..., dim, dim)`."""
+    def diffusion(self, x: Where, t: When = None) -> Matrices:
+        """The matrix D."""
         return self._matrix(self._points(x), t)
 
-    def path_entropy(self, x: Any) -> np.ndarray:
-        """`(paths, frames)` running total of ∫ D⁻¹u∘dx − ∂ₜ log f dt, from 0 at the first frame.
+    def path_entropy(self, x: PathsLike) -> Running:
+        """The running total of ∫ D⁻¹u∘dx − ∂ₜ log f dt, from 0 at the first frame.
 
         `x` takes any form that `fit` does, on the same clock. The total holds still across a gap,
         and is float32 if `x` is. For the fitted paths, `entropies` has cross-fitted totals.
         """
-        return self._running(x, None, _step_entropy)
+        return self._running(as_source(x), OVERDAMPED)
 
 
 def fit(
-    x: Any,
+    x: PathsLike,
     dt: float | None = None,
     *,
     model: Model | None = None,
     order: int | None = None,
     stationary: bool | None = None,
     measurement_error: bool | None = None,
-    diffusion: Any = None,
-    period: Any = None,
+    diffusion: MatrixLike | Model | None = None,
+    period: Period = None,
     time_functions: TimeFunctions = None,
     centred: bool = True,
     seed: int = 0,
 ) -> OverdampedFit:
-    """Learn the fields and the entropy production of overdamped paths.
+    """Learn the fields and the entropy production ⟨uᵀD⁻¹u⟩ of overdamped paths.
 
     A setting left at None is chosen from the data, and recorded in the result's `settings`.
 
@@ -93,34 +90,11 @@ def fit(
 
     Raises:
         InputError: If the data or a setting cannot be used. Doubts raise `ReliabilityWarning`.
+
+    >>> x = jt.systems.beads().sample(1, 100_000, 0.02)
+    >>> round(fit(x, 0.02, model=jt.models.Polynomial(1)).rate.value)
+    2
     """
-    options = Options(
-        model=model,
-        order=order,
-        stationary=stationary,
-        measurement_error=measurement_error,
-        diffusion=diffusion,
-        period=period,
-        time_functions=time_functions,
-        centred=centred,
-        seed=seed,
-    )
-    study = prepare(x, dt, None, options, inertial=False)
-    return announced(OverdampedFit(**learn(study, _DYNAMICS, options)))
-
-
-def _step_entropy(laws: Laws, start: Array, end: Array, t: Array, replica: Array) -> Array:
-    def half(z: Array) -> Array:
-        force = laws.diffusion.solve(z, t, laws.velocity(z, t, replica))
-        work = (force * (end - start)).sum(axis=0)
-        return work - laws.temporal_score(z, t, replica)[0] if laws.temporal_score else work
-
-    return (half(start) + half(end)) / 2
-
-
-_DYNAMICS = Dynamics(
-    {"drift": drift_current, "velocity": velocity_current, "temporal_score": score_current},
-    diffusion_current,
-    0.5,
-    _step_entropy,
-)
+    options = Options.among(locals())
+    result, findings = pipeline.fit(as_source(x), OVERDAMPED, options, checks.OVERDAMPED)
+    return OverdampedFit._of_paths(result, findings, {})._announced()

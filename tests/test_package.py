@@ -3,28 +3,31 @@
 import ast
 import dataclasses
 import inspect
+import re
 from pathlib import Path
 
 import typer
 
 import jaxthermo as jt
+from jaxthermo import checks
 from jaxthermo.cli import _app
 
 ROOT = Path(__file__).parents[1]
-ESTIMATORS = {"overdamped", "underdamped", "jump"}
-MAY_IMPORT = {
-    "data": set(),
-    "io": {"data"},
-    "currents": {"data"},
-    "models": {"data"},
-    "systems": {"data"},
-    "solvers": {"data", "currents", "models"},
-    "inference": {"data", "currents", "models", "solvers"},
-    **{name: {"data", "currents", "models", "inference"} for name in ESTIMATORS},
-    "storage": {"data", "models", "solvers", "inference", *ESTIMATORS},
-    "report": {"inference", "storage", *ESTIMATORS},
-    "cli": set(),
-}
+DOORS = {"overdamped", "underdamped", "jump"}
+# Each layer may import from those before it, and from nothing beside it.
+LAYERS = [
+    {"data"},
+    {"io.readers", "currents", "models", "systems"},
+    {"solvers"},
+    {"pipeline"},
+    {"dynamics"},
+    {"checks", "results"},
+    DOORS,
+    {"io"},
+    {"report"},
+    {"cli"},
+]
+HEIGHTS = {name: height for height, layer in enumerate(LAYERS) for name in layer}
 
 
 def imports(path):
@@ -35,16 +38,46 @@ def imports(path):
             yield from (alias.name for alias in node.names)
 
 
+def layer_of(module):
+    return next((name for name in HEIGHTS if f"{module}.".startswith(f"jaxthermo.{name}.")), None)
+
+
 def test_imports_point_one_way():
     for path in (ROOT / "jaxthermo").rglob("*.py"):
-        layer = path.relative_to(ROOT / "jaxthermo").parts[0].removesuffix(".py")
-        for name in imports(path) if not layer.startswith("_") else ():
-            package, _, rest = name.partition(".")
-            if package == "jaxthermo" and rest and not rest.startswith("_"):
-                assert rest.split(".")[0] in {layer, *MAY_IMPORT[layer]}, f"{path}: {name}"
-            assert not (layer == "data" and package == "jax"), path
-            if layer == "solvers":
-                assert not any(f"currents.{kind}" in name for kind in ESTIMATORS), path
+        own = layer_of(".".join(path.relative_to(ROOT).with_suffix("").parts))
+        assert own or path.name.startswith("_"), path
+        for name in imports(path) if own else ():
+            other = layer_of(name)
+            assert other in (None, own) or HEIGHTS[other] < HEIGHTS[own], f"{path}: {name}"
+            assert own == "systems" or other != "systems", path
+            assert own not in ("data", "io.readers") or name.split(".")[0] != "jax", path
+            if own in ("solvers", "pipeline"):
+                assert not any(f"currents.{kind}" in name for kind in DOORS), path
+
+
+def public_objects():
+    for name in jt.__all__:
+        value = getattr(jt, name)
+        yield from (
+            (getattr(value, n) for n in value.__all__) if inspect.ismodule(value) else [value]
+        )
+
+
+def test_every_public_function_has_an_example():
+    for value in public_objects():
+        if inspect.isclass(value):
+            own = vars(value).items()
+            methods = [n for n, v in own if inspect.isroutine(v) and not n.startswith("_")]
+            examples = "".join(re.findall(">>> (.*)", value.__doc__))
+            assert not [name for name in methods if f".{name}(" not in examples], value
+        else:
+            assert ">>> " in value.__doc__, value
+
+
+def test_every_warning_has_its_own_code_and_a_row_in_the_manual():
+    codes = [check.code for check in {*checks.UNDERDAMPED, *checks.JUMP} if check.code]
+    listed = re.findall(r"^\| `([a-z-]+)` ", (ROOT / "docs/errors.md").read_text("utf-8"), re.M)
+    assert sorted(codes) == sorted(listed)
 
 
 def signature(function):

@@ -9,12 +9,12 @@ from hypothesis import strategies as st
 import jaxthermo as jt
 
 STORED = Path(__file__).parent / "stored"
+EXPECTED = json.loads((STORED / "expected.json").read_text())
 
 
-@pytest.mark.parametrize("name", json.loads((STORED / "expected_v1.json").read_text()))
-def test_version_1_files_give_what_they_gave(name, tmp_path):
-    expected = json.loads((STORED / "expected_v1.json").read_text())[name]
-    fit = jt.load(STORED / f"{name}_v1.npz")
+@pytest.mark.parametrize("path", sorted(STORED.glob("*.npz")), ids=lambda path: path.stem)
+def test_stored_files_give_what_they_gave(path, tmp_path):
+    expected, fit = EXPECTED[path.stem.split("_v")[0]], jt.load(path)
     np.testing.assert_allclose(
         fit.path_entropy(np.array(expected["path"])), expected["entropy"], rtol=1e-4, atol=1e-5
     )
@@ -52,8 +52,21 @@ def test_damage_never_changes_a_result_in_silence(tmp_path_factory, place, trunc
         assert "damaged" in str(error)
 
 
+def test_own_features_are_given_again_and_recognised(tmp_path):
+    x, own = jt.systems.beads().sample(1, 5000, 0.02)[0], jt.models.Custom(lambda x: x)
+    fit = jt.overdamped.fit(x, 0.02, model=own)
+    jt.report.write(fit, tmp_path)
+    loaded = jt.load(tmp_path, model=own)
+    np.testing.assert_array_equal(loaded.path_entropy(x), fit.path_entropy(x))
+    with pytest.raises(jt.InputError, match="your own Custom"):
+        jt.load(tmp_path)
+    for other in (lambda x: x**3, lambda x: x[:1]):
+        with pytest.raises(jt.InputError, match="not the model"):
+            jt.load(tmp_path, model=jt.models.Custom(other))
+
+
 def test_a_newer_format_is_refused(tmp_path):
-    np.savez(tmp_path / "new.npz", tree=np.frombuffer(b'{"format_version": 2}', np.uint8))
+    np.savez(tmp_path / "new.npz", tree=np.frombuffer(b'{"format_version": 3}', np.uint8))
     with pytest.raises(jt.InputError, match="upgrade"):
         jt.load(tmp_path / "new.npz")
 

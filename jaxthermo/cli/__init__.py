@@ -4,7 +4,7 @@ import shlex
 import sys
 from collections.abc import Sequence
 from pathlib import Path
-from typing import Annotated, Any
+from typing import Annotated
 
 import typer
 
@@ -20,7 +20,7 @@ _app = typer.Typer(
 )
 
 
-def _option(text: str, value: str | None = None, *names: str) -> Any:
+def _option(text: str, value: str | None = None, *names: str) -> object:
     return typer.Option(*names, help=text, metavar=value, show_default=False)
 
 

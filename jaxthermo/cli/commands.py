@@ -4,6 +4,7 @@ import contextlib
 import os
 import textwrap
 import warnings
+from collections.abc import Iterable
 from pathlib import Path
 from typing import Any
 
@@ -13,24 +14,10 @@ import jaxthermo as jt
 from jaxthermo._errors import InputError, ReliabilityWarning
 from jaxthermo._files import RESULT_FILES, require_room
 
-_SETTINGS = (
-    "model",
-    "order",
-    "stationary",
-    "measurement_error",
-    "seed",
-    "period",
-    "diffusion",
-    "damping",
-)
-_UNUSED = {"overdamped": ("damping",), "jump": ("period", "diffusion", "damping")}
-_MODELS = {
-    "polynomial": "Polynomial",
-    "fourier": "Fourier",
-    "radial": "Radial",
-    "mlp": "MLP",
-    "table": "Table",
-}
+# Flags that are parsed from text, and that not every dynamics has.
+_CONSTANTS = ("period", "diffusion", "damping")
+_SETTINGS = ("model", "order", "stationary", "measurement_error", "seed", *_CONSTANTS)
+_UNUSED = {"overdamped": ("damping",), "jump": _CONSTANTS}
 
 
 def fit_files(command: str, files: list[Path], out: Path, overwrite: bool, **flags: Any) -> None:
@@ -39,19 +26,17 @@ def fit_files(command: str, files: list[Path], out: Path, overwrite: bool, **fla
     if {file.resolve() for file in files} & {(out / name).resolve() for name in RESULT_FILES}:
         raise InputError("The results would replace an input file; choose another --out.")
     settings = {name: value for name in _SETTINGS if (value := flags.pop(name)) is not None}
-    for name in _UNUSED.get(flags["dynamics"], ()):
+    dynamics = flags["dynamics"]
+    for name in _UNUSED.get(dynamics, ()):
         if name in settings:
-            raise InputError(
-                f"--{name} has no meaning for {flags['dynamics']} dynamics; leave it out."
-            )
+            raise InputError(f"--{name} has no meaning for {dynamics} dynamics; leave it out.")
     data = jt.read(files, **flags)
     _say(data.notes)
     _keep_compilations()
-    for name in {"model", "period", "diffusion", "damping"} & {*settings}:
+    for name in {"model", *_CONSTANTS} & {*settings}:
         settings[name] = _parsed(name, settings[name])
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore", ReliabilityWarning)
-        fit = getattr(jt, flags["dynamics"]).fit(data, **settings)
+    with warnings.catch_warnings(action="ignore", category=ReliabilityWarning):
+        fit = getattr(jt, dynamics).fit(data, **settings)
     _say(fit.notes[len(data.notes) :])
     print(f"\n{fit}", flush=True)
     jt.report.write(fit, out, overwrite=overwrite, command=command)
@@ -67,73 +52,59 @@ def demo(out: Path, paths: int, seed: int, overwrite: bool, command: str) -> Non
         raise InputError("seed must not be negative.")
     _keep_compilations()
     system, steps, dt = jt.systems.paper_beads(), 60, 0.01
-    print(
-        f"Simulating and fitting {paths:,} paths of five beads that relax between two baths.",
-        flush=True,
-    )
+    _say([f"Simulating and fitting {paths:,} paths of five beads that relax between two baths."])
     fresh = system.sample(2000, steps, dt, seed=seed + 1)
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore", ReliabilityWarning)
+    with warnings.catch_warnings(action="ignore", category=ReliabilityWarning):
         fit = jt.overdamped.fit(system.sample(paths, steps, dt, seed=seed), dt, seed=seed)
         learned, exact = fit.path_entropy(fresh), system.path_entropy(fresh, dt)
-    missed, entropy = (
-        jt.systems.unexplained_variance(learned[:, -1], exact[:, -1]),
-        system.entropy(steps * dt),
-    )
+    missed = jt.systems.unexplained_variance(learned[:, -1], exact[:, -1])
+    score = f"{len(fresh):,} fresh paths: 1 − R² = {missed:.4f}"
+    entropy, diffusion = system.entropy(steps * dt), system.diffusion(fresh[0, 0])
     rows = [
         ("mean entropy", fit.entropy.value, entropy),
         ("mean rate", fit.rate.value, entropy / (steps * dt)),
     ]
-    diffusions = zip(
-        np.diag(fit.mean_diffusion), np.diag(system.diffusion(fresh[0, 0])), strict=True
-    )
+    diffusions = zip(np.diag(fit.mean_diffusion), np.diag(diffusion), strict=True)
     rows += [(f"D of bead {bead}", *pair) for bead, pair in enumerate(diffusions, 1)]
     print(f"\n{fit}\n\n{'':14}{'estimate':>10}{'truth':>10}")
     print(*(f"{name:14}{value:10.3f}{truth:10.3f}" for name, value, truth in rows), sep="\n")
-    print(f"\nEntropy of {len(fresh):,} fresh paths: 1 − R² = {missed:.4f}")
+    print(f"\nEntropy of {score}")
     figure = Figure((10, 3.6), layout="constrained")
     left, right = figure.subplots(1, 2, width_ratios=(3, 2))
     jt.report.plot_paths(fit.times, learned[:6], left, truth=exact[:6])
     right.axline((0, 0), slope=1, color="grey", lw=0.8)
     right.plot(exact[:, -1], learned[:, -1], ".", ms=3, color="#1f63a8")
     right.set(xlabel="exact entropy (k_B)", ylabel="learned entropy (k_B)")
-    right.set_title(
-        f"{len(fresh):,} fresh paths: 1 − R² = {missed:.4f}", loc="left", fontsize="medium"
-    )
+    right.set_title(score, loc="left", fontsize="medium")
     right.spines[["top", "right"]].set_visible(False)
     jt.report.write(fit, out, overwrite=overwrite, command=command, figure=figure)
     print(f"Wrote {out / 'report.html'} and the files beside it.")
 
 
-def _say(notes: tuple[str, ...]) -> None:
+def _say(notes: Iterable[str]) -> None:
     for note in notes:
         print(textwrap.fill(note, 100, subsequent_indent="  "), flush=True)
 
 
-def _parsed(name: str, text: str) -> Any:
+def _parsed(name: str, text: str) -> object:
     """A model, one number, or a number for each coordinate."""
     kind, _, size = text.casefold().partition(":")
+    models = {model.casefold(): model for model in jt.models.__all__ if model != "Custom"}
+    takes_model = name in ("model", "diffusion")
     try:
-        if (
-            kind in _MODELS
-            and name in ("model", "diffusion")
-            and not (size and kind in ("mlp", "table"))
-        ):
-            return getattr(jt.models, _MODELS[kind])(*([int(size)] if size else []))
+        if takes_model and kind in models and not (size and kind in ("mlp", "table")):
+            return getattr(jt.models, models[kind])(*([int(size)] if size else []))
         if name != "model":
-            numbers = [
-                None if part.strip() in ("", "none") else float(part)
-                for part in text.casefold().split(",")
-            ]
+            parts = text.casefold().split(",")
+            numbers = [None if part.strip() in ("", "none") else float(part) for part in parts]
             return numbers[0] if len(numbers) == 1 else numbers
     except InputError:
         raise
     except (TypeError, ValueError):
         pass
-    models = "polynomial:N, fourier:N, radial, radial:N or mlp"
-    wanted = {"model": f"table, {models}", "diffusion": f"numbers, {models}"}.get(
-        name, "numbers parted by commas"
-    )
+    listed = "polynomial:N, fourier:N, radial, radial:N or mlp"
+    choices = {"model": f"table, {listed}", "diffusion": f"numbers, {listed}"}
+    wanted = choices.get(name, "numbers parted by commas")
     raise InputError(f"--{name} must be {wanted}, not {text!r}.")
 
 

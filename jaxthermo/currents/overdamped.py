@@ -1,28 +1,43 @@
 """Currents of dx = Φ dt + √(2D) dW."""
 
 import jax.numpy as jnp
-from jax import Array
 
-from jaxthermo.currents.base import Current
+from jaxthermo.currents.base import Current, Duration, State
 
 
-def drift_current(start: Array, end: Array, duration: Array | float) -> Current:
-    """Itô current w·Δx, which learns the drift Φ."""
+def drift_current(start: State, end: State, duration: Duration) -> Current:
+    """Itô current w·Δx, which learns the drift Φ.
+
+    >>> print(*drift_current(np.array([1.0]), np.array([4.0]), 0.1).weights)
+    [3.]
+    """
     return Current((start,), (end - start,))
 
 
-def velocity_current(start: Array, end: Array, duration: Array | float) -> Current:
-    """Stratonovich current w∘Δx, which learns the probability velocity u."""
+def velocity_current(start: State, end: State, duration: Duration) -> Current:
+    """Stratonovich current w∘Δx, which learns the probability velocity u.
+
+    >>> print(*velocity_current(np.array([1.0]), np.array([4.0]), 0.1).weights)
+    [1.5] [1.5]
+    """
     half_step = (end - start) / 2
     return Current((start, end), (half_step, half_step))
 
 
-def score_current(start: Array, end: Array, duration: Array | float) -> Current:
-    """Δw for a w with one output, which learns the temporal score ∂ₜ log f."""
+def score_current(start: State, end: State, duration: Duration) -> Current:
+    """Δw for a w with one output, which learns the temporal score ∂ₜ log f.
+
+    >>> print(*score_current(np.float32([1]), np.float32([4]), 0.1).weights)
+    [-1.] [1.]
+    """
     one = jnp.ones(1, start.dtype)
     return Current((start, end), (-one, one))
 
 
-def diffusion_current(start: Array, end: Array, duration: Array | float) -> Current:
-    """w : ½ΔxΔxᵀ for a w with dim² outputs, which learns D(x) row by row."""
+def diffusion_current(start: State, end: State, duration: Duration) -> Current:
+    """w : ½ΔxΔxᵀ for a w with dim² outputs, which learns D(x) row by row.
+
+    >>> print(*diffusion_current(np.zeros(2), np.array([2.0, 4.0]), 0.1).weights)
+    [2. 4. 4. 8.]
+    """
     return Current((start,), (jnp.outer(end - start, end - start).ravel() / 2,))

@@ -38,25 +38,51 @@ class Stencil:
         """Number of frames that the stencil reads."""
         return 1 + max(start + lag * (1 + self.positions_only) for start, lag, _ in self.terms)
 
+    def _squares(self) -> list[tuple[tuple[int, int], float]]:
+        """The (frame, stride) of each state at which |w|² is read, with its share."""
+        if self.positions_only:
+            return [((start, lag), lag * share) for start, lag, share in self.terms]
+        if isinstance(self.anchor, int | np.integer):
+            return [((self.anchor, 0), 1.0)]
+        # In training each window brings its own anchor, which is traced.
+        ends = sorted({frame for start, lag, _ in self.terms for frame in (start, start + lag)})
+        return [((frame, 0), frame == self.anchor) for frame in ends]
+
 
 def forward(order: int) -> Stencil:
-    """The paper's stencil: lags 1 to `order` from the first frame."""
-    return _radiating(_plain_weights(checked_order(order)), 0, order)
+    """The paper's stencil: lags k = 1 to `order` from the first frame, at (−1)ᵏ⁺¹ C(order, k) / k.
+
+    >>> forward(2).terms
+    ((0, 1, 2.0), (0, 2, -0.5))
+    """
+    return radiating(plain_weights(checked_order(order)), 0, order)
 
 
 def centred(order: int = 2) -> Stencil:
-    """As wide as `forward(order)`, but anchored at its middle frame, and so less noisy."""
-    return _anchored(checked_order(order), order // 2)
+    """As wide as `forward(order)`, but anchored at its middle frame, and so less noisy.
+
+    >>> centred().terms
+    ((0, 1, 1.0), (0, 2, -0.5), (1, 1, 1.0))
+    """
+    return anchored(checked_order(order), order // 2)
 
 
 def noise_immune(order: int) -> Stencil:
-    """Lags 1 to `order + 1` with weights that sum to zero, so that noise and blur cancel."""
-    return _radiating(_immune_weights(checked_order(order)), 0, order)
+    """Lags 1 to `order + 1` with weights that sum to zero, so that noise and blur cancel.
+
+    >>> noise_immune(1).terms
+    ((0, 1, -1.0), (0, 2, 1.0))
+    """
+    return radiating(immune_weights(checked_order(order)), 0, order)
 
 
 def from_positions(order: int) -> Stencil:
-    """For underdamped paths with no velocities: the path at dt, 2dt, ..., extrapolated to 0."""
-    return _radiating(_plain_weights(checked_order(order)), 0, order, positions_only=True)
+    """For underdamped paths with no velocities: the path at dt, 2dt, ..., extrapolated to 0.
+
+    >>> from_positions(2).width
+    5
+    """
+    return radiating(plain_weights(checked_order(order)), 0, order, True)
 
 
 def checked_order(order: int) -> int:
@@ -66,30 +92,12 @@ def checked_order(order: int) -> int:
     return int(order)
 
 
-@cache
-def alternatives(
-    order: int,
-    *,
-    immune: bool = False,
-    spare: bool = False,
-    positions_only: bool = False,
-    central: bool = True,
-) -> tuple[Stencil, ...]:
-    """Stencils of one order, best first. Near a record's ends only the later ones fit."""
-    if immune:
-        return tuple(_radiating(_immune_weights(order, spare), back, order) for back in (0, 1))
-    if positions_only:
-        backs = (1, 0, 2) if central else (0, 1, 2)
-        return tuple(_radiating(_plain_weights(order), back, order, True) for back in backs)
-    anchors = sorted(range(order + 1), key=lambda a: abs(2 * a - order) if central else a)
-    return tuple(_anchored(order, anchor) for anchor in anchors)
-
-
-def _plain_weights(order: int) -> list[float]:
+def plain_weights(order: int) -> list[float]:
+    """The slope at lag 0 of the polynomial through the lags 0 to `order`."""
     return [(-1) ** (lag + 1) * comb(order, lag) / lag for lag in range(1, order + 1)]
 
 
-def _immune_weights(order: int, spare: bool = False) -> list[float]:
+def immune_weights(order: int, spare: bool = False) -> list[float]:
     """The slope at lag 0 of the polynomial through the lags 1 to `order + 1`.
 
     Least squares over one `spare` lag more halves the part of the error that the noise makes.
@@ -98,16 +106,15 @@ def _immune_weights(order: int, spare: bool = False) -> list[float]:
     return np.polynomial.polynomial.polyfit(lags, np.eye(len(lags)), order)[1].round(10).tolist()
 
 
-def _radiating(
-    weights: list[float], back: int, order: int, positions_only: bool = False
-) -> Stencil:
+def radiating(weights: list[float], back: int, order: int, strided: bool = False) -> Stencil:
     """Each lag starts `back` of its own lengths before the anchor."""
     anchor = back * len(weights)
     terms = tuple((anchor - back * lag, lag, weight) for lag, weight in enumerate(weights, 1))
-    return Stencil(terms, anchor, order, positions_only)
+    return Stencil(terms, anchor, order, strided)
 
 
-def _anchored(order: int, anchor: int) -> Stencil:
+@cache
+def anchored(order: int, anchor: int) -> Stencil:
     """The one stencil on `order + 1` frames that is exact for polynomials below that degree."""
     pairs = [(start, end) for start in range(order) for end in range(start + 1, order + 1)]
     powers = [(i, j) for i in range(order) for j in range(order - i)]

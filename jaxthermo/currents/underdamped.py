@@ -2,18 +2,20 @@
 
 From positions alone, v̂ = Δx/h is a mean over a step. Its increments have two thirds of the true
 variance and are correlated with v̂ itself, which is where the factors ¼ and ¾ come from.
+Each current takes that `share` of ΔvΔvᵀ: ½, or ¾ from positions.
 """
 
-from functools import cache
+from functools import partial
 from typing import NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
-from numpy.typing import ArrayLike
+from jaxtyping import Array, Float
 
-from jaxthermo.currents.base import Current, CurrentFunction
+from jaxthermo._shapes import MatrixLike
+from jaxthermo.currents.base import Current, CurrentFunction, Duration, State
 from jaxthermo.currents.overdamped import score_current
+from jaxthermo.currents.states import FrameStates, StepStates
 from jaxthermo.data._inputs import square_matrix
 
 
@@ -29,87 +31,72 @@ class UnderdampedCurrents(NamedTuple):
 
 
 def underdamped_currents(
-    damping: ArrayLike, diffusion: ArrayLike, *, positions_only: bool = False
+    damping: MatrixLike, diffusion: MatrixLike, *, positions_only: bool = False
 ) -> UnderdampedCurrents:
-    """The currents of every underdamped field.
+    """The currents of every underdamped field; that of u_irr is ½Δw·Δv − h w·Γv.
 
     Args:
         damping: Γ = γ/m as a number, a diagonal or a matrix; only u_irr uses it.
         diffusion: D_v in the same forms; only ∇_v log f uses it.
         positions_only: Whether the states come from a `from_positions` stencil.
+
+    >>> start, end = np.array([0.0, 1.0]), np.array([0.1, 3.0])
+    >>> print(*underdamped_currents(5.0, 1.0).velocity(start, end, 0.1).weights)
+    [-1.5] [1.]
     """
-    osmotic = osmotic_current(positions_only)
+    share = (StepStates if positions_only else FrameStates).diffusion_share
 
-    def velocity(start: Array, end: Array, duration: Array | float) -> Current:
-        points, (first, second) = osmotic(start, end, duration)
-        drag = square_matrix(damping, len(first), "damping") @ _velocity(start) * duration
-        return Current(points, (first - drag, second))
-
-    def velocity_score(start: Array, end: Array, duration: Array | float) -> Current:
-        points, weights = osmotic(start, end, duration)
+    def velocity_score(start: State, end: State, duration: Duration) -> Current:
         inverse = np.linalg.inv(square_matrix(diffusion, len(start) // 2, "diffusion"))
-        return Current(points, [-jnp.matmul(inverse, weight) for weight in weights])
+        kick = jnp.matmul(inverse, share * _velocity(end - start))
+        return Current((start, end), (kick, -kick))
 
     return UnderdampedCurrents(
-        acceleration_current(positions_only),
-        velocity,
-        velocity_diffusion_current(positions_only),
+        partial(acceleration_current, share),
+        partial(irreversible_current, share, damping),
+        partial(velocity_diffusion_current, share),
         transport_current,
         velocity_score,
         score_current,
     )
 
 
-@cache
-def acceleration_current(positions_only: bool) -> CurrentFunction:
+def acceleration_current(share: float, start: State, end: State, duration: Duration) -> Current:
     """w·Δv, less ¼Δw·Δv̂ from positions."""
-
-    def current(start: Array, end: Array, duration: Array | float) -> Current:
-        kick = _velocity(end - start)
-        if positions_only:
-            return Current((start, end), (1.25 * kick, -0.25 * kick))
+    kick, excess = _velocity(end - start), share - FrameStates.diffusion_share
+    if not excess:
         return Current((start,), (kick,))
-
-    return current
-
-
-@cache
-def osmotic_current(positions_only: bool) -> CurrentFunction:
-    """½Δw·Δv, or ¾Δw·Δv̂, which learns −D_v ∇_v log f."""
-
-    def current(start: Array, end: Array, duration: Array | float) -> Current:
-        kick = diffusion_share(positions_only) * _velocity(end - start)
-        return Current((start, end), (-kick, kick))
-
-    return current
+    return Current((start, end), ((1 + excess) * kick, -excess * kick))
 
 
-@cache
-def velocity_diffusion_current(positions_only: bool) -> CurrentFunction:
+def irreversible_current(
+    share: float, damping: MatrixLike, start: State, end: State, duration: Duration
+) -> Current:
+    """½Δw·Δv − h w·Γv, or the same with ¾Δw·Δv̂."""
+    kick = share * _velocity(end - start)
+    drag = square_matrix(damping, len(kick), "damping") @ _velocity(start) * duration
+    return Current((start, end), (-kick - drag, kick))
+
+
+def undamped_current(share: float, start: State, end: State, duration: Duration) -> Current:
+    """The two terms of u_irr's current side by side, so that −Γ can multiply the second later."""
+    kick, coasted = share * _velocity(end - start), _velocity(start) * duration
+    return Current((start, end), (jnp.r_[-kick, coasted], jnp.r_[kick, 0 * coasted]))
+
+
+def velocity_diffusion_current(
+    share: float, start: State, end: State, duration: Duration
+) -> Current:
     """w : ½ΔvΔvᵀ, or w : ¾Δv̂Δv̂ᵀ."""
-
-    def current(start: Array, end: Array, duration: Array | float) -> Current:
-        kick = _velocity(end - start)
-        return Current((start,), (diffusion_share(positions_only) * jnp.outer(kick, kick).ravel(),))
-
-    return current
+    kick = _velocity(end - start)
+    return Current((start,), (share * jnp.outer(kick, kick).ravel(),))
 
 
-def coasting_current(start: Array, end: Array, duration: Array | float) -> Current:
-    """w·v h: the part of u_irr's current that Γ multiplies."""
-    return Current((start,), (_velocity(start) * duration,))
-
-
-def transport_current(start: Array, end: Array, duration: Array | float) -> Current:
+def transport_current(start: State, end: State, duration: Duration) -> Current:
     """w(x, v) − w(x + v h, v), which learns v·∇ₓ log f."""
     one, v = jnp.ones(1, start.dtype), _velocity(start)
     return Current((start, start + jnp.concatenate([v * duration, 0 * v])), (one, -one))
 
 
-def diffusion_share(positions_only: bool) -> float:
-    """The factor that turns ⟨ΔvΔvᵀ⟩/h into D_v."""
-    return 0.75 if positions_only else 0.5
-
-
-def _velocity(state: Array) -> Array:
+def _velocity(state: State) -> Float[Array, " dim//2"]:
     return state[len(state) // 2 :]

@@ -6,9 +6,17 @@ from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
+from jaxtyping import Float, Int, Shaped
 
 from jaxthermo._errors import InputError
+from jaxthermo._shapes import ArrayLike, RowInts
 from jaxthermo.data.limits import MAX_STATES
+
+_Row = Shaped[ArrayLike, " _"] | Sequence[float | str | bytes | None]
+# Integers or labels: one sequence, a matrix with a row for each path, or a list of sequences.
+StatesLike = _Row | Shaped[ArrayLike, "paths frames"] | Sequence[_Row]
+Sequences = list[Shaped[np.ndarray, " _"]]
+Offsets = Int[np.ndarray, " tracks_and_end"]
 
 
 def positive(value: Any, name: str) -> float:
@@ -22,22 +30,22 @@ def positive(value: Any, name: str) -> float:
     return number
 
 
-def whole(value: Any, name: str, least: int = 1) -> int:
+def whole(value: object, name: str, least: int = 1) -> int:
     """`value` as an integer of at least `least`."""
     if isinstance(value, bool) or not isinstance(value, int | np.integer) or value < least:
         raise InputError(f"{name} must be a whole number of at least {least}, not {value!r}.")
     return int(value)
 
 
-def square_matrix(value: Any, dim: int, name: str) -> np.ndarray:
-    """A number, a diagonal or a full matrix, as a finite `(dim, dim)` matrix."""
+def square_matrix(value: object, dim: int, name: str) -> Float[np.ndarray, "dim dim"]:
+    """A number, a diagonal or a full matrix, as a finite matrix."""
     matrix = real_array(value, name).astype(float)
     if matrix.shape not in ((), (dim,), (dim, dim)) or not np.isfinite(matrix).all():
         raise InputError(f"{name} must be one finite number, {dim} of them, or {dim} × {dim}.")
     return matrix if matrix.ndim == 2 else np.diag(np.broadcast_to(matrix, dim))
 
 
-def real_array(x: Any, name: str) -> np.ndarray:
+def real_array(x: Any, name: str) -> Float[np.ndarray, "..."]:
     """`x` as float32 if it is so already, else float64; masked entries become NaN."""
     try:
         array = np.asarray(x)
@@ -56,23 +64,30 @@ def is_nested(x: Any) -> bool:
     return (boxed or isinstance(x, list | tuple)) and len(x) > 0 and all(map(_is_sequence, x))
 
 
-def _is_sequence(x: Any) -> bool:
+def is_list_of_paths(x: Any) -> bool:
+    """Nested lists of one length spell an array; a list of arrays is always a list of paths."""
+    return is_nested(x) and not all(
+        isinstance(row, list | tuple) and len(row) == len(x[0]) for row in x
+    )
+
+
+def _is_sequence(x: object) -> bool:
     return isinstance(x, list | tuple | range) or getattr(x, "ndim", 0) > 0
 
 
-def sequences(x: Any, name: str) -> list[np.ndarray]:
+def sequences(x: Any, name: str) -> Sequences:
     """One sequence, a matrix or a list of sequences, as a list of one-dimensional arrays."""
     if not _is_sequence(x):
         raise InputError(f"{name} must be a sequence, or a list with one sequence per path.")
     several = is_nested(x) or getattr(x, "ndim", 1) > 1
-    rows = [_plain(row) for row in (_plain(x) if hasattr(x, "columns") else x)] if several else []
-    rows = rows if several else [_plain(x)]
+    paths = _plain(x) if several and hasattr(x, "columns") else x
+    rows = [_plain(row) for row in paths] if several else [_plain(x)]
     if not rows or any(row.ndim != 1 for row in rows):
         raise InputError(f"{name} must have shape (paths, frames) or (frames,), or be a list.")
     return rows
 
 
-def _plain(row: Any) -> np.ndarray:
+def _plain(row: Any) -> Shaped[np.ndarray, "..."]:
     if np.ma.isMaskedArray(row):
         row = row.tolist()
     try:
@@ -83,14 +98,14 @@ def _plain(row: Any) -> np.ndarray:
     return np.array(row, object) if array.dtype.kind == "U" and isinstance(row, list) else array
 
 
-def encode_states(rows: Sequence[np.ndarray]) -> tuple[np.ndarray, tuple[str, ...]]:
+def encode_states(rows: Sequences) -> tuple[RowInts, tuple[str, ...]]:
     """The rows joined, as indices into the sorted names of the states seen; -1 where missing."""
     rows = [row for row in rows if row.size]
     if not rows:
         raise InputError("There are no states; give at least one sequence that is not empty.")
     if all(row.dtype.kind in "biuf" for row in rows):
         return _encode_numbers(np.concatenate(rows))
-    seen: dict[Any, int] = {}
+    seen: dict[object, int] = {}
     try:
         first = np.array([seen.setdefault(s, len(seen)) for row in rows for s in row.tolist()])
     except TypeError:
@@ -102,7 +117,7 @@ def encode_states(rows: Sequence[np.ndarray]) -> tuple[np.ndarray, tuple[str, ..
     return np.array([index.get(name, -1) for name in names])[first], tuple(labels)
 
 
-def _encode_numbers(states: np.ndarray) -> tuple[np.ndarray, tuple[str, ...]]:
+def _encode_numbers(states: Shaped[np.ndarray, " rows"]) -> tuple[RowInts, tuple[str, ...]]:
     present = ~(states < 0) & ~np.isnan(states)
     seen = np.unique(states[present])
     _check_count(len(seen))
@@ -110,7 +125,7 @@ def _encode_numbers(states: np.ndarray) -> tuple[np.ndarray, tuple[str, ...]]:
     return np.where(present, np.searchsorted(seen, states), -1), labels
 
 
-def _state_name(state: Any) -> str | None:
+def _state_name(state: object) -> str | None:
     if isinstance(state, bytes):
         return state.decode(errors="replace") or None
     if state is None or type(state).__name__ == "NAType":
@@ -143,28 +158,30 @@ def _check_count(count: int) -> None:
         )
 
 
-def track_names(ids: Sequence[str] | None, count: int) -> Sequence[Any]:
+def track_names(ids: Sequence[str] | None, count: int) -> Sequence[object]:
     """The given names, or each path's index."""
     if ids is not None and len(ids) != count:
         raise InputError(f"There are {len(ids)} ids for {count} paths; give one for each path.")
     return range(count) if ids is None else list(ids)
 
 
-def nonempty_tracks(counts: np.ndarray, names: Sequence[Any]) -> tuple[np.ndarray, tuple[str, ...]]:
+def nonempty_tracks(
+    counts: Int[np.ndarray, " tracks"], names: Sequence[object]
+) -> tuple[Offsets, tuple[str, ...]]:
     """Offsets and ids of the tracks that own at least one row."""
     kept = np.flatnonzero(counts)
     offsets = np.concatenate([[0], np.cumsum(counts[kept])])
     return offsets, tuple(str(names[i]) for i in kept.tolist())
 
 
-def ramps(counts: np.ndarray) -> np.ndarray:
+def ramps(counts: Int[np.ndarray, " runs"]) -> RowInts:
     """0, 1, ..., count - 1 for each count in turn."""
     return np.arange(counts.sum()) - np.repeat(np.cumsum(counts) - counts, counts)
 
 
 def group_cycles(
-    tracks: np.ndarray, cycles: np.ndarray, ids: Sequence[str]
-) -> tuple[np.ndarray, tuple[str, ...]]:
+    tracks: RowInts, cycles: RowInts, ids: Sequence[str]
+) -> tuple[Offsets, tuple[str, ...]]:
     """Offsets and ids of the runs of rows that share a track and a cycle."""
     first = np.flatnonzero(np.r_[True, (np.diff(tracks) != 0) | (np.diff(cycles) != 0)])
     names = tuple(f"{ids[i]}:{k}" for i, k in zip(tracks[first], cycles[first], strict=True))

@@ -3,19 +3,33 @@
 from dataclasses import dataclass
 
 import numpy as np
+from jaxtyping import Float, Int
+
+ByColumn = Float[np.ndarray, " columns"]
+Rows = Float[np.ndarray, "*rows frames _columns"]
 
 
 @dataclass(frozen=True, eq=False)
 class Chart:
     """z = (x − centre) / scale for each of the `columns` in use; a `period` of 0 means none."""
 
-    columns: np.ndarray
-    centre: np.ndarray
-    scale: np.ndarray
-    period: np.ndarray
+    columns: Int[np.ndarray, " columns"]
+    centre: ByColumn
+    scale: ByColumn
+    period: ByColumn
 
-    def standardise(self, rows: np.ndarray, dtype: type = np.float32) -> np.ndarray:
-        """`(..., frames, columns)` in standard units; angles are unwrapped along the frames."""
+    def with_velocities(self, dim: int, dt: float) -> "Chart":
+        """Velocities follow `dim` positions, and are measured in those units per frame."""
+        none = np.zeros(len(self.columns))
+        columns, scale = np.r_[self.columns, self.columns + dim], np.r_[self.scale, self.scale / dt]
+        return Chart(columns, np.r_[self.centre, none], scale, np.r_[self.period, none])
+
+    def positions(self) -> "Chart":
+        """The inverse of `with_velocities`."""
+        return Chart(*(part[: len(part) // 2] for part in vars(self).values()))
+
+    def standardise(self, rows: Rows, dtype: type = np.float32) -> Rows:
+        """In standard units; angles are unwrapped along the frames."""
         if len(self.columns) < rows.shape[-1]:
             rows = rows[..., self.columns]
         if self.period.any():
@@ -31,12 +45,14 @@ class Chart:
         return np.multiply(centred, gain, out=out, casting="same_kind").reshape(rows.shape)
 
     @property
-    def frequencies(self) -> np.ndarray:
+    def frequencies(self) -> ByColumn:
         """2π over each column's period in standard units; 0 where there is none."""
         return 2 * np.pi * self.scale / np.where(self.period > 0, self.period, np.inf)
 
 
-def unwrap(angles: np.ndarray, period: float) -> np.ndarray:
+def unwrap(
+    angles: Float[np.ndarray, "*rows frames"], period: float
+) -> Float[np.ndarray, "*rows frames"]:
     """Each row along the last axis, begun inside one period and continued by the shortest steps."""
     angles = angles - period * np.floor(angles / period)
     missing = np.isnan(angles)

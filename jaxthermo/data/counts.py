@@ -2,11 +2,14 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import Any, Self
+from typing import Self
 
 import numpy as np
+from jaxtyping import Float, Int, Real
+from scipy import sparse
 
 from jaxthermo._errors import InputError
+from jaxthermo._shapes import ArrayLike
 from jaxthermo.data import _inputs
 
 
@@ -15,40 +18,40 @@ class Counts:
     """Numbers of jumps along the edges that have any, in equal slices of time.
 
     Attributes:
-        origins: `(edges,)` the state that each edge leaves, as an index into `labels`.
-        targets: `(edges,)` the state that it enters.
-        counts: `(slices, edges)` jumps, summed over the paths.
+        origins: The state that each edge leaves, as an index into `labels`.
+        targets: The state that it enters.
+        counts: Jumps, summed over the paths.
         duration: How long each path was watched.
         paths: How many paths were watched.
-        occupancy: `(slices, states)` share of the time spent in each state, if known.
+        occupancy: Share of the time spent in each state, if known.
         labels: Names of the states.
+
+    >>> jt.Counts.from_matrix([[0, 20, 10], [10, 0, 20], [20, 10, 0]], duration=30.0)
+    Counts(states=3, jumps=90)
     """
 
-    origins: np.ndarray
-    targets: np.ndarray
-    counts: np.ndarray
+    origins: Int[np.ndarray, " edges"]
+    targets: Int[np.ndarray, " edges"]
+    counts: Int[np.ndarray, "slices edges"]
     duration: float
     paths: int
-    occupancy: np.ndarray | None
+    occupancy: Float[np.ndarray, "slices states"] | None
     labels: tuple[str, ...]
 
     @classmethod
     def from_matrix(
         cls,
-        counts: Any,
+        counts: Real[ArrayLike, "*slices states states"] | sparse.sparray | sparse.spmatrix,
         duration: float,
         *,
         paths: int = 1,
-        occupancy: Any = None,
+        occupancy: Float[ArrayLike, "*slices states"] | None = None,
         labels: Sequence[str] | None = None,
     ) -> Self:
         """From `counts[i, j]` jumps i → j, dense or SciPy sparse; the diagonal is ignored.
 
-        `(slices, states, states)` resolves time, and then needs the `occupancy` of each state in
-        each slice, as times or shares.
+        A stack of matrices resolves time, and then needs the `occupancy`, as times or shares.
         """
-        from scipy import sparse
-
         table = sparse.coo_array(
             counts if sparse.issparse(counts) else _inputs.real_array(counts, "counts")
         )
@@ -66,11 +69,8 @@ class Counts:
         np.add.at(summed, (when, edge), values[jumps].astype(np.int64))
         if occupancy is not None:
             occupancy = np.atleast_2d(_inputs.real_array(occupancy, "occupancy")).astype(float)
-            if (
-                occupancy.shape != (slices, states)
-                or not (occupancy >= 0).all()
-                or not occupancy.any(1).all()
-            ):
+            fits = occupancy.shape == (slices, states)
+            if not (fits and (occupancy >= 0).all() and occupancy.any(1).all()):
                 raise InputError(f"occupancy must be {slices} × {states} times or shares.")
             occupancy = occupancy / occupancy.sum(axis=1, keepdims=True)
         elif slices > 1:

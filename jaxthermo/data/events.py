@@ -2,14 +2,19 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
-from typing import Any, Literal, Self
+from typing import Literal, Self
 
 import numpy as np
+from jaxtyping import Float, Int
 
 from jaxthermo._errors import InputError
+from jaxthermo._shapes import ArrayLike, RowFloats, RowInts
 from jaxthermo.data import _inputs
+from jaxthermo.data._inputs import Offsets, Sequences, StatesLike
 from jaxthermo.data.limits import MAX_CYCLES
 from jaxthermo.data.trajectories import Trajectories
+
+_TimesLike = Float[ArrayLike, "*paths dwells"] | Sequence[Float[ArrayLike, " _"]]
 
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
@@ -20,22 +25,27 @@ class Events:
     neighbours is parted by a gap, across which no jump is counted.
 
     Attributes:
-        states: `(dwells,)` indices into `labels`.
-        starts: `(dwells,)` time at which each dwell began.
-        ends: `(dwells,)` time at which each dwell ended.
-        offsets: `(tracks + 1,)` first row of each track; no track is empty.
+        states: Indices into `labels`.
+        starts, ends: Times at which each dwell began and ended.
+        offsets: First row of each track, then the number of rows; no track is empty.
         ids: Each track's name.
         labels: Names of the states.
         time_unit: Unit of the times; empty if unknown.
         clock: As for `Trajectories`.
         notes: What the reader understood, and what it left out.
         warnings: Doubts about the data, which every fit of them repeats.
+
+    >>> jt.Events.from_dwells(["open", "shut", "open"], [1.0, 2.0, 1.0]).ends
+    array([1., 3., 4.])
+    >>> late = jt.Events.from_jumps(["open", "shut", "open"], [5.0, 6.0, 8.0], end=9.0)
+    >>> late.aligned().cycles(2.0)
+    Events(tracks=2, dwells=4, states=2)
     """
 
-    states: np.ndarray
-    starts: np.ndarray
-    ends: np.ndarray
-    offsets: np.ndarray
+    states: Int[np.ndarray, " dwells"]
+    starts: Float[np.ndarray, " dwells"]
+    ends: Float[np.ndarray, " dwells"]
+    offsets: Offsets
     ids: tuple[str, ...]
     labels: tuple[str, ...]
     time_unit: str = ""
@@ -46,8 +56,8 @@ class Events:
     @classmethod
     def from_dwells(
         cls,
-        states: Any,
-        durations: Any,
+        states: StatesLike,
+        durations: _TimesLike,
         *,
         ids: Sequence[str] | None = None,
         time_unit: str = "",
@@ -66,10 +76,10 @@ class Events:
     @classmethod
     def from_jumps(
         cls,
-        states: Any,
-        times: Any,
+        states: StatesLike,
+        times: _TimesLike,
         *,
-        end: Any = None,
+        end: Float[ArrayLike, "*#paths"] | None = None,
         ids: Sequence[str] | None = None,
         time_unit: str = "",
     ) -> Self:
@@ -93,11 +103,7 @@ class Events:
 
     @classmethod
     def _from_edges(
-        cls,
-        rows: list[np.ndarray],
-        edges: list[np.ndarray],
-        ids: Sequence[str] | None,
-        time_unit: str,
+        cls, rows: Sequences, edges: Sequences, ids: Sequence[str] | None, time_unit: str
     ) -> Self:
         codes, labels = _inputs.encode_states(rows)
         events = cls._from_rows(
@@ -113,11 +119,11 @@ class Events:
     @classmethod
     def _from_rows(
         cls,
-        codes: np.ndarray,
-        starts: np.ndarray,
-        ends: np.ndarray,
-        tracks: np.ndarray,
-        names: Sequence[Any],
+        codes: RowInts,
+        starts: RowFloats,
+        ends: RowFloats,
+        tracks: RowInts,
+        names: Sequence[object],
         labels: tuple[str, ...],
     ) -> Self:
         """Sorted dwells without the missing ones, and with unbroken stays in a state joined."""
@@ -146,16 +152,16 @@ class Events:
         starts, ends = data.frames - np.r_[0, follows] / 2, data.frames + np.r_[follows, 0] / 2
         return cls._from_rows(data.values[:, 0], starts, ends, tracks, data.ids, data.labels or ())
 
-    def _track_of_rows(self) -> np.ndarray:
+    def _track_of_rows(self) -> RowInts:
         return np.repeat(np.arange(len(self.ids)), np.diff(self.offsets))
 
-    def _jumps(self) -> np.ndarray:
+    def _jumps(self) -> Int[np.ndarray, " jumps"]:
         """The rows that end in a jump to the next row's state."""
         same_track = np.diff(self._track_of_rows()) == 0
         return np.flatnonzero(same_track & (self.starts[1:] == self.ends[:-1]))
 
-    def _rows_at(self, times: np.ndarray) -> np.ndarray:
-        """`(tracks, times)` the latest dwell begun by each rising time, or else the first."""
+    def _rows_at(self, times: Float[np.ndarray, " times"]) -> Int[np.ndarray, "tracks times"]:
+        """The latest dwell begun by each rising time, or else the first."""
         begun = np.zeros((len(self.ids), len(times) + 1), np.int32)
         np.add.at(begun, (self._track_of_rows(), np.searchsorted(times, self.starts)), 1)
         return self.offsets[:-1, None] + (begun.cumsum(axis=1)[:, :-1] - 1).clip(0)
@@ -204,7 +210,7 @@ class Events:
         return f"Events(tracks={len(self.ids)}, dwells={dwells}, states={states})"
 
 
-def _paired(states: Any, times: Any, name: str) -> tuple[list[np.ndarray], list[np.ndarray]]:
+def _paired(states: StatesLike, times: _TimesLike, name: str) -> tuple[Sequences, Sequences]:
     rows = _inputs.sequences(states, "states")
     clocks = [_inputs.real_array(row, name).astype(float) for row in _inputs.sequences(times, name)]
     if [len(row) for row in rows] != [len(clock) for clock in clocks]:

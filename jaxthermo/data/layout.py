@@ -3,6 +3,7 @@
 from dataclasses import dataclass, replace
 
 import numpy as np
+from jaxtyping import Float, Int, Shaped
 
 from jaxthermo.data.survey import Survey
 
@@ -12,6 +13,9 @@ _FEWEST_TRACKS = 8
 _RUNS_PER_FOLD = 8
 _MOST_FRAME_BINS = 256
 _MOST_WINDOW_BINS = 96
+
+ByTrack = Int[np.ndarray, " tracks"]
+ByPoint = Int[np.ndarray, "*points"]
 
 
 @dataclass(frozen=True, eq=False)
@@ -26,15 +30,14 @@ class Layout:
         places: What to add to each track's frames to find their place in that order.
     """
 
-    edges: np.ndarray
+    edges: Int[np.ndarray, " edges"]
     by_frame: bool
-    track_folds: np.ndarray | None
-    cuts: np.ndarray
-    places: np.ndarray
+    track_folds: ByTrack | None
+    cuts: Shaped[np.ndarray, " cuts"]
+    places: Shaped[np.ndarray, " _tracks"]
 
     @property
     def bins(self) -> int:
-        """Number of bins."""
         return len(self.edges) - 1
 
     @property
@@ -43,17 +46,16 @@ class Layout:
         return self.by_frame and bool((np.diff(self.edges) == 1).all())
 
     @property
-    def times(self) -> np.ndarray:
+    def times(self) -> Float[np.ndarray, " bins"]:
         """The middle of each bin, in frames from the first."""
         return (self.edges[:-1] + self.edges[1:] - 1) / 2 - self.edges[0]
 
-    def folds(self, tracks: np.ndarray, frames: np.ndarray) -> np.ndarray:
-        """The fold of each track at each frame."""
+    def folds(self, tracks: ByPoint, frames: ByPoint) -> ByPoint:
         if self.track_folds is not None:
             return self.track_folds[tracks]
         return np.searchsorted(self.cuts, self.places[tracks] + frames, side="right") % FOLDS
 
-    def bin_of(self, frames: np.ndarray) -> np.ndarray:
+    def bin_of(self, frames: ByPoint) -> ByPoint:
         """The bin of each frame; those outside go to the nearest."""
         return np.searchsorted(self.edges[1:-1], frames, side="right")
 
@@ -62,12 +64,12 @@ class Layout:
         return replace(self, edges=self.edges[[0, -1]], by_frame=False)
 
 
-def has_ensemble(counts: np.ndarray) -> bool:
+def has_ensemble(counts: ByTrack) -> bool:
     """Whether there are enough comparable tracks for whole ones to serve as folds."""
     return bool(np.count_nonzero(counts) >= _FEWEST_TRACKS and counts.max() <= counts.sum() / 4)
 
 
-def track_folds(counts: np.ndarray, seed: int) -> np.ndarray:
+def track_folds(counts: ByTrack, seed: int) -> ByTrack:
     """Folds of about equal size, each made of short runs of neighbouring tracks.
 
     Runs keep the successive cycles of one recording together; shuffling them spreads out any
@@ -83,7 +85,7 @@ def track_folds(counts: np.ndarray, seed: int) -> np.ndarray:
     return folds[runs]
 
 
-def row_folds(counts: np.ndarray, *, in_time: bool, seed: int) -> np.ndarray:
+def row_folds(counts: ByTrack, *, in_time: bool, seed: int) -> ByPoint:
     """The fold of every row, for tracks of `counts` rows laid end to end."""
     if has_ensemble(counts):
         return np.repeat(track_folds(counts, seed), counts).astype(np.int64)
@@ -123,7 +125,7 @@ def lay_out(found: Survey, *, in_time: bool, most_bins: int, seed: int) -> Layou
     return Layout(edges, by_frame, None, cuts, places)
 
 
-def graded(count: int, most: int) -> np.ndarray:
+def graded(count: int, most: int) -> Int[np.ndarray, " edges"]:
     """Edges of at most `most` bins over `count` units, finest early, where change is fast."""
     if count <= most:
         return np.arange(count + 1)

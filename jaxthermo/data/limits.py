@@ -10,6 +10,15 @@ MAX_CYCLES = 10_000_000
 _MAX_DENSE_VALUES = 2**30
 
 
+def require_coordinates(count: int, name: str) -> None:
+    """Refuse so many coordinates that they are probably frames."""
+    if count > MAX_DIMENSION:
+        raise InputError(
+            f"{name} has {count} coordinates, over the limit of {MAX_DIMENSION}; the last axis "
+            "must hold the coordinates, so paths in one dimension are (paths, frames, 1)."
+        )
+
+
 def require_dense(tracks: int, frames: int, points: int) -> None:
     """Refuse an array over all tracks and frames that would be huge and almost empty."""
     if tracks * frames > max(_MAX_DENSE_VALUES, 4 * points):

@@ -6,11 +6,12 @@ from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
+from jaxtyping import Float, Int
 
 from jaxthermo._errors import InputError
 from jaxthermo.data import _inputs
-from jaxthermo.data.limits import MAX_DIMENSION
-from jaxthermo.data.trajectories import Trajectories
+from jaxthermo.data.limits import require_coordinates
+from jaxthermo.data.trajectories import ArraysLike, Trajectories
 
 _BLOCK_VALUES = 2**24
 _BLOCK_POINTS = 2**22
@@ -18,6 +19,11 @@ _BLOCK_POINTS = 2**22
 REACH = 64
 # Long tracks are cut at multiples of this, which every window length divides.
 _CUT = 64
+
+_Chunk = ArraysLike | Trajectories
+_Chunks = Iterable[_Chunk] | Callable[[], Iterable[_Chunk]]
+# All paths at once, in memory or on disk, or chunks of them that can be read more than once.
+PathsLike = _Chunk | _Chunks
 
 
 class Block(NamedTuple):
@@ -27,11 +33,11 @@ class Block(NamedTuple):
     repeat the opening of the next block, so that no step is lost at the cut.
     """
 
-    values: np.ndarray
-    offsets: np.ndarray
-    firsts: np.ndarray
-    tracks: np.ndarray
-    owned: np.ndarray
+    values: Float[np.ndarray, "rows columns"]
+    offsets: Int[np.ndarray, " runs_and_end"]
+    firsts: Int[np.ndarray, " runs"]
+    tracks: Int[np.ndarray, " runs"]
+    owned: Int[np.ndarray, " runs"]
 
 
 @dataclass(frozen=True, eq=False)
@@ -50,8 +56,8 @@ class Source:
     frames: int | None = None
 
 
-def as_source(x: Any, velocity: Any = None) -> Source:
-    """Any form of paths that a front door accepts."""
+def as_source(x: Any, velocity: ArraysLike | None = None) -> Source:
+    """`x` as a source, if it is `PathsLike`."""
     if hasattr(x, "columns"):
         raise InputError("This is a table; pass it through jaxthermo.read, or pass an array.")
     if isinstance(x, Iterator):
@@ -64,10 +70,8 @@ def as_source(x: Any, velocity: Any = None) -> Source:
         if x.labels is not None:
             raise InputError("These are discrete states; fit them with jaxthermo.jump.fit.")
         return Source(partial(_packed, x), x.values.shape[1], x.velocities is not None, x)
-    if _is_array(x):
-        x, velocity = _checked_array(x, velocity)
-        paths, frames, dim = x.shape if x.ndim == 3 else (1, *x.shape, 1)[:3]
-        return Source(partial(_dense, x, velocity), dim, velocity is not None, None, paths, frames)
+    if hasattr(x, "shape") and hasattr(x, "dtype") and not _inputs.is_nested(x):
+        return _of_array(x, velocity)
     boxed = isinstance(x, list | tuple | np.ndarray | str | bytes | dict) or np.ndim(x) > 0
     if not boxed and (callable(x) or isinstance(x, Iterable)):
         if velocity is not None:
@@ -79,9 +83,7 @@ def as_source(x: Any, velocity: Any = None) -> Source:
         return Source(partial(_chunked, x, opening), opening.dim, opening.has_velocities)
     if isinstance(x, str | bytes):
         raise InputError("x must hold the paths; read a file with jaxthermo.read first.")
-    if not _inputs.is_nested(x) or all(
-        isinstance(row, list | tuple) and len(row) == len(x[0]) for row in x
-    ):
+    if not _inputs.is_list_of_paths(x):
         return as_source(_inputs.real_array(x, "x"), velocity)
     tracks = Trajectories.from_array(x, velocities=velocity)
     places = np.array(tracks.ids, int)
@@ -93,11 +95,7 @@ def as_source(x: Any, velocity: Any = None) -> Source:
     return Source(in_place, tracks.values.shape[1], velocity is not None, None, *size)
 
 
-def _is_array(x: Any) -> bool:
-    return hasattr(x, "shape") and hasattr(x, "dtype") and not _inputs.is_nested(x)
-
-
-def _checked_array(x: Any, velocity: Any) -> tuple[Any, Any]:
+def _of_array(x: Any, velocity: Any) -> Source:
     # Arrays on disk stay there; anything else that NumPy understands becomes NumPy's.
     x, velocity = (
         a if a is None or isinstance(a, np.ndarray) or hasattr(a, "chunks") else np.asarray(a)
@@ -107,37 +105,32 @@ def _checked_array(x: Any, velocity: Any) -> tuple[Any, Any]:
         raise InputError(
             f"x has shape {x.shape}; it must be (paths, frames, dim), (frames, dim) or (frames,)."
         )
-    if x.ndim > 1 and x.shape[-1] > MAX_DIMENSION:
-        raise InputError(
-            f"x has {x.shape[-1]} coordinates, over the limit of {MAX_DIMENSION}; the last axis "
-            "must hold the coordinates, so paths in one dimension are (paths, frames, 1)."
-        )
+    paths, frames, dim = x.shape if x.ndim == 3 else (1, *x.shape, 1)[:3]
+    require_coordinates(dim, "x")
     if velocity is not None and velocity.shape != x.shape:
         raise InputError(f"velocity has shape {velocity.shape}, but x has {x.shape}.")
-    return x, velocity
+    arrays = [x] if velocity is None else [x, velocity]
+
+    def blocks() -> Iterator[Block]:
+        room = _room(dim * len(arrays))
+        together = max(room // frames, 1)
+        for first in range(0, paths, together):
+            tracks = np.arange(first, min(first + together, paths))
+            for frame in range(0, frames, room):
+                cut = (slice(first, tracks[-1] + 1), slice(frame, frame + room + REACH))
+                parts = [_inputs.real_array(a[cut if x.ndim == 3 else cut[1]], "x") for a in arrays]
+                parts = [part.reshape(-1, dim) for part in parts]
+                values = parts[0] if velocity is None else np.concatenate(parts, axis=1)
+                offsets = np.arange(len(tracks) + 1) * (len(values) // len(tracks))
+                owned = np.full(len(tracks), min(room, frames - frame))
+                yield Block(values, offsets, np.full(len(tracks), frame), tracks, owned)
+
+    return Source(blocks, dim, velocity is not None, None, paths, frames)
 
 
 def _room(columns: int) -> int:
     """Points in a block."""
     return max(min(_BLOCK_VALUES // columns, _BLOCK_POINTS) // _CUT, 1) * _CUT
-
-
-def _dense(x: Any, velocity: Any) -> Iterator[Block]:
-    arrays = [x] if velocity is None else [x, velocity]
-    paths, frames = x.shape[:2] if x.ndim == 3 else (1, x.shape[0])
-    dim = x.shape[-1] if x.ndim > 1 else 1
-    room = _room(dim * len(arrays))
-    together = max(room // frames, 1)
-    for first in range(0, paths, together):
-        tracks = np.arange(first, min(first + together, paths))
-        for frame in range(0, frames, room):
-            cut = (slice(first, tracks[-1] + 1), slice(frame, frame + room + REACH))
-            parts = [_inputs.real_array(a[cut if x.ndim == 3 else cut[1]], "x") for a in arrays]
-            parts = [part.reshape(-1, dim) for part in parts]
-            values = parts[0] if velocity is None else np.concatenate(parts, axis=1)
-            offsets = np.arange(len(tracks) + 1) * (len(values) // len(tracks))
-            owned = np.full(len(tracks), min(room, frames - frame))
-            yield Block(values, offsets, np.full(len(tracks), frame), tracks, owned)
 
 
 def _packed(data: Trajectories) -> Iterator[Block]:
@@ -180,7 +173,7 @@ def _filled(data: Trajectories, first: int, stop: int, end: int) -> Block:
     return Block(values, offsets[: runs + 1], frames[heads][:runs], tracks[:runs], owned[:runs])
 
 
-def _chunked(chunks: Any, opening: Source) -> Iterator[Block]:
+def _chunked(chunks: _Chunks, opening: Source) -> Iterator[Block]:
     seen = 0
     for chunk in chunks() if callable(chunks) else chunks:
         source, before = as_source(chunk), seen

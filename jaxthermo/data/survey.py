@@ -3,11 +3,15 @@
 from typing import NamedTuple
 
 import numpy as np
+from jaxtyping import Float, Int
 
 from jaxthermo._errors import InputError
 from jaxthermo.data.sources import Block, Source
 
 _LANDMARKS_PER_BLOCK = 2048
+
+_Extremes = Float[np.ndarray, "2 columns"]
+_Landmarks = Int[np.ndarray, "3 landmarks"]
 
 
 class Survey(NamedTuple):
@@ -20,21 +24,16 @@ class Survey(NamedTuple):
         steps: Number of steps between consecutive frames.
         lowest: Each column's least value.
         highest: Its greatest.
-        landmarks: `(3, n)` track and frame of evenly spaced points, and how many each stands for.
+        landmarks: Track and frame of evenly spaced points, and how many each stands for.
     """
 
-    firsts: np.ndarray
-    lasts: np.ndarray
-    counts: np.ndarray
+    firsts: Int[np.ndarray, " tracks"]
+    lasts: Int[np.ndarray, " tracks"]
+    counts: Int[np.ndarray, " tracks"]
     steps: int
-    lowest: np.ndarray
-    highest: np.ndarray
-    landmarks: np.ndarray
-
-    @property
-    def spanned(self) -> int:
-        """Number of steps that the tracks would have without gaps."""
-        return int((self.lasts - self.firsts).sum())
+    lowest: Float[np.ndarray, " columns"]
+    highest: Float[np.ndarray, " columns"]
+    landmarks: _Landmarks
 
 
 def survey(source: Source) -> Survey:
@@ -51,7 +50,7 @@ def survey(source: Source) -> Survey:
     return Survey(firsts, lasts, totals, sum(steps), limits.min(axis=0), limits.max(axis=0), marks)
 
 
-def _of_block(block: Block) -> tuple[np.ndarray, int, np.ndarray, np.ndarray] | None:
+def _of_block(block: Block) -> tuple[Int[np.ndarray, "4 runs"], int, _Extremes, _Landmarks] | None:
     extremes, starts, owned = _extremes(block.values), block.offsets[:-1], block.owned
     spacing = len(block.values) // _LANDMARKS_PER_BLOCK + 1
     if np.isfinite(extremes).all():
@@ -70,16 +69,15 @@ def _of_block(block: Block) -> tuple[np.ndarray, int, np.ndarray, np.ndarray] | 
         steps = (present[rows + 1] & (rows + 1 < block.offsets[run + 1])).sum()
         opens = np.flatnonzero(np.diff(run, prepend=-1))
         counts, frames = np.diff(opens, append=len(run)), rows + (block.firsts - starts)[run]
-        runs = np.stack(
-            [block.tracks[run[opens]], frames[opens], frames[opens + counts - 1], counts]
-        )
+        closes = opens + counts - 1
+        runs = np.stack([block.tracks[run[opens]], frames[opens], frames[closes], counts])
         extremes, marks = _extremes(block.values[rows]), rows[::spacing]
     run = np.searchsorted(block.offsets, marks, side="right") - 1
     places = block.tracks[run], marks + (block.firsts - starts)[run], np.full(len(run), spacing)
     return runs, int(steps), extremes, np.stack(places)
 
 
-def _extremes(values: np.ndarray) -> np.ndarray:
+def _extremes(values: Float[np.ndarray, "rows columns"]) -> _Extremes:
     # NumPy reduces long rows many times faster than long columns.
     body = len(values) // 256 * 256
     folded = values[:body].reshape(-1, 256 * values.shape[1])

@@ -8,29 +8,32 @@ from collections.abc import Iterator
 from typing import NamedTuple
 
 import numpy as np
+from jaxtyping import Bool, Float, Int
 from numpy.lib.stride_tricks import sliding_window_view
 
 from jaxthermo.data._inputs import ramps
 from jaxthermo.data.layout import FOLDS, WINDOW, Layout
 from jaxthermo.data.sources import Block, Source
 
-_GOLDEN = (5**0.5 - 1) / 2
+GOLDEN = (5**0.5 - 1) / 2
+
+_Values = Float[np.ndarray, "tiles rows frames columns"]
+_PerRow = Int[np.ndarray, "tiles rows"]
+_PerWindow = Int[np.ndarray, " windows"]
 
 
 class Tiles(NamedTuple):
     """A batch of tiles. Padding rows have track −1.
 
     Attributes:
-        values: `(tiles, rows, frames, columns)`, in the data's own units and precision.
-        tracks: `(tiles, rows)` each row's track.
-        starts: `(tiles, rows)` each row's first frame.
-        folds: `(tiles,)` each tile's fold.
+        values: In the data's own units and precision.
+        starts: Each row's first frame.
     """
 
-    values: np.ndarray
-    tracks: np.ndarray
-    starts: np.ndarray
-    folds: np.ndarray
+    values: _Values
+    tracks: _PerRow
+    starts: _PerRow
+    folds: Int[np.ndarray, " tiles"]
 
 
 class Thinning(NamedTuple):
@@ -66,7 +69,7 @@ def tiles(
                 yield Tiles(values, tracks, start[batch], folds[batch[:, 0]])
 
 
-def _windows(block: Block, thinning: Thinning) -> tuple[np.ndarray, np.ndarray]:
+def _windows(block: Block, thinning: Thinning) -> tuple[_PerWindow, _PerWindow]:
     """The run and first frame of every window that holds an owned frame."""
     first = block.firsts // WINDOW
     counts = (block.firsts + block.owned - 1) // WINDOW - first + 1
@@ -74,14 +77,14 @@ def _windows(block: Block, thinning: Thinning) -> tuple[np.ndarray, np.ndarray]:
     window = first[run] + ramps(counts)
     if thinning.share < 1:
         # An irrational rotation spreads the kept stretches evenly, with no period to alias.
-        turn = block.tracks[run] * _GOLDEN + window // thinning.stretch * 2**0.5
+        turn = block.tracks[run] * GOLDEN + window // thinning.stretch * 2**0.5
         kept = turn % 1 < thinning.share
         run, window = run[kept], window[kept]
     return run, window * WINDOW
 
 
-def _grouped(keys: np.ndarray, rows: int, count: int) -> np.ndarray:
-    """`(batches, count, rows)` indices, −1 for padding, with one key in each tile."""
+def _grouped(keys: _PerWindow, rows: int, count: int) -> Int[np.ndarray, "batches tiles rows"]:
+    """Indices, −1 for padding, with one key in each of a batch's `count` tiles."""
     if not len(keys):
         return np.empty((0, count, rows), int)
     # A small integer type gets NumPy's radix sort.
@@ -94,8 +97,8 @@ def _grouped(keys: np.ndarray, rows: int, count: int) -> np.ndarray:
 
 
 def _gather(
-    block: Block, run: np.ndarray, start: np.ndarray, real: np.ndarray, width: int
-) -> np.ndarray:
+    block: Block, run: _PerRow, start: _PerRow, real: Bool[np.ndarray, "tiles rows"], width: int
+) -> _Values:
     low, high = block.offsets[run], block.offsets[run + 1]
     base = low + start - block.firsts[run]
     values, columns = block.values, block.values.shape[1]
@@ -111,8 +114,6 @@ def _gather(
     partial = real & ((base < low) | (base + width > high))
     tile, row = np.nonzero(partial)
     reached = base[partial][:, None] + np.arange(width)
-    which, frame = np.nonzero(
-        (reached < low[partial][:, None]) | (reached >= high[partial][:, None])
-    )
+    which, frame = np.nonzero((reached < low[partial, None]) | (reached >= high[partial, None]))
     out[tile[which], row[which], frame] = np.nan
     return out

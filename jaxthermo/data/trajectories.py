@@ -5,12 +5,17 @@ from dataclasses import dataclass, replace
 from typing import Any, Literal, Self
 
 import numpy as np
+from jaxtyping import Bool, Float, Int, Real
 
 from jaxthermo._errors import InputError
+from jaxthermo._shapes import ArrayLike, RowInts
 from jaxthermo.data import _inputs
-from jaxthermo.data.limits import MAX_DIMENSION, require_dense
+from jaxthermo.data.limits import require_coordinates, require_dense
 
 _CHUNK = 2**20
+
+# `(paths, frames, dim)`, `(frames, dim)`, `(frames,)`, or a list of paths in the last two forms.
+ArraysLike = Float[ArrayLike, "..."] | Sequence[Float[ArrayLike, "..."]]
 
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
@@ -18,12 +23,12 @@ class Trajectories:
     """Tracks on one clock. Track `i` owns the rows `offsets[i]:offsets[i + 1]`.
 
     Attributes:
-        values: `(points, dim)` finite coordinates, or `(points, 1)` indices into `labels`.
-        frames: `(points,)` frame numbers from 0, rising within a track. A skipped one is a gap.
-        offsets: `(tracks + 1,)` first row of each track; no track is empty.
+        values: Finite coordinates, or one column of indices into `labels`.
+        frames: Frame numbers from 0, rising within a track. A skipped one is a gap.
+        offsets: First row of each track, then the number of rows; no track is empty.
         ids: Each track's name, exactly as in its file.
         dt: Time between frames, if known.
-        velocities: Measured velocities, shaped like `values`.
+        velocities: Measured velocities.
         labels: Names of the states, for a sequence of discrete states.
         coordinates: Names of the coordinates.
         length_unit: Unit of the coordinates; empty if unknown.
@@ -32,14 +37,20 @@ class Trajectories:
             ("track"). With None, tracks that start at different times are pooled as a steady state.
         notes: What the reader understood, and what it left out.
         warnings: Doubts about the data, which every fit of them repeats.
+
+    >>> late = jt.Trajectories.from_array([np.nan, 1.0, 2.0, np.nan, 4.0], dt=0.5)
+    >>> late.aligned().to_array()[..., 0]
+    array([[ 1.,  2., nan,  4.]])
+    >>> jt.Trajectories.from_states(["on", "off", "on", "off", "on"], dt=0.5).cycles(1.0)
+    Trajectories(tracks=2, points=6, states=2, dt=0.5)
     """
 
-    values: np.ndarray
-    frames: np.ndarray
-    offsets: np.ndarray
+    values: Real[np.ndarray, "points dim"]
+    frames: Int[np.ndarray, " points"]
+    offsets: _inputs.Offsets
     ids: tuple[str, ...]
     dt: float | None = None
-    velocities: np.ndarray | None = None
+    velocities: Float[np.ndarray, "points dim"] | None = None
     labels: tuple[str, ...] | None = None
     coordinates: tuple[str, ...] = ()
     length_unit: str = ""
@@ -51,10 +62,10 @@ class Trajectories:
     @classmethod
     def from_array(
         cls,
-        x: Any,
+        x: ArraysLike,
         dt: float | None = None,
         *,
-        velocities: Any = None,
+        velocities: ArraysLike | None = None,
         ids: Sequence[str] | None = None,
         coordinates: Sequence[str] = (),
         length_unit: str = "",
@@ -94,7 +105,7 @@ class Trajectories:
     @classmethod
     def from_states(
         cls,
-        states: Any,
+        states: _inputs.StatesLike,
         dt: float | None = None,
         *,
         ids: Sequence[str] | None = None,
@@ -114,9 +125,9 @@ class Trajectories:
     @classmethod
     def _from_rows(
         cls,
-        values: np.ndarray,
-        lengths: np.ndarray,
-        present: np.ndarray,
+        values: Real[np.ndarray, "rows dim"],
+        lengths: Int[np.ndarray, " paths"],
+        present: Bool[np.ndarray, " rows"],
         dt: float | None,
         ids: Sequence[str] | None,
     ) -> Self:
@@ -133,8 +144,8 @@ class Trajectories:
         offsets, kept = _inputs.nonempty_tracks(lengths, names)
         return cls(values=values, frames=frames, offsets=offsets, ids=kept, dt=dt, clock="absolute")
 
-    def to_array(self) -> np.ndarray:
-        """`(tracks, frames, dim)` values, with NaN at every missing point."""
+    def to_array(self) -> Float[np.ndarray, "tracks frames dim"]:
+        """The values, with NaN at every missing point."""
         shape = (len(self.ids), int(self.frames.max()) + 1, self.values.shape[1])
         require_dense(*shape[:2], len(self.frames))
         dense = np.full(shape, np.nan, np.float32 if self.values.dtype == np.float32 else float)
@@ -161,7 +172,7 @@ class Trajectories:
                 f"the recording of {self.frames.max() * self.dt:g}; give it in time units."
             )
 
-        def start(cycle: np.ndarray) -> np.ndarray:
+        def start(cycle: RowInts) -> RowInts:
             return np.floor(cycle * span + 0.5).astype(np.int64)
 
         cycle = np.floor(self.frames / span).astype(np.int64)
@@ -177,23 +188,26 @@ class Trajectories:
         cycle = cycle[rows] - 1 + own
         offsets, ids = _inputs.group_cycles(tracks[rows], cycle, self.ids)
         return replace(
-            self,
-            values=self.values[rows],
-            velocities=None if self.velocities is None else self.velocities[rows],
+            self._take(rows, offsets, ids),
             frames=self.frames[rows] - start(cycle),
-            offsets=offsets,
-            ids=ids,
             clock="absolute",
             notes=(*self.notes, f"Cut into {len(ids):,} cycles of {span:.6g} steps."),
         )
 
-    def _track_of_rows(self) -> np.ndarray:
+    def _take(self, rows: RowInts, offsets: _inputs.Offsets, ids: tuple[str, ...]) -> Self:
+        """These rows, parted into these tracks."""
+        values, frames = self.values[rows], self.frames[rows]
+        speeds = None if self.velocities is None else self.velocities[rows]
+        return replace(
+            self, values=values, frames=frames, velocities=speeds, offsets=offsets, ids=ids
+        )
+
+    def _track_of_rows(self) -> RowInts:
         return np.repeat(np.arange(len(self.ids)), np.diff(self.offsets))
 
     def __repr__(self) -> str:
-        kind = (
-            f"dim={self.values.shape[1]}" if self.labels is None else f"states={len(self.labels)}"
-        )
+        dim, labels = self.values.shape[1], self.labels
+        kind = f"dim={dim}" if labels is None else f"states={len(labels)}"
         step = "None" if self.dt is None else f"{self.dt:.6g} {self.time_unit}".strip()
         return f"Trajectories(tracks={len(self.ids)}, points={len(self.frames)}, {kind}, dt={step})"
 
@@ -203,12 +217,9 @@ def coordinate_names(dim: int) -> tuple[str, ...]:
     return tuple("xyz"[:dim] if dim <= 3 else (f"x{i + 1}" for i in range(dim)))
 
 
-def _joined(x: Any, name: str) -> tuple[np.ndarray, np.ndarray]:
-    """All paths end to end as `(rows, dim)`, and each path's length."""
-    # Nested lists of one length spell an array; a list of arrays is always a list of paths.
-    if _inputs.is_nested(x) and not all(
-        isinstance(row, list | tuple) and len(row) == len(x[0]) for row in x
-    ):
+def _joined(x: Any, name: str) -> tuple[Float[np.ndarray, "rows dim"], Int[np.ndarray, " paths"]]:
+    """All paths end to end, and each path's length."""
+    if _inputs.is_list_of_paths(x):
         paths = [_inputs.real_array(path, name) for path in x]
         lengths = np.array([len(path) for path in paths])
         paths = [path[:, None] if path.ndim == 1 else path for path in paths if len(path)]
@@ -222,20 +233,15 @@ def _joined(x: Any, name: str) -> tuple[np.ndarray, np.ndarray]:
                 f"{name} has shape {array.shape}; "
                 "it must be (paths, frames, dim), (frames, dim) or (frames,)."
             )
-        array = array[:, None] if array.ndim == 1 else array
-        count, frames, dim = array.shape if array.ndim == 3 else (1, *array.shape)
+        count, frames, dim = array.shape if array.ndim == 3 else (1, *array.shape, 1)[:3]
         values, lengths = array.reshape(count * frames, dim), np.full(count, frames)
     if values.size == 0:
         raise InputError(f"{name} is empty; give at least one path with points in it.")
-    if values.shape[1] > MAX_DIMENSION:
-        raise InputError(
-            f"{name} has {values.shape[1]} coordinates, over the limit of {MAX_DIMENSION}; the "
-            "last axis must hold the coordinates, so paths in one dimension are (paths, frames, 1)."
-        )
+    require_coordinates(values.shape[1], name)
     return values, lengths
 
 
-def _present(values: np.ndarray, name: str) -> np.ndarray:
+def _present(values: Float[np.ndarray, "rows dim"], name: str) -> Bool[np.ndarray, " rows"]:
     """Which rows hold no NaN; in chunks, so that a huge array needs no mask of its own size."""
     present = np.ones(len(values), bool)
     for start in range(0, len(values), _CHUNK):

@@ -9,6 +9,7 @@ from typing import NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
+from jaxtyping import Bool, Float, Int
 from scipy.cluster.vq import kmeans2
 from scipy.spatial.distance import cdist
 
@@ -28,7 +29,7 @@ class Candidate(NamedTuple):
 
     name: str
     family: str
-    indices: np.ndarray
+    indices: Int[np.ndarray, " size"]
 
 
 @dataclass(frozen=True, eq=False)
@@ -37,9 +38,9 @@ class Dictionary:
 
     features: AnyFeatures
     candidates: tuple[Candidate, ...]
-    shrinkable: np.ndarray
+    shrinkable: Bool[np.ndarray, " features"]
 
-    def reduced(self, wanted: Sequence[np.ndarray]) -> "Dictionary":
+    def reduced(self, wanted: Sequence[Int[np.ndarray, " _"]]) -> "Dictionary":
         """Only these features, and the candidates that need no others."""
         kept = np.unique(np.concatenate(wanted))
         candidates = tuple(
@@ -50,7 +51,7 @@ class Dictionary:
         return Dictionary(self.features.take(kept), candidates, self.shrinkable[kept])
 
 
-def default_models(frequencies: np.ndarray) -> list[LinearModel]:
+def default_models(frequencies: Float[np.ndarray, " dim"]) -> list[LinearModel]:
     """Candidates whose total size stays near 150 features, whatever the dimension."""
     dim = len(frequencies)
     if frequencies.all() and dim <= 2:
@@ -74,7 +75,7 @@ def build(models: Sequence[LinearModel], sample: Sample, seed: int) -> Dictionar
     terms: dict[tuple[Factor, ...], int] = {}
     parts: dict[tuple[tuple[int, ...], range], LinearModel] = {}
     centres, widths = np.empty((0, bent.size)), np.empty(0)
-    for model in _expanded(models, sample.states):
+    for model in _expanded(models, *sample.states.shape):
         kind = "bent" if isinstance(model, Radial) and bent.bend is not None else "straight"
         own = sorted(terms.setdefault(term, len(terms)) for term in _terms(model, straight, kind))
         first = len(widths)
@@ -94,12 +95,12 @@ def build(models: Sequence[LinearModel], sample: Sample, seed: int) -> Dictionar
     )
 
 
-def _expanded(models: Sequence[LinearModel], states: np.ndarray) -> Iterator[LinearModel]:
+def _expanded(models: Sequence[LinearModel], points: int, dim: int) -> Iterator[LinearModel]:
     """The models, with each open number of centres replaced by a ladder."""
-    ladder = {1: (6, 12, 24), 2: (12, 30, 70), 3: (20, 70)}.get(states.shape[1], (20, 56))
+    ladder = {1: (6, 12, 24), 2: (12, 30, 70), 3: (20, 70)}.get(dim, (20, 56))
     for model in models:
         if isinstance(model, Radial) and model.centres is None:
-            yield from (replace(model, centres=n) for n in (0, *ladder) if 20 * n <= len(states))
+            yield from (replace(model, centres=n) for n in (0, *ladder) if 20 * n <= points)
         else:
             yield model
 
@@ -128,7 +129,9 @@ def _terms(model: LinearModel, embedding: Embedding, kind: str) -> Iterator[tupl
                 yield term
 
 
-def _bumps(points: np.ndarray, count: int, seed: int) -> tuple[np.ndarray, np.ndarray]:
+def _bumps(
+    points: Float[np.ndarray, "points size"], count: int, seed: int
+) -> tuple[Float[np.ndarray, "bumps size"], Float[np.ndarray, " bumps"]]:
     """Cluster centres, each as wide as the distance to its neighbours."""
     points = np.random.default_rng(seed).permutation(points)[: max(_CLUSTERED_POINTS, 10 * count)]
     # Positions on a pixel grid may offer fewer distinct points than centres.
@@ -141,7 +144,7 @@ def _bumps(points: np.ndarray, count: int, seed: int) -> tuple[np.ndarray, np.nd
 
 
 def _custom(model: Custom, sample: Sample) -> Dictionary:
-    features = CustomFeatures(sample.centre, sample.scale, np.empty(0), model.function)
+    features = CustomFeatures(sample.centre, sample.scale, np.empty((0, 0)), model.function)
     values = np.asarray(features.raw(jnp.asarray(sample.states.T)), float)
     if not np.isfinite(values).all() or not values.any():
         raise InputError(f"{model!r} gives NaN, infinite or only zero features on these data.")
@@ -149,5 +152,4 @@ def _custom(model: Custom, sample: Sample) -> Dictionary:
     mixer = np.zeros((np.count_nonzero(values_seen), len(values)))
     mixer[:, values_seen] = whitener(values[values_seen] @ values[values_seen].T / values.shape[1])
     candidate = Candidate(repr(model), "Custom", np.arange(len(mixer)))
-    features = CustomFeatures(sample.centre, sample.scale, mixer, model.function)
-    return Dictionary(features, (candidate,), np.zeros(len(mixer), bool))
+    return Dictionary(replace(features, mixer=mixer), (candidate,), np.zeros(len(mixer), bool))

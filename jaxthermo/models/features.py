@@ -1,21 +1,22 @@
-"""Evaluate features. Points are columns: `(dim, points)` in, `(features, points)` out."""
+"""Evaluate features. Points are columns."""
 
-from collections.abc import Callable
 from math import prod
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from flax import struct
-from jax import Array
+from jaxtyping import Array, Float, Int
 
-from jaxthermo.models.embedding import Embedding, mix
+from jaxthermo.models.embedding import Columns, Embedding, Leaf, mix
+from jaxthermo.models.linear import PointFunction
 
 # Up to so many products are spelled out, which runs faster; more would compile slowly.
 _UNROLLED_TERMS = 36
 
 # ("straight" or "bent", whitened axis, degree) for a Hermite polynomial; ("cos" or "sin", axis, n).
 Factor = tuple[str, int, int]
+_Values = Float[Array, "features points"]
 
 
 @struct.dataclass
@@ -24,22 +25,21 @@ class Features:
 
     straight: Embedding
     bent: Embedding
-    centres: np.ndarray
-    widths: np.ndarray
+    centres: Float[Leaf, "bumps size"]
+    widths: Float[Leaf, " bumps"]
     terms: tuple[tuple[Factor, ...], ...] = struct.field(pytree_node=False)
 
     @property
     def size(self) -> int:
-        """Number of features."""
         return len(self.terms) + len(self.widths)
 
-    def take(self, indices: np.ndarray) -> "Features":
+    def take(self, indices: Int[np.ndarray, " kept"]) -> "Features":
         """The features at these rising indices."""
         bumps = indices[indices >= len(self.terms)] - len(self.terms)
         terms = tuple(self.terms[i] for i in indices[indices < len(self.terms)])
         return Features(self.straight, self.bent, self.centres[bumps], self.widths[bumps], terms)
 
-    def __call__(self, z: Array) -> Array:
+    def __call__(self, z: Columns) -> _Values:
         if not len(self.widths):
             return self._products(z)
         point = self.bent(z)
@@ -49,7 +49,7 @@ class Features:
         bumps = jnp.exp(-jnp.minimum(squared / (2 * self.widths[:, None] ** 2), 30))
         return jnp.concatenate([self._products(z), bumps])
 
-    def _products(self, z: Array) -> Array:
+    def _products(self, z: Columns) -> _Values:
         one = jnp.ones((1, z.shape[1]), z.dtype)
         linear = tuple((("straight", axis, 1),) for axis in range(len(self.straight.whitener)))
         if self.terms == ((), *linear):
@@ -70,20 +70,13 @@ class Features:
             named = dict(zip(factors, rows[1:], strict=True))
             return jnp.stack([prod((named[f] for f in term), start=one[0]) for term in self.terms])
         depth = max(1, *map(len, self.terms))
-        places = np.array(
-            [
-                [1 + factors.index(f) for f in term] + [0] * (depth - len(term))
-                for term in self.terms
-            ]
-        )
-        table = jnp.stack(rows)
-        product = table[places[:, 0]]
-        for column in places.T[1:]:
-            product = product * table[column]
-        return product
+        # Row 0 holds the ones, which pad the shorter terms.
+        places = [[1 + factors.index(f) for f in t] + [0] * (depth - len(t)) for t in self.terms]
+        table, (first, *others) = jnp.stack(rows), np.array(places).T
+        return prod((table[column] for column in others), start=table[first])
 
 
-def _hermite(y: Array, degree: int) -> list[Array]:
+def _hermite(y: Columns, degree: int) -> list[Columns]:
     """The polynomials that are orthonormal under a Gaussian."""
     values = [jnp.ones_like(y), y]
     for n in range(1, degree):
@@ -95,26 +88,24 @@ def _hermite(y: Array, degree: int) -> list[Array]:
 class CustomFeatures:
     """A user's function of a point in their units, mixed so that its outputs are orthonormal."""
 
-    centre: np.ndarray
-    scale: np.ndarray
-    mixer: np.ndarray
-    function: Callable[[Array], Array] = struct.field(pytree_node=False)
+    centre: Float[Leaf, " dim"]
+    scale: Float[Leaf, " dim"]
+    mixer: Float[Leaf, "features outputs"]
+    function: PointFunction = struct.field(pytree_node=False)
 
     @property
     def size(self) -> int:
-        """Number of features."""
         return len(self.mixer)
 
-    def take(self, indices: np.ndarray) -> "CustomFeatures":
-        """The features at these indices."""
+    def take(self, indices: Int[np.ndarray, " kept"]) -> "CustomFeatures":
         return CustomFeatures(self.centre, self.scale, self.mixer[indices], self.function)
 
-    def raw(self, z: Array) -> Array:
+    def raw(self, z: Columns) -> _Values:
         """The function's own outputs."""
         x = self.centre[:, None] + self.scale[:, None] * z
         return jax.vmap(lambda point: jnp.ravel(jnp.asarray(self.function(point))), 1, 1)(x)
 
-    def __call__(self, z: Array) -> Array:
+    def __call__(self, z: Columns) -> _Values:
         return mix(self.mixer, self.raw(z))
 
 

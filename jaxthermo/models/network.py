@@ -1,11 +1,15 @@
 """Neural networks, and the settings with which they are trained."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import KW_ONLY, dataclass
-from typing import Any, Literal, Self
+from typing import TYPE_CHECKING, Literal, Self
 
 from jaxthermo._errors import InputError
 from jaxthermo.data._inputs import positive, whole
+
+if TYPE_CHECKING:
+    from flax.linen import Module
+    from optax import GradientTransformation
 
 _ACTIVATIONS = ("silu", "relu", "tanh", "gelu")
 
@@ -26,6 +30,9 @@ class MLP:
         max_epochs: Limit on those checks, for each slice.
         module: `module(outputs)` returns your own Flax linen module, in place of the layers above.
         optimizer: Your own Optax optimiser, in place of Adam.
+
+    >>> jt.models.MLP((32, 32), patience=8), jt.models.MLP.paper().schedule
+    (MLP(hidden=(32, 32), patience=8), 'sequential')
     """
 
     hidden: Sequence[int] = (64, 64)
@@ -37,8 +44,8 @@ class MLP:
     batch_size: int = 1024
     patience: int = 4
     max_epochs: int = 2000
-    module: Any = None
-    optimizer: Any = None
+    module: "Callable[[int], Module] | None" = None
+    optimizer: "GradientTransformation | None" = None
 
     def __post_init__(self) -> None:
         widths = self.hidden if isinstance(self.hidden, Sequence) else (self.hidden,)

@@ -1,7 +1,7 @@
 """The built-in Flax network."""
 
 import flax.linen as nn
-from jax import Array
+from jaxtyping import Array, Float
 
 from jaxthermo.models.network import MLP
 
@@ -14,7 +14,7 @@ class Perceptron(nn.Module):
     outputs: int
 
     @nn.compact
-    def __call__(self, x: Array) -> Array:
+    def __call__(self, x: Float[Array, "*batch inputs"]) -> Float[Array, "*batch outputs"]:
         for width in self.hidden:
             x = getattr(nn, self.activation)(nn.Dense(width)(x))
         small = nn.initializers.variance_scaling(0.01, "fan_in", "truncated_normal")

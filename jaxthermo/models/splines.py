@@ -3,6 +3,7 @@
 from typing import NamedTuple
 
 import numpy as np
+from jaxtyping import Float
 from scipy.interpolate import BSpline
 
 _LADDER = (1, 2, 3, 4, 5, 6, 8, 11, 15, 20, 28, 40)
@@ -17,8 +18,8 @@ class TimeBasis(NamedTuple):
     size: int
     stretch: float = 0.0
 
-    def __call__(self, times: np.ndarray) -> np.ndarray:
-        """`(times, size)` values. With a function for each time, every slice stands alone."""
+    def __call__(self, times: Float[np.ndarray, " times"]) -> Float[np.ndarray, "times functions"]:
+        """With a function for each time, every slice stands alone."""
         if self.size >= len(times):
             return np.eye(len(times))
         if self.size <= 1:

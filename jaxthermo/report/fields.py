@@ -1,12 +1,10 @@
 """Plots of what was learned."""
 
-from typing import Any
-
 import numpy as np
+from jaxtyping import Float, Int
 from matplotlib.axes import Axes
 
 from jaxthermo._errors import InputError
-from jaxthermo.inference.langevin_fit import LangevinFit
 from jaxthermo.jump import JumpFit
 from jaxthermo.report.plots import (
     BLUE,
@@ -18,12 +16,15 @@ from jaxthermo.report.plots import (
     short,
     with_unit,
 )
+from jaxthermo.results.langevin import LangevinFit
 
 _TITLES = {
     "overdamped": {"drift": "Drift", "velocity": "Probability velocity"},
     "underdamped": {"drift": "Acceleration", "velocity": "Irreversible velocity"},
 }
 _SCALARS = {"temporal_score": "Temporal score", "diffusion": "Diffusion"}
+
+States = Float[np.ndarray, "_points state"]
 
 
 def plot_field(
@@ -36,6 +37,10 @@ def plot_field(
         name: "drift", "velocity", "temporal_score" or "diffusion".
         ax: Where to draw.
         t: The time; by default the middle of the record.
+
+    >>> x = jt.systems.beads().sample(1, 100_000, 0.02)
+    >>> plot_field(jt.overdamped.fit(x, 0.02, model=jt.models.Polynomial(1))).get_title("left")
+    'Drift'
     """
     if not isinstance(fit, LangevinFit) or name not in (titles := _TITLES[fit.dynamics] | _SCALARS):
         raise InputError(
@@ -60,15 +65,10 @@ def plot_field(
     values = values[(slice(None), *[first] * (values.ndim - 1))]
     if len(shown) == 2:
         size = np.abs(values).max() or 1.0
-        colours: dict[str, Any] = (
-            {} if name == "diffusion" else {"cmap": "RdBu_r", "vmin": -size, "vmax": size}
-        )
-        ax.figure.colorbar(
-            ax.scatter(
-                points[:, first], points[:, shown[1]], c=values, marker="s", s=90, **colours
-            ),
-            ax=ax,
-        )
+        dots = ax.scatter(points[:, first], points[:, shown[1]], c=values, marker="s", s=90)
+        if name != "diffusion":
+            dots.set(cmap="RdBu_r", clim=(-size, size))
+        ax.figure.colorbar(dots, ax=ax)
         return labelled(ax, names[first], names[shown[1]], title)
     ax.plot(points[:, first], values, color=BLUE)
     ax.axhline(0, color=GREY, lw=0.6)
@@ -76,7 +76,11 @@ def plot_field(
 
 
 def plot_edges(fit: JumpFit, ax: Axes | None = None) -> Axes:
-    """The twelve edges of a jump process that dissipate most, with two standard errors."""
+    """The twelve edges of a jump process that dissipate most, with two standard errors.
+
+    >>> len(plot_edges(jt.jump.fit(jt.systems.flashing_ratchet().sample_events(1, 500))).patches)
+    9
+    """
     if not isinstance(fit, JumpFit):
         raise InputError("plot_edges needs the fit of a jump process.")
     ax, (value, stderr, _) = prepared(ax), fit.edge_rates
@@ -93,7 +97,7 @@ def plot_edges(fit: JumpFit, ax: Axes | None = None) -> Axes:
     return labelled(ax, rate_label(fit), "net flow (force)", "The rate on each edge")
 
 
-def _states(fit: LangevinFit, t: float) -> np.ndarray:
+def _states(fit: LangevinFit, t: float) -> States:
     """Typical states near time `t`, in the user's units."""
     chart, kept = fit._chart, fit._preview.astype(float)
     if not fit.stationary:
@@ -110,7 +114,7 @@ def _states(fit: LangevinFit, t: float) -> np.ndarray:
     return states
 
 
-def _grid(fit: LangevinFit, states: np.ndarray, shown: np.ndarray) -> np.ndarray:
+def _grid(fit: LangevinFit, states: States, shown: Int[np.ndarray, " shown"]) -> States:
     """Even points over the shown variables, where there are data."""
     low, high = np.quantile(states[:, shown], [0.005, 0.995], axis=0)
     periods = fit._chart.period[: len(shown)]

@@ -13,15 +13,21 @@ from matplotlib.figure import Figure
 
 from jaxthermo import __version__
 from jaxthermo._files import RESULT_FILES, staged
-from jaxthermo.inference.results import Estimate, Fit
+from jaxthermo.io.saved import save
+from jaxthermo.pipeline.values import Estimate
 from jaxthermo.report.page import overview, page, png
-from jaxthermo.storage import save
+from jaxthermo.results.base import Fit
 
 SUMMARY_VERSION = 1
 
 
 def summary(fit: Fit) -> dict[str, Any]:
-    """The content of `summary.json`. What does not apply to the dynamics is None."""
+    """The content of `summary.json`. What does not apply to the dynamics is None.
+
+    >>> fit = jt.jump.fit(jt.Counts.from_matrix([[0, 90], [90, 0]], 60.0))
+    >>> summary(fit)["warning_codes"]
+    ['few-jumps']
+    """
     return _plain(
         {
             "format_version": SUMMARY_VERSION,
@@ -32,6 +38,7 @@ def summary(fit: Fit) -> dict[str, Any]:
             **{name: getattr(fit, name) for name in ("dt", "paths", "points", "time_unit")},
             **{name: getattr(fit, name, None) for name in _PARTICULARS},
             **{name: getattr(fit, name) for name in ("settings", "warnings", "notes")},
+            "warning_codes": fit._codes,
         }
     )
 
@@ -50,11 +57,15 @@ def write(
     """Write `report.html`, `summary.json`, `paths.csv`, `rate.csv`, `figure.png` and `fit.npz`.
 
     Args:
-        fit: Any fit that can be saved.
+        fit: Any fit.
         folder: Made if need be. Nothing in it changes until every file is complete.
         overwrite: Whether earlier results may be replaced.
         command: How to repeat the run, for the page and the summary.
         figure: Your own figure, which leads the page and becomes `figure.png`.
+
+    >>> write(jt.jump.fit(jt.Counts.from_matrix([[0, 900], [900, 0]], 60.0)), "results")
+    >>> jt.load("results").points
+    1800
     """
     with staged(Path(folder), RESULT_FILES, overwrite) as scratch:
         save(fit, scratch / "fit.npz")
@@ -73,7 +84,7 @@ def write(
         (scratch / "summary.json").write_text(text + "\n", encoding="utf-8")
 
 
-def _plain(value: Any) -> Any:
+def _plain(value: object) -> Any:
     if isinstance(value, Estimate):
         return _plain(value._asdict())
     if isinstance(value, Mapping):
@@ -83,14 +94,14 @@ def _plain(value: Any) -> Any:
     return value.tolist() if isinstance(value, np.ndarray | np.generic) else value
 
 
-def _as_text(name: Any) -> str:
+def _as_text(name: object) -> str:
     """A spreadsheet would run a name that opens like a formula; an apostrophe prevents that."""
     text = str(name)
     formula = re.match(r"\s*[-=+@]|[\t\r]", text) and not re.fullmatch(r"-?\d+", text)
     return f"'{text}" if formula else text
 
 
-def _write_csv(path: Path, header: Sequence[str], rows: Iterable[Sequence[Any]]) -> None:
+def _write_csv(path: Path, header: Sequence[str], rows: Iterable[Sequence[object]]) -> None:
     with path.open("w", encoding="utf-8", newline="") as file:
         csv.writer(file, lineterminator="\n").writerow(header)
         # Quoted, so that no spreadsheet finds a cell of its own after a semicolon in a name.

@@ -5,7 +5,6 @@ import io
 import warnings
 from collections.abc import Callable, Mapping
 from functools import partial
-from typing import Any
 
 import jinja2
 import numpy as np
@@ -13,11 +12,11 @@ from matplotlib.figure import Figure
 
 from jaxthermo import __version__
 from jaxthermo._errors import ReliabilityWarning
-from jaxthermo.inference.langevin_fit import LangevinFit
-from jaxthermo.inference.results import Fit
 from jaxthermo.jump import JumpFit
 from jaxthermo.report.fields import plot_edges, plot_field
 from jaxthermo.report.plots import plot_entropies, plot_orders, plot_rate
+from jaxthermo.results.base import Fit
+from jaxthermo.results.langevin import LangevinFit
 
 _EXTREMES = 5
 _SHOWN_COORDINATES = 8
@@ -25,15 +24,12 @@ _SHOWN_COORDINATES = 8
 
 def overview(fit: Fit) -> Figure:
     """All of a fit's plots."""
-    panels: list[Callable[..., Any]] = [partial(plot_rate, fit), partial(plot_orders, fit)]
+    panels: list[Callable[..., object]] = [partial(plot_rate, fit), partial(plot_orders, fit)]
     panels += [partial(plot_entropies, fit)] * bool(len(fit.entropies))
     if isinstance(fit, LangevinFit):
         varies = fit.model["diffusion"] not in ("constant", "given")
-        names = (
-            ["drift", "velocity"]
-            + ["temporal_score"] * (not fit.stationary)
-            + ["diffusion"] * varies
-        )
+        names = ["drift", "velocity"]
+        names += ["temporal_score"] * (not fit.stationary) + ["diffusion"] * varies
         panels += [partial(plot_field, fit, name) for name in names]
     elif isinstance(fit, JumpFit):
         panels.append(partial(plot_edges, fit))
@@ -42,15 +38,13 @@ def overview(fit: Fit) -> Figure:
     # Fixed margins: a layout engine would draw everything twice more.
     margins = {"left": 0.09, "right": 0.97, "top": 1 - 0.1 / rows, "bottom": 0.16 / rows}
     grid = figure.add_gridspec(rows, 2, hspace=0.42, wspace=0.4, **margins)
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore", ReliabilityWarning)
+    with warnings.catch_warnings(action="ignore", category=ReliabilityWarning):
         for index, panel in enumerate(panels):
             panel(ax=figure.add_subplot(grid[divmod(index, 2)]))
     return figure
 
 
 def png(figure: Figure) -> bytes:
-    """A figure as a PNG file's bytes."""
     buffer = io.BytesIO()
     with warnings.catch_warnings():
         warnings.filterwarnings("ignore", "Glyph .* missing")
@@ -61,9 +55,7 @@ def png(figure: Figure) -> bytes:
 def page(fit: Fit, pictures: list[bytes], command: str) -> str:
     """The HTML, in which every name from the user's file is escaped."""
     loader = jinja2.PackageLoader("jaxthermo.report", ".")
-    template = jinja2.Environment(loader=loader, autoescape=True, trim_blocks=True).get_template(
-        "page.html"
-    )
+    environment = jinja2.Environment(loader=loader, autoescape=True, trim_blocks=True)
     ranked = np.argsort(fit.entropies, kind="stable")
     count = min(_EXTREMES, len(ranked) // 2)
     extremes = [
@@ -72,13 +64,11 @@ def page(fit: Fit, pictures: list[bytes], command: str) -> str:
     ]
     settings = {"dt": fit.dt} if fit.dt else {}
     for name, value in fit.settings.items():
-        nested = isinstance(value, Mapping)
-        settings |= (
-            {f"{name} of {n.replace('_', ' ')}": v for n, v in value.items()}
-            if nested
-            else {name: value}
-        )
-    return template.render(
+        if isinstance(value, Mapping):
+            settings |= {f"{name} of {n.replace('_', ' ')}": v for n, v in value.items()}
+        else:
+            settings[name] = value
+    return environment.get_template("page.html").render(
         fit=fit,
         per_time=fit.time_unit or "unit time",
         pictures=[base64.b64encode(picture).decode() for picture in pictures],

@@ -1,35 +1,29 @@
 """Plots that every kind of fit has. Each draws on `ax`, or on new axes, and returns them."""
 
 import numpy as np
+from jaxtyping import Float
 from matplotlib.axes import Axes
-from numpy.typing import ArrayLike
 
-from jaxthermo.inference.results import Fit
+from jaxthermo._shapes import ArrayLike
+from jaxthermo.results.base import Fit
 
 BLUE, ORANGE, GREY = "#1f63a8", "#d9761a", "#555555"
 
 
 def plot_rate(fit: Fit, ax: Axes | None = None) -> Axes:
-    """The rate against time, with bands for two standard errors and for the systematic error."""
+    """The rate against time, with bands for two standard errors and for the systematic error.
+
+    >>> fit = jt.jump.fit(jt.Counts.from_matrix([[0, 20, 10], [10, 0, 20], [20, 10, 0]], 30.0))
+    >>> jt.report.plot_rate(fit).get_title("left")
+    'Entropy production rate (steady state)'
+    """
     ax, (value, stderr, systematic) = prepared(ax), fit.rate_curve
-    wide = 2 * stderr + systematic
-    ax.fill_between(
-        fit.times,
-        value - wide,
-        value + wide,
-        color=ORANGE,
-        alpha=0.2,
-        lw=0,
-        label="plus systematic",
-    )
-    ax.fill_between(
-        fit.times,
-        value - 2 * stderr,
-        value + 2 * stderr,
-        color="#b5cde6",
-        lw=0,
-        label="±2 standard errors",
-    )
+    for half, colour, alpha, label in (
+        (2 * stderr + systematic, ORANGE, 0.2, "plus systematic"),
+        (2 * stderr, "#b5cde6", None, "±2 standard errors"),
+    ):
+        low, high = value - half, value + half
+        ax.fill_between(fit.times, low, high, color=colour, alpha=alpha, lw=0, label=label)
     ax.plot(fit.times, value, color=BLUE)
     ax.axhline(0, color=GREY, lw=0.6)
     ax.margins(x=0, y=0.2)
@@ -39,14 +33,18 @@ def plot_rate(fit: Fit, ax: Axes | None = None) -> Axes:
 
 
 def plot_entropies(fit: Fit, ax: Axes | None = None) -> Axes:
-    """The distribution of the paths' cross-fitted entropies; negative ones stand out."""
+    """The distribution of the paths' cross-fitted entropies; negative ones stand out.
+
+    >>> fit = jt.jump.fit(np.random.default_rng(0).integers(3, size=(5, 200)), dt=1.0)
+    >>> len(jt.report.plot_entropies(fit).patches)  # So few paths get a bar each.
+    5
+    """
     ax, values = prepared(ax), fit.entropies
     if len(values) >= 20:
         bins = int(np.clip(np.sqrt(len(values)), 10, 60))
         width = np.ptp(values) / bins or 1.0
-        edges = width * np.arange(
-            np.floor(values.min() / width), np.floor(values.max() / width) + 2
-        )
+        first, last = np.floor(values.min() / width), np.floor(values.max() / width)
+        edges = width * np.arange(first, last + 2)
         counts = np.histogram(values, edges)[0]
         colours = np.where(edges[:-1] < 0, ORANGE, BLUE)
         ax.bar(edges[:-1], counts, width, align="edge", color=colours, log=len(values) > 500)
@@ -56,33 +54,41 @@ def plot_entropies(fit: Fit, ax: Axes | None = None) -> Axes:
         ax.set_ylim(-1, max(len(values), 1))
     ax.axvline(fit.entropy.value, color=GREY, ls="--", label="mean, from the rate")
     ax.legend(frameon=False, fontsize="small")
-    return labelled(
-        ax, "entropy (k_B)", "paths" if len(values) >= 20 else "track", "Entropy of each path"
-    )
+    vertical = "paths" if len(values) >= 20 else "track"
+    return labelled(ax, "entropy (k_B)", vertical, "Entropy of each path")
 
 
 def plot_orders(fit: Fit, ax: Axes | None = None) -> Axes:
-    """The rate at each order of stencil, with two standard errors."""
+    """The rate at each order of stencil, with two standard errors.
+
+    >>> fit = jt.jump.fit(np.random.default_rng(0).integers(3, size=1000), dt=1.0, order=2)
+    >>> [label.get_text() for label in jt.report.plot_orders(fit).get_xticklabels()]
+    ['1', '2 (used)', '3', '4']
+    """
     ax, rates = prepared(ax), dict(fit.rate_by_order) or {0: fit.rate}
     for order, rate in rates.items():
         colour = BLUE if order == (fit.order or 0) else GREY
         ax.errorbar(order, rate.value, 2 * rate.stderr, fmt="o", capsize=4, color=colour)
-    ax.set_xticks(
-        list(rates), [f"{p or 'exact times'}{' (used)' * (p == fit.order)}" for p in rates]
-    )
+    names = [f"{p or 'exact times'}{' (used)' * (p == fit.order)}" for p in rates]
+    ax.set_xticks(list(rates), names)
     ax.set_xlim(min(rates) - 0.5, max(rates) + 0.5)
     kind = "noise-immune stencil" if fit.measurement_error else "stencil"
     return labelled(ax, f"order of the {kind}", rate_label(fit), "The estimate across stencils")
 
 
 def plot_paths(
-    times: ArrayLike,
-    entropies: ArrayLike,
+    times: Float[ArrayLike, " frames"],
+    entropies: Float[ArrayLike, "paths frames"],
     ax: Axes | None = None,
     *,
-    truth: ArrayLike | None = None,
+    truth: Float[ArrayLike, "paths frames"] | None = None,
 ) -> Axes:
-    """`(paths, frames)` running entropies from `path_entropy`, over the `truth` if it is known."""
+    """Running entropies from `path_entropy`, over the `truth` if it is known.
+
+    >>> ax = jt.report.plot_paths([0, 1, 2], [[0, 0.4, 1.1]], truth=[[0, 0.5, 1.0]])
+    >>> [text.get_text() for text in ax.get_legend().get_texts()]
+    ['learned', 'exact']
+    """
     ax = prepared(ax)
     lines = ax.plot(np.asarray(times), np.asarray(entropies).T, lw=1.2)
     if truth is not None:
@@ -112,12 +118,10 @@ def labelled(ax: Axes, x: str, y: str, title: str) -> Axes:
 
 
 def with_unit(name: str, unit: str) -> str:
-    """An axis label."""
     return f"{short(name)} ({short(unit)})" if unit else short(name)
 
 
 def rate_label(fit: Fit) -> str:
-    """The axis label of a rate."""
     return with_unit("rate", f"k_B/{fit.time_unit or 'unit time'}")
 
 

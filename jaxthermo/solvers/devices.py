@@ -2,11 +2,11 @@
 
 from collections.abc import Callable
 from functools import cache
-from typing import Any
 
 import jax
 import numpy as np
 from jax.sharding import Mesh, PartitionSpec
+from jaxtyping import PyTree, Shaped
 
 
 @cache
@@ -14,13 +14,13 @@ def _mesh() -> Mesh:
     return Mesh(np.array(jax.local_devices()), ("work",))
 
 
-def map_items(function: Callable[[Any, Any], Any], shared: Any, items: Any, block: int = 1) -> Any:
+def map_items(function: Callable, shared: PyTree, items: PyTree, block: int = 1) -> PyTree:
     """`function(shared, item)` along the items' first axis, sharded over this host's devices.
 
     A CPU maps `block` items at a time, so that they stay in its cache; an accelerator takes all.
     """
 
-    def run(shared: Any, items: Any) -> Any:
+    def run(shared: PyTree, items: PyTree) -> PyTree:
         with jax.default_matmul_precision("highest"):
             if jax.default_backend() != "cpu":
                 return jax.vmap(function, (None, 0))(shared, items)
@@ -41,13 +41,13 @@ def host_share() -> tuple[int, int]:
     return jax.process_index(), jax.process_count()
 
 
-def sum_over_hosts(arrays: Any) -> Any:
+def sum_over_hosts(arrays: PyTree) -> PyTree:
     """The sum of every process's NumPy arrays, on each of them."""
     if jax.process_count() == 1:
         return arrays
     from jax.experimental.multihost_utils import process_allgather
 
-    def total(array: np.ndarray) -> np.ndarray:
+    def total(array: Shaped[np.ndarray, "*shape"]) -> Shaped[np.ndarray, "*shape"]:
         # Sent as bits, because JAX would round float64 to float32.
         bits = process_allgather(np.ascontiguousarray(array).reshape(-1).view(np.uint32))
         return np.asarray(bits).view(array.dtype).sum(axis=0).reshape(array.shape)

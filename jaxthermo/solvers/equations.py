@@ -5,6 +5,7 @@ from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 import numpy as np
+from jaxtyping import Float, Int
 from scipy import linalg
 
 from jaxthermo.currents.stencils import Stencil
@@ -12,20 +13,25 @@ from jaxthermo.currents.stencils import Stencil
 # A corrected Gram matrix keeps at least this share of the plain one, in every direction.
 _GRAM_FLOOR = 0.1
 
+ByBin = Float[np.ndarray, "fold bin"]
+ByLag = Float[np.ndarray, "fold bin lag *item"]
+
 
 class Combination(NamedTuple):
     """For each fold and bin, the best stencil that the data there support.
 
     Attributes:
-        shares: `(fold, bin)` factors by which the sum at each (shift, lag) enters.
-        weights: `(fold, bin)` number of samples behind the result; 0 where no stencil fits.
+        shares: Factors by which the sum at each (shift, lag) enters.
+        weights: Number of samples behind the result; 0 where no stencil fits.
     """
 
-    shares: dict[tuple[int, int], np.ndarray]
-    weights: np.ndarray
+    shares: dict[tuple[int, int], ByBin]
+    weights: ByBin
 
-    def __call__(self, sums: np.ndarray, *, per_time: bool = True) -> np.ndarray:
-        """`(fold, bin, ...)` from `(fold, bin, lag, ...)`; Gram matrices are not `per_time`."""
+    def __call__(
+        self, sums: ByLag, *, per_time: bool = True
+    ) -> Float[np.ndarray, "fold bin *item"]:
+        """The mean of `sums` at lag 0; Gram matrices are not `per_time`."""
         out = np.zeros(sums.shape[:2] + sums.shape[3:])
         for (shift, lag), share in self.shares.items():
             used = np.flatnonzero(share.any(axis=0))
@@ -36,11 +42,11 @@ class Combination(NamedTuple):
         return out
 
 
-def combine(counts: np.ndarray, stencils: Sequence[Stencil], shifts: bool) -> Combination:
-    """Use each of `stencils` where `counts` `(fold, bin, lag)` suits it and no earlier one."""
+def combine(counts: ByLag, stencils: Sequence[Stencil], shifts: bool) -> Combination:
+    """Use each of `stencils` where `counts` suits it and no earlier one."""
     bins = counts.shape[1]
     weights = np.zeros(counts.shape[:2])
-    shares: dict[tuple[int, int], np.ndarray] = {}
+    shares: dict[tuple[int, int], ByBin] = {}
     for stencil in stencils if shifts else stencils[:1]:
         if max(lag for _, lag, _ in stencil.terms) > counts.shape[2]:
             continue
@@ -64,27 +70,24 @@ def combine(counts: np.ndarray, stencils: Sequence[Stencil], shifts: bool) -> Co
 
 @dataclass(frozen=True, eq=False)
 class Equations:
-    """Means with the leading axes (fold, bin, block). Blocks are independent problems.
+    """G θ = b, where blocks are independent problems.
 
     Attributes:
-        gram: `(features, features)` matrices G.
-        targets: `(features, outputs)` matrices b.
-        weights: `(fold, bin)` number of samples behind each.
-        times: `(bin,)` times.
+        weights: Number of samples behind each mean.
         plain: The pooled Gram matrix before any correction, if `gram` has been corrected.
     """
 
-    gram: np.ndarray
-    targets: np.ndarray
-    weights: np.ndarray
-    times: np.ndarray
-    plain: np.ndarray | None = None
+    gram: Float[np.ndarray, "fold bin block features features"]
+    targets: Float[np.ndarray, "fold bin block features outputs"]
+    weights: ByBin
+    times: Float[np.ndarray, " bin"]
+    plain: Float[np.ndarray, "features features"] | None = None
 
-    def mixed(self, matrix: np.ndarray) -> "Equations":
+    def mixed(self, matrix: Float[np.ndarray, "outputs mixed"]) -> "Equations":
         """The equations of the outputs times `matrix`."""
         return replace(self, targets=self.targets @ matrix)
 
-    def take(self, indices: np.ndarray) -> "Equations":
+    def take(self, indices: Int[np.ndarray, " taken"]) -> "Equations":
         """The equations of some features, with a corrected Gram matrix kept positive."""
         gram, size = self.gram, self.gram.shape[-1]
         if len(indices) < size:

@@ -3,6 +3,7 @@
 from typing import NamedTuple
 
 import numpy as np
+from jaxtyping import Float, Shaped
 from numpy.lib.stride_tricks import as_strided
 from scipy.linalg import LinAlgError, cho_solve_banded, cholesky_banded
 
@@ -11,17 +12,20 @@ from jaxthermo.solvers.equations import Equations
 # Moments come from float32 products, so directions weaker than this are rounding.
 _LEAST_RIDGE = 2e-7
 
+Basis = Float[np.ndarray, "bin functions"]
+Ridge = Float[np.ndarray, " features"]
+
 
 class Sums(NamedTuple):
-    """Equations summed over sets of folds, with the leading axes (set, bin)."""
+    """Equations summed over sets of folds."""
 
-    gram: np.ndarray
-    targets: np.ndarray
-    weights: np.ndarray
+    gram: Float[np.ndarray, "set bin block features features"]
+    targets: Float[np.ndarray, "set bin block features outputs"]
+    weights: Float[np.ndarray, "set bin"]
 
 
-class Solution(NamedTuple):
-    """Arrays `(set, bin, block, features, outputs)`.
+class Minimiser(NamedTuple):
+    """Where the quadratic loss is least.
 
     Attributes:
         coefficients: θ.
@@ -29,27 +33,27 @@ class Solution(NamedTuple):
             is free of the ridge's bias to first order.
     """
 
-    coefficients: np.ndarray
-    unshrunk: np.ndarray
+    coefficients: Float[np.ndarray, "set bin block features outputs"]
+    unshrunk: Float[np.ndarray, "set bin block features outputs"]
 
 
-def summed(equations: Equations, members: np.ndarray) -> Sums:
-    """The sums over the folds that each row of `members` `(set, fold)` marks."""
+def summed(equations: Equations, members: Shaped[np.ndarray, "set fold"]) -> Sums:
+    """The sums over the folds that each row of `members` marks."""
     shares = members[None] * equations.weights.T[:, None, :]
 
-    def total(means: np.ndarray) -> np.ndarray:
+    def total(means: Float[np.ndarray, "fold bin *item"]) -> Float[np.ndarray, "set bin *item"]:
         flat = means.reshape(*means.shape[:2], -1).swapaxes(0, 1)
         return (shares @ flat).swapaxes(0, 1).reshape(len(members), *means.shape[1:])
 
     return Sums(total(equations.gram), total(equations.targets), members @ equations.weights)
 
 
-def leave_one_out(folds: int) -> np.ndarray:
+def leave_one_out(folds: int) -> Float[np.ndarray, "folds+1 folds"]:
     """Members of the replicas: first all folds, then all but each one."""
     return np.r_[np.ones((1, folds)), 1 - np.eye(folds)]
 
 
-def solve(sums: Sums, basis: np.ndarray, ridge: np.ndarray, *, unshrink: bool = False) -> Solution:
+def solve(sums: Sums, basis: Basis, ridge: Ridge, *, unshrink: bool = False) -> Minimiser:
     """Minimise the loss of each set. `ridge` is relative to each feature's mean square.
 
     Raises:
@@ -58,7 +62,7 @@ def solve(sums: Sums, basis: np.ndarray, ridge: np.ndarray, *, unshrink: bool = 
     _, bins, blocks, features, outputs = sums.targets.shape
     size = basis.shape[1]
     if size == 0:
-        return Solution(*np.zeros((2, *sums.targets.shape)))
+        return Minimiser(*np.zeros((2, *sums.targets.shape)))
     reach = int(np.count_nonzero(basis, axis=1).max())
     padded = np.pad(basis, ((0, 0), (0, reach)))
     overlaps = np.stack([basis * padded[:, j : j + size] for j in range(reach)], axis=2)
@@ -82,10 +86,10 @@ def solve(sums: Sums, basis: np.ndarray, ridge: np.ndarray, *, unshrink: bool = 
             spline = spline.reshape(blocks, size, features, outputs).swapaxes(0, 1)
             solved[step, index] = np.tensordot(basis, spline, 1)
             targets = np.multiply.outer(weights, penalty)[..., None] * solved[0, index]
-    return Solution(solved[0], solved[0] + 2 * solved[1] if unshrink else solved[0])
+    return Minimiser(solved[0], solved[0] + 2 * solved[1] if unshrink else solved[0])
 
 
-def solve_surely(sums: Sums, basis: np.ndarray, ridge: np.ndarray) -> Solution:
+def solve_surely(sums: Sums, basis: Basis, ridge: Ridge) -> Minimiser:
     """`solve`, with the ridge raised as far as a minimum requires."""
     for extra in (0, 1e-5, 1e-3, 1e-2, 0.1, 1):
         try:
@@ -95,8 +99,8 @@ def solve_surely(sums: Sums, basis: np.ndarray, ridge: np.ndarray) -> Solution:
     return solve(sums, basis, ridge + 1e3, unshrink=True)
 
 
-def _lapack_band(band: np.ndarray) -> np.ndarray:
-    """Blocks `(time, offset, block, row, column)` in LAPACK's lower band storage."""
+def _lapack_band(band: Float[np.ndarray, "time offset block row row"]) -> Float[np.ndarray, "_ _"]:
+    """The blocks in LAPACK's lower band storage."""
     size, reach, blocks, features, _ = band.shape
     columns = np.zeros((blocks, size, features, reach + 1, features))
     columns[:, :, :, :reach] = band.transpose(2, 0, 3, 1, 4)

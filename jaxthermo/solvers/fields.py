@@ -1,16 +1,17 @@
-"""Learned fields as pytrees: `field(z, t, replica)` maps `(dim, points)` to `(outputs, points)`.
+"""Learned fields as pytrees: `field(z, t, replica)` maps columns of states to their values.
 
 All is in standard units, with time in frames from the record's start. Replica 0 is the fit to all
 the data, and replica k + 1 never saw fold k.
 """
 
-from typing import Any
+from collections.abc import Callable
+from typing import Protocol
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from flax import struct
-from jax import Array
+from jaxtyping import Array, Float, Int
 
 from jaxthermo.models.embedding import mix
 from jaxthermo.models.features import AnyFeatures
@@ -19,8 +20,22 @@ from jaxthermo.models.features import AnyFeatures
 _LEAST_PIVOT = 0.3
 _MOST_LOG_SCALE = 12.0
 
+Points = Float[Array, "dim points"]
+Values = Float[Array, "_outputs points"]
+Matrices = Float[Array, "noisy noisy points"]
+Square = Float[np.ndarray, "noisy noisy"]
+Time = Float[Array, ""]
+Replica = Int[Array, ""] | int
 
-def bracket(times: Array | np.ndarray, t: Array) -> tuple[Array, Array, Array]:
+
+class LearnedField(Protocol):
+    """A function of state and time. `whole()` drops the fits that leave out a fold."""
+
+    def __call__(self, z: Points, t: Time, replica: Replica) -> Values: ...
+    def whole(self) -> "LearnedField": ...
+
+
+def bracket(times: Float[np.ndarray, " slice"], t: Time) -> tuple[Array, Array, Array]:
     """The slices on each side of `t`, and the later one's share; outside, the nearest holds."""
     grid = jnp.asarray(times)
     earlier = jnp.clip(jnp.sum(grid <= t) - 1, 0, max(len(grid) - 2, 0))
@@ -31,13 +46,13 @@ def bracket(times: Array | np.ndarray, t: Array) -> tuple[Array, Array, Array]:
 
 @struct.dataclass
 class LinearField:
-    """Features times `coefficients` `(replica, slice, feature, output)`, linear in time."""
+    """Features times coefficients, which are linear in time between the slices."""
 
     features: AnyFeatures
-    times: np.ndarray
-    coefficients: np.ndarray
+    times: Float[np.ndarray, " slice"]
+    coefficients: Float[np.ndarray, "replica slice features outputs"]
 
-    def __call__(self, z: Array, t: Array, replica: Array | int) -> Array:
+    def __call__(self, z: Points, t: Time, replica: Replica) -> Values:
         table = jnp.asarray(self.coefficients)
         if len(self.times) == 1:
             return mix(table[replica, 0].T, self.features(z))
@@ -46,7 +61,6 @@ class LinearField:
         return mix(theta.T, self.features(z))
 
     def whole(self) -> "LinearField":
-        """Only the fit to all the data."""
         return LinearField(self.features, self.times, self.coefficients[:1].copy())
 
 
@@ -54,13 +68,13 @@ class LinearField:
 class ConstantDiffusion:
     """One positive-definite matrix, and its inverse."""
 
-    matrix: np.ndarray
-    inverse: np.ndarray
+    matrix: Square
+    inverse: Square
 
-    def __call__(self, z: Array, t: Array, replica: Array | int) -> Array:
+    def __call__(self, z: Points, t: Time, replica: Replica) -> Values:
         return jnp.broadcast_to(self.matrix.reshape(-1, 1), (self.matrix.size, z.shape[1]))
 
-    def solve(self, z: Array, t: Array, vectors: Array) -> Array:
+    def solve(self, z: Points, t: Time, vectors: Values) -> Values:
         """D⁻¹ times a vector at each point."""
         return mix(self.inverse, vectors)
 
@@ -73,12 +87,12 @@ class LocalDiffusion:
     floor on its pivots, which makes D positive definite, is thus relative to the local level.
     """
 
-    root: np.ndarray
-    log_scale: Any
-    stages: tuple[Any, ...]
+    root: Square
+    log_scale: LearnedField
+    stages: tuple[LearnedField, ...]
 
-    def factor(self, z: Array, t: Array) -> Array:
-        """L, as `(dim, dim, points)`."""
+    def factor(self, z: Points, t: Time) -> Matrices:
+        """L."""
         dim = len(self.root)
         factor = jnp.broadcast_to(self.root[..., None], (dim, dim, z.shape[1]))
         level = jnp.clip(self.log_scale(z, t, 0), -_MOST_LOG_SCALE, _MOST_LOG_SCALE)
@@ -87,7 +101,7 @@ class LocalDiffusion:
             factor = _product(factor, _floored_cholesky(stage(z, t, 0).reshape(dim, dim, -1)))
         return factor
 
-    def whitener(self, z: Array, t: Array, replica: Array | int = 0) -> Array:
+    def whitener(self, z: Points, t: Time, replica: Replica = 0) -> Matrices:
         """L⁻¹, by forward substitution."""
         factor = self.factor(z, t)
         rows: list[Array] = []
@@ -96,11 +110,11 @@ class LocalDiffusion:
             rows.append((jnp.eye(len(factor))[i][:, None] - known) / factor[i, i][None])
         return jnp.stack(rows)
 
-    def __call__(self, z: Array, t: Array, replica: Array | int) -> Array:
+    def __call__(self, z: Points, t: Time, replica: Replica) -> Values:
         factor = self.factor(z, t)
         return _product(factor, factor.swapaxes(0, 1)).reshape(-1, z.shape[1])
 
-    def solve(self, z: Array, t: Array, vectors: Array) -> Array:
+    def solve(self, z: Points, t: Time, vectors: Values) -> Values:
         """D⁻¹ times a vector at each point."""
         whitener = self.whitener(z, t)
         return apply(whitener.swapaxes(0, 1), apply(whitener, vectors))
@@ -110,20 +124,38 @@ class LocalDiffusion:
 class ColouredField:
     """L times a field that was learned from whitened increments."""
 
-    white: LinearField
+    white: LearnedField
     diffusion: LocalDiffusion
 
-    def __call__(self, z: Array, t: Array, replica: Array | int) -> Array:
+    def __call__(self, z: Points, t: Time, replica: Replica) -> Values:
         return apply(self.diffusion.factor(z, t), self.white(z, t, replica))
 
     def whole(self) -> "ColouredField":
-        """Only the fit to all the data."""
         return ColouredField(self.white.whole(), self.diffusion)
 
 
+@struct.dataclass
+class Fields:
+    """All that was learned of continuous paths. A field that is zero is not among the `named`."""
+
+    named: dict[str, LearnedField]
+    diffusion: ConstantDiffusion | LocalDiffusion
+    damping: Square | None = None
+
+    def __call__(self, name: str, z: Points, t: Time, replica: Replica) -> Values:
+        return self.named[name](z, t, replica) if name in self.named else jnp.zeros_like(z[:1])
+
+    def whole(self) -> "Fields":
+        """Without the fits that leave out a fold."""
+        named = {name: field.whole() for name, field in self.named.items()}
+        return Fields(named, self.diffusion, self.damping)
+
+
 @jax.jit
-def evaluate(field: Any, points: Array, times: Array) -> Array:
-    """`(points, outputs)` values at `(points, dim)`, at one time or at a time for each."""
+def evaluate(
+    field: Callable, points: Float[Array, "points dim"], times: Float[Array, "*points"]
+) -> Float[Array, "points outputs"]:
+    """A field's values, at one time or at a time for each point."""
     with jax.default_matmul_precision("highest"):
         if times.ndim == 0:
             return field(points.T, times, 0).T
@@ -132,16 +164,16 @@ def evaluate(field: Any, points: Array, times: Array) -> Array:
         )
 
 
-def apply(matrices: Array, vectors: Array) -> Array:
-    """`(i, j, points)` times `(j, points)`."""
+def apply(matrices: Matrices, vectors: Values) -> Values:
+    """Each point's matrix times its vector."""
     return (matrices * vectors[None]).sum(axis=1)
 
 
-def _product(left: Array, right: Array) -> Array:
+def _product(left: Matrices, right: Matrices) -> Matrices:
     return (left[:, :, None] * right[None]).sum(axis=1)
 
 
-def _floored_cholesky(matrices: Array) -> Array:
+def _floored_cholesky(matrices: Matrices) -> Matrices:
     rest, columns = (matrices + matrices.swapaxes(0, 1)) / 2, []
     for i in range(len(matrices)):
         pivot = jnp.sqrt(jnp.maximum(rest[i, i], _LEAST_PIVOT))

@@ -2,26 +2,32 @@
 
 from collections.abc import Callable
 from functools import cache, partial
-from typing import Any, NamedTuple
+from typing import NamedTuple, cast
 
+import flax.linen as nn
 import jax
 import jax.numpy as jnp
 import numpy as np
 import optax
-from jax import Array
+from jaxtyping import Array, Bool, Float, Int, PyTree
 
 from jaxthermo._errors import InputError
 from jaxthermo._progress import progress
 from jaxthermo.models.network import MLP
 from jaxthermo.solvers.devices import host_share, map_items, sum_over_hosts
 
-# loss(apply, data, examples) gives each example's loss; apply maps inputs to the network's outputs.
-Loss = Callable[[Callable[[Array], Array], Any, Array], Array]
+Network = Callable[[Float[Array, "batch inputs"]], Float[Array, "batch ..."]]
+Indices = Int[Array, " batch"]
+Losses = Float[Array, " batch"]
+# loss(network, data, examples) gives each example's loss.
+Loss = Callable[[Network, PyTree, Indices], Losses]
 
 _CACHED_SLICES = 2
 _MOST_VALIDATION = 3 * 2**14
 _POOLED_STEPS = (100, 140)
 _SLICE_STEPS = 10
+
+Mask = Bool[np.ndarray, " examples"]
 
 
 class Examples(NamedTuple):
@@ -30,9 +36,9 @@ class Examples(NamedTuple):
     They must come in random order.
     """
 
-    slices: np.ndarray
-    halves: np.ndarray
-    validates: np.ndarray
+    slices: Int[np.ndarray, " examples"]
+    halves: Int[np.ndarray, " examples"]
+    validates: Mask
 
 
 class _Regime(NamedTuple):
@@ -50,16 +56,22 @@ class _Regime(NamedTuple):
 class _Task(NamedTuple):
     """One network's job. Its lists of examples are padded; the counts say how many are real."""
 
-    params: Any
-    training: Any
-    training_count: Any
-    validation: Any
-    validation_count: Any
+    params: PyTree
+    training: Int[np.ndarray, "*tasks training"]
+    training_count: Int[np.ndarray, "*tasks"]
+    validation: Int[np.ndarray, "*tasks validation"]
+    validation_count: Int[np.ndarray, "*tasks"]
 
 
 def train(
-    model: MLP, module: Any, inputs: int, loss: Loss, data: Any, examples: Examples, seed: int
-) -> Any:
+    model: MLP,
+    module: nn.Module,
+    inputs: int,
+    loss: Loss,
+    data: PyTree,
+    examples: Examples,
+    seed: int,
+) -> PyTree:
     """Parameters with the leading axes (member, slice).
 
     The parallel schedule has two members, each trained on one half; the sequential has one.
@@ -90,12 +102,12 @@ def train(
 
 
 @partial(jax.jit, static_argnums=(0, 1))
-def _initial(module: Any, inputs: int, seed: int) -> Any:
+def _initial(module: nn.Module, inputs: int, seed: int) -> PyTree:
     keys = jax.random.split(jax.random.key(seed))
     return jax.vmap(lambda key: module.init(key, jnp.zeros((1, inputs))))(keys)
 
 
-def _sequential(model: MLP, run: Callable[..., Any], params: Any, tasks: _Task) -> Any:
+def _sequential(model: MLP, run: Callable, params: PyTree, tasks: _Task) -> PyTree:
     """An epoch is one pass over a slice's training examples."""
     most = int(tasks.training_count.max())
     batch = min(model.batch_size, most)
@@ -109,8 +121,8 @@ def _sequential(model: MLP, run: Callable[..., Any], params: Any, tasks: _Task) 
     return jax.tree.map(lambda *leaves: np.stack(leaves, axis=1), *trained)
 
 
-def _tasks(groups: np.ndarray, count: int, validates: np.ndarray, most: int) -> _Task:
-    def lists(wanted: np.ndarray, most: int) -> tuple[np.ndarray, np.ndarray]:
+def _tasks(groups: Int[np.ndarray, " examples"], count: int, validates: Mask, most: int) -> _Task:
+    def lists(wanted: Mask, most: int) -> tuple[np.ndarray, np.ndarray]:
         own = groups[wanted].astype(np.min_scalar_type(count))
         members, sizes = (
             np.flatnonzero(wanted).astype(np.int32)[np.argsort(own, kind="stable")],
@@ -124,20 +136,20 @@ def _tasks(groups: np.ndarray, count: int, validates: np.ndarray, most: int) -> 
     return _Task(None, *lists(~validates, len(validates)), *lists(validates, most))
 
 
-def _rows(tree: Any, rows: Any) -> Any:
+def _rows(tree: PyTree, rows: slice | Int[np.ndarray, " rows"]) -> PyTree:
     return jax.tree.map(lambda leaf: leaf[rows], tree)
 
 
 def _run(
     model: MLP,
-    module: Any,
+    module: nn.Module,
     loss: Loss,
-    data: Any,
+    data: PyTree,
     regime: _Regime,
     tasks: _Task,
     block: int,
     shared: bool = True,
-) -> Any:
+) -> PyTree:
     """Train every task, a few blocks to a call, with the calls dealt out among the hosts."""
     count = len(tasks.training)
     size = (
@@ -170,40 +182,40 @@ def _adam(learning_rate: float, weight_decay: float) -> optax.GradientTransforma
 
 
 class _Progress(NamedTuple):
-    params: Any
-    average: Any
-    state: Any
-    rate: Array
-    epoch: Array
-    misses: Array
-    best: Any
-    best_losses: Array
+    params: PyTree
+    average: PyTree
+    state: PyTree
+    rate: Float[Array, ""]
+    epoch: Int[Array, ""]
+    misses: Int[Array, ""]
+    best: PyTree
+    best_losses: Float[Array, " validation"]
 
 
 @partial(jax.jit, static_argnums=(2, 3, 4, 5, 6, 7))
 def _train_tasks(
-    data: Any,
+    data: PyTree,
     tasks: _Task,
-    module: Any,
+    module: nn.Module,
     loss: Loss,
     optimizer: optax.GradientTransformation,
     regime: _Regime,
     max_epochs: int,
     block: int,
-) -> Any:
-    def one(data: Any, task: _Task) -> Any:
+) -> PyTree:
+    def one(data: PyTree, task: _Task) -> PyTree:
         real = jnp.arange(len(task.validation)) < task.validation_count
         count = jnp.maximum(task.validation_count, 1)
 
-        def losses(params: Any, examples: Array) -> Array:
-            return loss(partial(module.apply, params), data, examples)
+        def losses(params: PyTree, examples: Indices) -> Losses:
+            return loss(cast(Network, partial(module.apply, params)), data, examples)
 
-        def validate(params: Any) -> Array:
+        def validate(params: PyTree) -> Array:
             chunks = -(-len(task.validation) // regime.batch)
             padded = jnp.resize(task.validation, (chunks, regime.batch))
             return jax.lax.map(partial(losses, params), padded).ravel()[: len(real)] * real
 
-        def step(now: _Progress, index: Array) -> tuple[_Progress, None]:
+        def step(now: _Progress, index: Int[Array, ""]) -> tuple[_Progress, None]:
             # The examples were shuffled once; walking round them shifts the batches every epoch.
             first = (now.epoch * regime.steps + index).astype(jnp.uint32) * regime.batch
             places = first + jnp.arange(regime.batch, dtype=jnp.uint32)
@@ -233,7 +245,7 @@ def _train_tasks(
 
         def unfinished(now: _Progress) -> Array:
             has_data = (task.training_count > 0) & (task.validation_count > 0)
-            return has_data & (now.misses < regime.patience) & (now.epoch < max_epochs)
+            return (now.misses < regime.patience) & (now.epoch < max_epochs) & has_data
 
         params, zero = task.params, jnp.zeros((), jnp.int32)
         rate = jnp.float32(regime.rate)

@@ -3,15 +3,41 @@
 from typing import NamedTuple
 
 import numpy as np
+from jaxtyping import Bool, Float, Int
+
+from jaxthermo._errors import InputError
+
+FEWEST_FOLDS = 4
+
+# The fit to all the data, then those that leave out each fold.
+Replicas = Float[np.ndarray, "replica slice *item"]
 
 
 class Folds(NamedTuple):
-    """Each fold's share of the data, and whether neighbours are stretches of the same path."""
+    """The folds that hold data.
 
-    shares: np.ndarray
+    Attributes:
+        shares: Each one's share of the data.
+        adjoin: Whether neighbours are stretches of the same path.
+        blind: For every fold, empty or not, the replica that did not see it.
+    """
+
+    shares: Float[np.ndarray, " fold"]
     adjoin: bool
+    blind: Int[np.ndarray, " any_fold"]
 
-    def stderr(self, replicas: np.ndarray) -> np.ndarray:
+    @classmethod
+    def of(cls, pairs: Float[np.ndarray, " any_fold"], adjoin: bool) -> "Folds":
+        """From the number of pairs in every fold."""
+        used = pairs > 0
+        if used.sum() < FEWEST_FOLDS:
+            raise InputError(
+                f"There are too few frames for an error bar: {int(pairs.sum())} steps between "
+                "consecutive frames. Give at least 64 in one path, or at least 8 paths."
+            )
+        return cls(pairs[used] / pairs.sum(), adjoin, np.cumsum(used) * used)
+
+    def stderr(self, replicas: Float[np.ndarray, " rows *shape"]) -> Float[np.ndarray, "*shape"]:
         """Standard error of `replicas[0]`, from the values with each fold left out that follow it.
 
         Any rows after those come from `crossed`.
@@ -27,14 +53,14 @@ class Folds(NamedTuple):
         # The spread of Student's t, so that two errors cover 95% despite the few folds.
         return np.sqrt(variance * (count - 1) / max(count - 3, 1))
 
-    def crossed(self, left: np.ndarray, right: np.ndarray) -> np.ndarray:
-        """`(pair, slice)` products of two folds' noises, from `(replica, slice, item)`."""
+    def crossed(self, left: Replicas, right: Replicas) -> Float[np.ndarray, "pair slice"]:
+        """Products of the noises of every two folds."""
         moved_left, moved_right = left[1:] - left[0], right[1:] - right[0]
         products = moved_left.swapaxes(0, 1) @ moved_right.transpose(1, 2, 0)
         first, second = np.triu_indices(len(self.shares), 1)
         return (products[:, first, second] + products[:, second, first]).T / 2
 
-    def paired(self, left: np.ndarray, right: np.ndarray) -> np.ndarray:
+    def paired(self, left: Replicas, right: Replicas) -> Replicas:
         """Replicas of Σ left·right over the last axis, without the product of their own noises.
 
         That product is what fakes dissipation at equilibrium. Taking it out equals pairing only
@@ -54,3 +80,13 @@ class Folds(NamedTuple):
         value = products[0] - scale * np.tensordot(1 - self.shares, noise, 1)
         left_out = products[1:] + own * count / (count - 2)
         return np.concatenate([value[None], left_out - left_out.mean(axis=0) + value])
+
+
+def filled(
+    values: Replicas, supported: Bool[np.ndarray, " slice"], times: Float[np.ndarray, " slice"]
+) -> Replicas:
+    """With each slice that has no data taken from the nearest that has."""
+    if supported.all():
+        return values
+    known = np.flatnonzero(supported)
+    return values[:, known[np.abs(times[:, None] - times[known]).argmin(axis=1)]]

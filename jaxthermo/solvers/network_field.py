@@ -1,16 +1,16 @@
 """A field made of trained networks."""
 
 from dataclasses import replace
-from typing import Any
 
+import flax.linen as nn
 import jax
 import jax.numpy as jnp
 import numpy as np
 from flax import struct
-from jax import Array
+from jaxtyping import Array, Float, Int, PyTree
 
 from jaxthermo.models.embedding import Embedding, mix
-from jaxthermo.solvers.fields import bracket
+from jaxthermo.solvers.fields import Points, Replica, Time, Values, bracket
 
 
 @struct.dataclass
@@ -20,21 +20,20 @@ class NetworkField:
     Attributes:
         embedding: Turns a state into the networks' inputs; the slice's `clock` is one more.
         params: With the leading axes (network, slice).
-        members: `(replica, term)` the networks that each replica sums.
-        weights: `(term,)` their weights.
+        members: The networks that each replica sums, with these `weights`.
         output: Matrix from the networks' outputs to the field's.
     """
 
     embedding: Embedding
-    times: np.ndarray
-    clock: np.ndarray
-    params: Any
-    members: np.ndarray
-    weights: np.ndarray
-    output: np.ndarray
-    module: Any = struct.field(pytree_node=False)
+    times: Float[np.ndarray, " slice"]
+    clock: Float[np.ndarray, " slice"]
+    params: PyTree
+    members: Int[np.ndarray, "replica term"]
+    weights: Float[np.ndarray, " term"]
+    output: Float[np.ndarray, "outputs outputs"]
+    module: nn.Module = struct.field(pytree_node=False)
 
-    def __call__(self, z: Array, t: Array, replica: Array | int) -> Array:
+    def __call__(self, z: Points, t: Time, replica: Replica) -> Values:
         earlier, later, share = bracket(self.times, t)
         sides = [(earlier, 1 - share), (later, share)] if len(self.times) > 1 else [(earlier, 1.0)]
         points, total = self.embedding(z).T, jnp.zeros(())
@@ -55,17 +54,17 @@ class NetworkField:
         return replace(self, members=distinct.reshape(1, -1), weights=weights)
 
 
-def with_clock(points: Array, clock: Array) -> Array:
-    """`(..., inputs)` with the time as one more input."""
+def with_clock(points: Float[Array, "n inputs"], clock: Time) -> Float[Array, "n inputs+1"]:
+    """With the time as one more input."""
     column = jnp.broadcast_to(clock, points.shape[:-1])[..., None]
     return jnp.concatenate([points, column.astype(points.dtype)], axis=-1)
 
 
-def clock_of(times: np.ndarray, sequential: bool) -> np.ndarray:
+def clock_of(times: Float[np.ndarray, " slice"], sequential: bool) -> Float[np.ndarray, " slice"]:
     """Each slice's time as an input of unit variance; the sequential recipe has no such input."""
     return np.zeros(len(times)) if sequential else (times - times.mean()) / (times.std() or 1)
 
 
-def blind_members(folds: int, halves: int) -> np.ndarray:
+def blind_members(folds: int, halves: int) -> Int[np.ndarray, " folds+1"]:
     """For each replica, the member that did not train on its fold. Fold k is in half k mod 2."""
     return np.r_[0, (np.arange(folds) + 1) % halves]

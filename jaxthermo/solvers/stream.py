@@ -3,15 +3,15 @@
 from collections import deque
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
-import jax.numpy as jnp
 import numpy as np
-from jax import Array
+from jaxtyping import Array, Float, Int, PyTree
 
 from jaxthermo._progress import progress
-from jaxthermo.data.chart import Chart
+from jaxthermo.currents.states import FrameStates
+from jaxthermo.data.chart import Chart, Rows
 from jaxthermo.data.layout import WINDOW, Layout
 from jaxthermo.data.sources import Source
 from jaxthermo.data.tiles import Thinning, Tiles, tiles
@@ -22,45 +22,37 @@ _IN_FLIGHT = 2
 
 
 class Batch(NamedTuple):
-    """Tiles in standard units `(rows, frames, columns)`, with their frames' times and folds."""
+    """Tiles in standard units, with their frames' times and their folds."""
 
-    values: Any
-    times: Any
-    folds: Any
+    values: Float[Array | np.ndarray, "*tiles rows frames columns"]
+    times: Float[Array | np.ndarray, "*tiles frames"]
+    folds: Int[Array | np.ndarray, "*tiles"]
 
 
 @dataclass(frozen=True, eq=False)
 class Stream:
-    """Data, the units they are worked in, and how they are dealt out.
-
-    With `positions_only`, each point carries its next step as further columns. The step is taken
-    in float64, since differences of differences would drown in the rounding of float32.
-    """
+    """Data, the units of their states, how they are dealt out, and how states are read."""
 
     source: Source
     chart: Chart
     layout: Layout
     points: int
-    positions_only: bool
+    states: FrameStates
 
-    def standardise(self, rows: np.ndarray) -> np.ndarray:
-        """`(..., frames, columns)` as the kernels take them."""
-        if not self.positions_only:
-            return self.chart.standardise(rows)
-        z = self.chart.standardise(rows, np.float64)
-        steps = np.diff(z, axis=-2, append=np.nan)
-        return np.concatenate([z, steps], axis=-1, dtype=np.float32, casting="same_kind")
+    def halo(self, lags: int) -> int:
+        """How many frames past a window its pairs read."""
+        return lags * (1 + self.states.lookahead)
 
     def run(
         self,
-        kernel: Callable[[Batch], Any],
+        kernel: Callable[[Batch], PyTree],
         label: str,
         *,
         lags: int,
         width: int,
         share: float = 1.0,
         everywhere: bool = False,
-    ) -> Iterator[tuple[Tiles, Any]]:
+    ) -> Iterator[tuple[Tiles, PyTree]]:
         """Each batch of tiles with the kernel's output, in NumPy.
 
         Args:
@@ -76,17 +68,17 @@ class Stream:
         batches = tiles(
             self.source,
             self.layout,
-            halo=lags * (1 + self.positions_only),
+            halo=self.halo(lags),
             rows=rows,
             count=-(-count // jax.local_device_count()) * jax.local_device_count(),
             thinning=Thinning(share),
             part=(0, 1) if everywhere else host_share(),
         )
         # The device works on one batch while the next is being cut.
-        pending: deque[tuple[Tiles, Any]] = deque()
+        pending: deque[tuple[Tiles, PyTree]] = deque()
         with progress(label, share * self.points) as advance:
             for batch in batches:
-                values = self.standardise(batch.values)
+                values = self.states.standardise(self.chart, batch.values)
                 pending.append((batch, kernel(Batch(values, self._times(batch), batch.folds))))
                 advance(WINDOW * int((batch.tracks >= 0).sum()))
                 if len(pending) > _IN_FLIGHT:
@@ -94,7 +86,7 @@ class Stream:
             while pending:
                 yield _fetched(*pending.popleft())
 
-    def _times(self, batch: Tiles) -> np.ndarray:
+    def _times(self, batch: Tiles) -> Float[np.ndarray, "tiles frames"]:
         """Time in frames from the record's start: exact, or the middle of the tile's bin."""
         edges, starts = self.layout.edges, batch.starts[:, :1]
         offsets = np.arange(batch.values.shape[2])[None, :]
@@ -103,20 +95,17 @@ class Stream:
         return (self.layout.times[self.layout.bin_of(starts)] + 0 * offsets).astype(np.float32)
 
 
-def _fetched(batch: Tiles, output: Any) -> tuple[Tiles, Any]:
+def _fetched(batch: Tiles, output: PyTree) -> tuple[Tiles, PyTree]:
     return batch, jax.tree.map(np.asarray, output)
 
 
-def states(tile: Array, lag: int, positions_only: bool) -> tuple[Array, Array]:
-    """A tile's states `(frames, dim, rows)`, zero where missing, and which are present.
-
-    From positions only, a state is the midpoint and the mean velocity of a step of `lag` frames.
-    """
-    z = tile.transpose(1, 2, 0)
-    if positions_only:
-        x, steps = jnp.split(z, 2, axis=1)
-        frames = len(z) - lag
-        leap = sum((steps[i : i + frames] for i in range(1, lag)), steps[:frames])
-        z = jnp.concatenate([x[:frames] + leap / 2, leap / lag], axis=1)
-    present = ~jnp.isnan(z).any(axis=1, keepdims=True)
-    return jnp.where(present, z, 0), present.astype(z.dtype)
+def sampled_rows(
+    source: Source, layout: Layout, halo: int, thinning: Thinning, convert: Callable[[Rows], Rows]
+) -> tuple[np.ndarray, ...]:
+    """Converted windows in memory, with each one's track, first frame and fold."""
+    parts = []
+    for batch in tiles(source, layout, halo=halo, rows=32, count=64, thinning=thinning):
+        real = batch.tracks >= 0
+        folds = np.broadcast_to(batch.folds[:, None], real.shape)[real]
+        parts.append((convert(batch.values[real]), batch.tracks[real], batch.starts[real], folds))
+    return tuple(map(np.concatenate, zip(*parts, strict=True)))

@@ -1,22 +1,23 @@
 """What an instrument does to a path."""
 
 import numpy as np
-from numpy.typing import ArrayLike
+from jaxtyping import Float
 
 from jaxthermo._errors import InputError
+from jaxthermo._shapes import ArrayLike
 from jaxthermo.data._inputs import positive, whole
 
 
 def record(
-    x: ArrayLike,
+    x: Float[ArrayLike, "paths frames dim"],
     *,
     exposure: int = 1,
     noise: float = 0.0,
     pixel: float | None = None,
     missing: float = 0.0,
     seed: int = 0,
-) -> np.ndarray:
-    """Blur, jitter, round and lose the points of `(paths, frames, dim)`, in that order.
+) -> Float[np.ndarray, "paths exposures dim"]:
+    """Blur, jitter, round and lose the points of paths, in that order.
 
     Args:
         x: The true paths.
@@ -25,6 +26,9 @@ def record(
         pixel: Positions are rounded to multiples of this.
         missing: Chance that a point is lost, and so NaN.
         seed: Seed of the noise and the losses.
+
+    >>> jt.systems.record([[[0.0], [0.8], [2.0], [2.4]]], exposure=2, pixel=0.5).ravel()
+    array([0.5, 2. ])
     """
     paths, rng = np.asarray(x, float), np.random.default_rng(seed)
     if paths.ndim != 3 or noise < 0 or not 0 <= missing < 1:

@@ -6,19 +6,19 @@ from functools import cached_property
 
 import jax
 import numpy as np
-from jax import Array
-from numpy.typing import ArrayLike
+from jaxtyping import Array, Float
 from scipy import integrate, sparse
 
+from jaxthermo._shapes import ArrayLike, PointsLike
 from jaxthermo.data._inputs import positive, whole
-from jaxthermo.systems.linear import heat_and_surprisal
+from jaxthermo.systems.linear import Entropies, Scalars, Vectors, heat_and_surprisal
 from jaxthermo.systems.master import Evolution, generator, production_rate, steady_probabilities
-from jaxthermo.systems.simulate import euler_maruyama
+from jaxthermo.systems.simulate import Paths, SampledLike, euler_maruyama
 
 
 @dataclass(frozen=True, eq=False)
 class GridSystem:
-    """dx = force(x, t) dt + √(2D) dW. Fields take points `(..., 1)` and one time.
+    """dx = force(x, t) dt + √(2D) dW. Fields take points with `dim` = 1, and one time.
 
     Attributes:
         force: An elementwise JAX function of position and time.
@@ -27,20 +27,31 @@ class GridSystem:
         periodic: Whether the ends are joined. Sampled paths are not wrapped.
         start: Unnormalised density at time 0; by default steady under `force(x, 0)`.
         cells: Number of grid cells; errors fall as its inverse square.
+
+    >>> ring = jt.systems.GridSystem(lambda x, t: 2.0, 0.5, (0, 1), periodic=True, cells=200)
+    >>> ring.drift([0.3]), ring.diffusion([0.3]), ring.velocity([0.3]).round(3)
+    (array([2.]), array([[0.5]]), array([2.]))
+    >>> np.allclose([ring.log_density([0.3]), ring.temporal_score([0.3])], 0, atol=1e-6)
+    True
+    >>> round(ring.rate(), 2), round(ring.entropy(0.1), 2)  # The rate is force² / D.
+    (8.0, 0.8)
+    >>> x = ring.sample(paths=4000, steps=1, dt=0.1, substeps=1)
+    >>> print(ring.path_entropy(x, dt=0.1)[:, -1].mean().round(1))
+    0.8
     """
 
-    force: Callable[[Array, Array], Array]
+    force: Callable[[Float[Array, "*shape"], Float[Array, ""]], Float[Array, "*shape"]]
     diffusivity: float
     bounds: tuple[float, float]
     _: KW_ONLY
     periodic: bool = False
-    start: Callable[[np.ndarray], np.ndarray] | None = None
+    start: Callable[[Float[np.ndarray, " cells"]], Float[np.ndarray, " cells"]] | None = None
     cells: int = 800
 
     def sample(
         self, paths: int, steps: int, dt: float, *, substeps: int = 20, seed: int = 0
-    ) -> np.ndarray:
-        """`(paths, steps + 1, 1)` points, by Euler-Maruyama."""
+    ) -> Paths:
+        """Paths of `steps + 1` frames, by Euler-Maruyama."""
         cumulative = np.r_[0, np.cumsum(self._evolution.start)]
         draws = np.random.default_rng(seed).random((whole(paths, "paths"), 1))
         first = np.interp(draws, cumulative, np.linspace(*self.bounds, self.cells + 1))
@@ -48,25 +59,25 @@ class GridSystem:
             self.force, self.diffusivity, first, dt, steps, substeps=substeps, seed=seed
         )
 
-    def drift(self, x: ArrayLike, t: float = 0.0) -> np.ndarray:
+    def drift(self, x: Float[ArrayLike, "*shape"], t: float = 0.0) -> Float[np.ndarray, "*shape"]:
         """The force at every point."""
         return np.broadcast_to(np.asarray(self._force(np.asarray(x), t), float), np.shape(x))
 
-    def diffusion(self, x: ArrayLike, t: float = 0.0) -> np.ndarray:
+    def diffusion(self, x: PointsLike, t: float = 0.0) -> Float[np.ndarray, "*batch dim dim"]:
         """D at every point."""
         return np.full((*np.shape(x), 1), float(self.diffusivity))
 
-    def log_density(self, x: ArrayLike, t: float = 0.0) -> np.ndarray:
+    def log_density(self, x: PointsLike, t: float = 0.0) -> Scalars:
         """log f."""
         return self._read(np.log(self._evolution(t) / self._width), x)
 
-    def velocity(self, x: ArrayLike, t: float = 0.0) -> np.ndarray:
+    def velocity(self, x: PointsLike, t: float = 0.0) -> Vectors:
         """The probability velocity, force − D ∂ₓ log f."""
         x, step = np.asarray(x, float), self._width
         slope = (self.log_density(x + step / 2, t) - self.log_density(x - step / 2, t)) / step
-        return self.drift(x, t) - self.diffusivity * slope[..., None]
+        return self.drift(x, t) - self.diffusivity * np.expand_dims(slope, -1)
 
-    def temporal_score(self, x: ArrayLike, t: float = 0.0) -> np.ndarray:
+    def temporal_score(self, x: PointsLike, t: float = 0.0) -> Scalars:
         """∂ₜ log f."""
         p = self._evolution(t)
         return self._read(generator(self._rates(t)) @ p / p, x)
@@ -79,10 +90,10 @@ class GridSystem:
         """Mean entropy produced from time 0."""
         return integrate.quad(self.rate, 0, duration, epsrel=1e-5)[0]
 
-    def path_entropy(self, x: ArrayLike, dt: float) -> np.ndarray:
-        """`(paths, frames)` running heat plus change of surprisal, along unwrapped paths."""
+    def path_entropy(self, x: SampledLike, dt: float) -> Entropies:
+        """Running heat plus change of surprisal, along unwrapped paths."""
 
-        def heat(start: np.ndarray, end: np.ndarray, t: float) -> np.ndarray:
+        def heat(start: Vectors, end: Vectors, t: float) -> Scalars:
             # Simpson's rule along the step: exact for a quartic potential.
             ends, middle = self.drift(start, t) + self.drift(end, t), (start + end) / 2
             force = (ends + 4 * self.drift(middle, t)) / 6
@@ -100,7 +111,7 @@ class GridSystem:
         return length / whole(self.cells, "cells", 3)
 
     @cached_property
-    def _centres(self) -> np.ndarray:
+    def _centres(self) -> Float[np.ndarray, " cells"]:
         return self.bounds[0] + self._width * (np.arange(self.cells) + 0.5)
 
     @cached_property
@@ -114,7 +125,7 @@ class GridSystem:
             density = np.exp(level - level.max())
         return Evolution(self._rates, np.maximum(density / density.sum(), 1e-300))
 
-    def _work(self, t: float) -> np.ndarray:
+    def _work(self, t: float) -> Float[np.ndarray, " walls"]:
         """Entropy given to the bath on moving to the next cell."""
         walls = self._centres[: self.cells if self.periodic else -1] + self._width / 2
         return self.drift(walls, t) * self._width / positive(self.diffusivity, "diffusivity")
@@ -126,6 +137,6 @@ class GridSystem:
         hops = self.diffusivity / self._width**2 * np.exp(np.r_[work, -work] / 2)
         return sparse.csr_array((hops, (np.r_[left, right], np.r_[right, left])))
 
-    def _read(self, values: np.ndarray, x: ArrayLike) -> np.ndarray:
+    def _read(self, values: Float[np.ndarray, " cells"], x: PointsLike) -> Scalars:
         period = self.cells * self._width if self.periodic else None
         return np.interp(np.asarray(x, float)[..., 0], self._centres, values, period=period)

@@ -1,17 +1,18 @@
 """Markov jump processes: a Gillespie simulator and the master-equation oracle."""
 
+from collections.abc import Callable
 from dataclasses import KW_ONLY, dataclass
-from functools import cached_property
-from typing import Any
+from functools import cached_property, partial
+from typing import TypeAlias
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
-from numpy.typing import ArrayLike
+from jaxtyping import Array, Float, Int
 from scipy import integrate, sparse
 
 from jaxthermo._errors import InputError
+from jaxthermo._shapes import ArrayLike
 from jaxthermo.data._inputs import positive, whole
 from jaxthermo.data.events import Events
 from jaxthermo.systems.master import Evolution, generator, production_rate, steady_probabilities
@@ -19,20 +20,34 @@ from jaxthermo.systems.master import Evolution, generator, production_rate, stea
 _TIME_NODES = 1025
 _DRAWS_PER_BLOCK = 2**18
 
+_Rates: TypeAlias = Float[ArrayLike, "states states"] | sparse.sparray | sparse.spmatrix
+_Scalar = Float[Array, ""]
+_Now = tuple[Int[Array, ""], _Scalar]  # One path's state and time.
+
 
 @dataclass(frozen=True, eq=False)
 class JumpSystem:
-    """Jumps between the states 0, 1, ...
+    """Jumps between the states 0, 1, ..., so that dpⱼ/dt = Σᵢ (pᵢ rates[i, j] − pⱼ rates[j, i]).
 
     Attributes:
         rates: `rates[i, j]` of the jump i → j, dense or SciPy sparse, or a function of time that
             returns it. The diagonal is ignored.
         start: Probabilities at time 0; by default steady under the rates of time 0.
+
+    >>> ring = jt.systems.JumpSystem([[0, 2, 1], [1, 0, 2], [2, 1, 0]])
+    >>> ring.probabilities().round(3), np.allclose(ring.temporal_score(), 0)
+    (array([0.333, 0.333, 0.333]), True)
+    >>> round(ring.rate(), 3), round(ring.entropy(10.0), 2)  # The rate is (2 − 1) log(2 / 1).
+    (0.693, 6.93)
+    >>> ring.sample(paths=500, steps=10, dt=1.0).shape
+    (500, 11)
+    >>> print(ring.path_entropy(ring.sample_events(500, duration=10.0), [10.0]).mean().round())
+    7.0
     """
 
-    rates: Any
+    rates: _Rates | Callable[[float], _Rates]
     _: KW_ONLY
-    start: ArrayLike | None = None
+    start: Float[ArrayLike, " states"] | None = None
 
     def sample_events(self, paths: int, duration: float, *, seed: int = 0) -> Events:
         """Dwells with exact times. Rates that vary are linear between 1025 even times."""
@@ -47,7 +62,7 @@ class JumpSystem:
         tables = tuple(map(jnp.asarray, (targets, table, ceiling)))
         while (clock < duration).any():
             draws = rng.standard_exponential((length, paths)), rng.random((length, paths))
-            visited = np.asarray(_gillespie(*tables, duration, state, clock, *draws), int)
+            visited = np.asarray(_gillespie(*tables, duration, state, clock, draws), int)
             before = np.r_[state[None], visited[:-1]]
             moments = clock + np.cumsum(draws[0] / ceiling[before], axis=0)
             jumped = (visited != before) & (moments < duration)
@@ -61,17 +76,19 @@ class JumpSystem:
         labels = tuple(map(str, range(len(targets))))
         return Events._from_rows(codes, starts, ends, track, range(paths), labels)
 
-    def sample(self, paths: int, steps: int, dt: float, *, seed: int = 0) -> np.ndarray:
-        """`(paths, steps + 1)` states: the paths of `sample_events` with this seed, on frames."""
+    def sample(
+        self, paths: int, steps: int, dt: float, *, seed: int = 0
+    ) -> Int[np.ndarray, "paths frames"]:
+        """The states of `sample_events` with this seed, on `steps + 1` frames."""
         events = self.sample_events(paths, whole(steps, "steps") * positive(dt, "dt"), seed=seed)
         return events.states[events._rows_at(dt * np.arange(steps + 1))]
 
-    def probabilities(self, t: float = 0.0) -> np.ndarray:
+    def probabilities(self, t: float = 0.0) -> Float[np.ndarray, " states"]:
         """The master equation's solution."""
         steady = self.start is None and not callable(self.rates)
         return self._evolution(0.0 if steady else t)
 
-    def temporal_score(self, t: float = 0.0) -> np.ndarray:
+    def temporal_score(self, t: float = 0.0) -> Float[np.ndarray, " states"]:
         """∂ₜ log p of every state."""
         p = self.probabilities(t)
         return generator(self._rates(t)) @ p / p
@@ -84,8 +101,10 @@ class JumpSystem:
         """Mean entropy produced from time 0."""
         return integrate.quad(self.rate, 0, duration, epsrel=1e-6)[0]
 
-    def path_entropy(self, events: Events, times: ArrayLike) -> np.ndarray:
-        """`(paths, times)` running entropy of paths from `sample_events`."""
+    def path_entropy(
+        self, events: Events, times: Float[ArrayLike, " times"]
+    ) -> Float[np.ndarray, "paths times"]:
+        """Running entropy of paths from `sample_events`."""
         times = np.asarray(times, float)
         origin, target = np.roll(events.states, 1), events.states
         nodes = self._nodes(float(events.ends.max()))
@@ -120,10 +139,12 @@ class JumpSystem:
             raise InputError("start must give each state a probability, and they must sum to 1.")
         return Evolution(self._rates, start / start.sum())
 
-    def _nodes(self, duration: float) -> np.ndarray:
+    def _nodes(self, duration: float) -> Float[np.ndarray, " nodes"]:
         return np.linspace(0, duration, _TIME_NODES if callable(self.rates) else 1)
 
-    def _exits(self, duration: float) -> tuple[np.ndarray, np.ndarray]:
+    def _exits(
+        self, duration: float
+    ) -> tuple[Int[np.ndarray, "states exits"], Float[np.ndarray, "nodes states exits"]]:
         """Each state's neighbours, and the cumulative rates to them at every time node."""
         matrices = [self._rates(t) for t in self._nodes(duration)]
         origin, target = sum(matrices[1:], matrices[0]).nonzero()
@@ -137,18 +158,17 @@ class JumpSystem:
 
 @jax.jit
 def _gillespie(
-    targets: Array,
-    table: Array,
-    ceiling: Array,
-    duration: float,
-    state: Array,
-    clock: Array,
-    waits: Array,
-    picks: Array,
-) -> Array:
+    targets: Int[Array, "states exits"],
+    table: Float[Array, "nodes states exits"],
+    ceiling: Float[Array, " states"],
+    duration: _Scalar,
+    state: Int[Array, " paths"],
+    clock: Float[Array, " paths"],
+    draws: tuple[Float[Array, "proposals paths"], Float[Array, "proposals paths"]],
+) -> Int[Array, "proposals paths"]:
     last = len(table) - 1
 
-    def propose(now: tuple[Array, Array], draws: tuple[Array, Array]) -> tuple[Any, Array]:
+    def propose(now: _Now, draws: tuple[_Scalar, _Scalar]) -> tuple[_Now, Int[Array, ""]]:
         state, t = now[0], now[1] + draws[0] / ceiling[now[0]]
         place = jnp.minimum(t / duration, 1) * last
         node = place.astype(int)
@@ -158,7 +178,4 @@ def _gillespie(
         state = jnp.where(slot < len(cumulative), targets[state, slot], state)
         return (state, t), state
 
-    def follow(state: Array, t: Array, *draws: Array) -> Array:
-        return jax.lax.scan(propose, (state, t), (draws[0], draws[1]))[1]
-
-    return jax.vmap(follow, (0, 0, 1, 1), 1)(state, clock, waits, picks)
+    return jax.vmap(partial(jax.lax.scan, propose), (0, 1), (0, 1))((state, clock), draws)[1]

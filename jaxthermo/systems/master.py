@@ -1,11 +1,13 @@
 """Solve a master equation, for the grid and jump oracles."""
 
 from collections.abc import Callable
-from dataclasses import dataclass, field
 
 import numpy as np
+from jaxtyping import Float
 from scipy import integrate, sparse
 from scipy.sparse.linalg import spsolve
+
+Probabilities = Float[np.ndarray, " states"]
 
 
 def generator(rates: sparse.sparray) -> sparse.csc_array:
@@ -13,22 +15,21 @@ def generator(rates: sparse.sparray) -> sparse.csc_array:
     return sparse.csc_array(rates.T - sparse.diags_array(rates.sum(axis=1)))
 
 
-def steady_probabilities(rates: sparse.sparray) -> np.ndarray:
+def steady_probabilities(rates: sparse.sparray) -> Probabilities:
     """The distribution that connected `rates` leave unchanged."""
     flow = generator(rates)
     rest = np.atleast_1d(spsolve(flow[1:, 1:], -flow[1:, [0]].toarray().ravel()))
     return np.r_[1.0, rest] / (1 + rest.sum())
 
 
-@dataclass(frozen=True, eq=False)
 class Evolution:
     """p(t) under `rates(t)`, solved as far as it is asked for and remembered."""
 
-    rates: Callable[[float], sparse.sparray]
-    start: np.ndarray
-    _pieces: list[integrate.OdeSolution] = field(default_factory=list)
+    def __init__(self, rates: Callable[[float], sparse.sparray], start: Probabilities) -> None:
+        self.rates, self.start = rates, start
+        self._pieces: list[integrate.OdeSolution] = []
 
-    def __call__(self, t: float) -> np.ndarray:
+    def __call__(self, t: float) -> Probabilities:
         if t <= 0:
             return self.start
         reached = self._pieces[-1].t_max if self._pieces else 0.0
@@ -48,7 +49,7 @@ class Evolution:
         return np.maximum(piece(t), 1e-300)
 
 
-def production_rate(rates: sparse.sparray, probabilities: np.ndarray) -> float:
+def production_rate(rates: sparse.sparray, probabilities: Probabilities) -> float:
     """Σ flux · log(flux / reverse flux); infinite if some jump has no reverse."""
     flux = sparse.csr_array(rates * probabilities[:, None])
     flux.eliminate_zeros()

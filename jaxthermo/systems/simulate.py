@@ -2,54 +2,60 @@
 
 from collections.abc import Callable
 from functools import partial
-from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
 from jax.tree_util import Partial
-from numpy.typing import ArrayLike
+from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
 
 from jaxthermo._errors import InputError
+from jaxthermo._shapes import ArrayLike, DiagonalLike, MatrixLike
 from jaxthermo.data._inputs import positive, whole
 
 _PATHS_PER_BLOCK = 4096
 _DRAWS_PER_BLOCK = 2**21
 
+Paths = Float[np.ndarray, "paths frames dim"]
+SampledLike = Float[ArrayLike, "paths frames dim"]
+Cloud = Float[Array, "paths dim"]
+Index = Int[Array, ""]
+_Point = Float[Array, " dim"]
+_Time = Float[Array, ""]
+
 
 def euler_maruyama(
-    drift: Callable[[Array, Array], Array],
-    diffusion: ArrayLike | Callable[[Array, Array], Array],
-    start: ArrayLike,
+    drift: Callable[[_Point, _Time], _Point],
+    diffusion: MatrixLike | Callable[[_Point, _Time], MatrixLike],
+    start: Float[ArrayLike, "paths dim"],
     dt: float,
     steps: int,
     *,
     substeps: int = 1,
     keep_every: int = 1,
     seed: int = 0,
-) -> np.ndarray:
+) -> Paths:
     """Integrate the Itô equation dx = drift dt + √(2D) dW from time 0.
 
     Args:
-        drift: `drift(x, t)` for one point `x` of shape `(dim,)`.
+        drift: `drift(x, t)` for one point `x`.
         diffusion: D as a number, a diagonal or a matrix, or a function `(x, t)` that returns one.
-        start: `(paths, dim)` first points.
+        start: Each path's first point.
         dt: Length of a step.
         steps: Number of steps.
         substeps: Each step is integrated in this many parts.
-        keep_every: Only every n-th step is returned.
+        keep_every: Only every n-th step is returned, in `steps // keep_every + 1` frames.
         seed: Seed of the noise.
 
-    Returns:
-        `(paths, steps // keep_every + 1, dim)` points.
+    >>> jt.systems.euler_maruyama(lambda x, t: -x, 0.0, [[8.0]], dt=0.5, steps=3).ravel().tolist()
+    [8.0, 4.0, 2.0, 1.0]
     """
     first = _starts(start, "start")
     h = positive(dt, "dt") / whole(substeps, "substeps")
     if not callable(diffusion):
         _check_diffusion(np.asarray(diffusion, float), first.shape[1])
 
-    def move(x: Array, index: Array, noise: Array) -> Array:
+    def move(x: _Point, index: Index, noise: _Point) -> _Point:
         t = index * h
         spread = jnp.asarray(diffusion(x, t) if callable(diffusion) else diffusion, x.dtype)
         kick = _matrix_root(spread) @ noise if spread.ndim == 2 else jnp.sqrt(spread) * noise
@@ -61,23 +67,27 @@ def euler_maruyama(
 
 
 def underdamped_langevin(
-    force: Callable[[Array, Array], Array],
-    start: ArrayLike,
-    start_velocity: ArrayLike,
+    force: Callable[[_Point, _Time], _Point],
+    start: Float[ArrayLike, "paths dim"],
+    start_velocity: Float[ArrayLike, "paths dim"],
     dt: float,
     steps: int,
     *,
-    mass: ArrayLike = 1.0,
-    friction: ArrayLike = 1.0,
-    temperature: ArrayLike = 1.0,
+    mass: DiagonalLike = 1.0,
+    friction: DiagonalLike = 1.0,
+    temperature: DiagonalLike = 1.0,
     substeps: int = 1,
     keep_every: int = 1,
     seed: int = 0,
-) -> tuple[np.ndarray, np.ndarray]:
+) -> tuple[Paths, Paths]:
     """Integrate m dv = (force − γv) dt + √(2γT) dW, and return positions and velocities.
 
     Mass, friction γ and temperature are numbers, or one per coordinate. The other arguments are
     those of `euler_maruyama`.
+
+    >>> x, v = jt.systems.underdamped_langevin(lambda x, t: -x, *np.zeros((2, 4000, 1)), 0.02, 400)
+    >>> print(v[:, -1].var().round())  # Equipartition gives T / m.
+    1.0
     """
     x, v = _starts(start, "start"), _starts(start_velocity, "start_velocity")
     if x.shape != v.shape:
@@ -85,7 +95,7 @@ def underdamped_langevin(
     dim = x.shape[1]
     m, gamma, heat = per_coordinate(dim, mass=mass, friction=friction, temperature=temperature)
 
-    def drift(z: Array, t: Array) -> Array:
+    def drift(z: _Point, t: _Time) -> _Point:
         return jnp.concatenate([z[dim:], (force(z[:dim], t) - gamma * z[dim:]) / m])
 
     spread = np.r_[np.zeros(dim), gamma * heat / m**2]
@@ -95,7 +105,7 @@ def underdamped_langevin(
     return z[..., :dim], z[..., dim:]
 
 
-def per_coordinate(dim: int, **constants: ArrayLike) -> list[np.ndarray]:
+def per_coordinate(dim: int, **constants: DiagonalLike) -> list[Float[np.ndarray, " dim"]]:
     """Each constant as `dim` positive numbers."""
     arrays = {name: np.asarray(value, float) for name, value in constants.items()}
     for name, array in arrays.items():
@@ -104,7 +114,9 @@ def per_coordinate(dim: int, **constants: ArrayLike) -> list[np.ndarray]:
     return [np.broadcast_to(array, dim) for array in arrays.values()]
 
 
-def iterate(step: Partial, start: np.ndarray, frames: int, stride: int, seed: int) -> np.ndarray:
+def iterate(
+    step: Partial, start: Float[np.ndarray, "paths dim"], frames: int, stride: int, seed: int
+) -> Paths:
     """Apply `step(x, index, noise)` over and over, keeping the start and every `stride`-th state.
 
     Blocks of paths and of frames keep the noise in cache and the working memory flat.
@@ -118,7 +130,7 @@ def iterate(step: Partial, start: np.ndarray, frames: int, stride: int, seed: in
     out[:, 0] = start
     for block, first in enumerate(range(0, paths, width)):
         rows = out[first : first + width]
-        state: Any = np.resize(rows[:, 0], (width, dim))
+        state = np.resize(rows[:, 0], (width, dim))
         for done in range(0, frames, length):
             key = jax.random.fold_in(jax.random.fold_in(jax.random.key(seed), block), done)
             state, kept, finite = _advance(step, state, done * stride, key, length, stride)
@@ -130,36 +142,37 @@ def iterate(step: Partial, start: np.ndarray, frames: int, stride: int, seed: in
 
 @partial(jax.jit, static_argnames=("length", "stride"))
 def _advance(
-    step: Partial, state: Array, first: Array, key: Array, length: int, stride: int
-) -> tuple[Array, Array, Array]:
+    step: Partial, state: Cloud, first: Index, key: PRNGKeyArray, length: int, stride: int
+) -> tuple[Cloud, Float[Array, "paths length dim"], Bool[Array, ""]]:
     noise = jax.random.normal(key, (length * stride * state.size,), state.dtype)
+    noise = noise.reshape(length, stride, *state.shape)
     indices = first + jnp.arange(length * stride).reshape(length, stride)
 
-    def frame(x: Array, inputs: tuple[Array, Array]) -> tuple[Array, Array]:
+    def frame(
+        x: Cloud, inputs: tuple[Int[Array, " stride"], Float[Array, "stride paths dim"]]
+    ) -> tuple[Cloud, Cloud]:
         x, _ = jax.lax.scan(lambda y, one: (step(y, *one), None), x, inputs)
         return x, x
 
     with jax.default_matmul_precision("highest"):
-        last, kept = jax.lax.scan(
-            frame, state, (indices, noise.reshape(length, stride, *state.shape))
-        )
+        last, kept = jax.lax.scan(frame, state, (indices, noise))
     return last, kept.swapaxes(0, 1), jnp.isfinite(last).all()
 
 
-def _matrix_root(matrix: Array) -> Array:
+def _matrix_root(matrix: Float[Array, "dim dim"]) -> Float[Array, "dim dim"]:
     # Unlike a Cholesky factor, this exists when some direction has no noise.
     values, vectors = jnp.linalg.eigh(matrix)
     return vectors * jnp.sqrt(jnp.maximum(values, 0))[None, :]
 
 
-def _starts(start: ArrayLike, name: str) -> np.ndarray:
+def _starts(start: Float[ArrayLike, "paths dim"], name: str) -> Float[np.ndarray, "paths dim"]:
     points = np.asarray(start, float)
     if points.ndim != 2 or not points.size or not np.isfinite(points).all():
         raise InputError(f"{name} must be finite, of shape (paths, dim); it is {points.shape}.")
     return points
 
 
-def _check_diffusion(spread: np.ndarray, dim: int) -> None:
+def _check_diffusion(spread: Float[np.ndarray, "*dim"], dim: int) -> None:
     if spread.shape not in ((), (dim,), (dim, dim)):
         raise InputError(f"diffusion must be a number, {dim} numbers or a {dim} × {dim} matrix.")
     levels = np.linalg.eigvalsh(spread) if spread.ndim == 2 else spread

@@ -36,7 +36,7 @@ def test_new_values_cause_no_retracing():
 
     for scale in (1.0, 2.0, 3.0):
         currents.quadratic_loss(scale * SPIN, scale * WINDOWS, 0.1 * scale, **SETUP | {"w": w})
-    assert len(traces) == 3  # Once for each frame of the window, in one trace.
+    assert len(traces) == 1
 
 
 def test_the_stratonovich_current_is_odd_under_time_reversal():

@@ -6,7 +6,7 @@ from hypothesis import strategies as st
 import jaxthermo as jt
 from benchmarks.exact_moments import error_of_minimiser, windows
 from jaxthermo import currents
-from jaxthermo.currents.stencils import alternatives
+from jaxthermo.currents.schemes import FromPositions, NoiseImmune, Scheme
 
 LINE = jt.systems.LinearSystem(-1.0, 0.7, mean=[0.5], covariance=2.0)
 FIELDS = {
@@ -15,6 +15,8 @@ FIELDS = {
     "temporal_score": currents.score_current,
     "diffusion": currents.diffusion_current,
 }
+SCHEMES = [kind(9, True) for kind in (Scheme, NoiseImmune, FromPositions)]
+SCHEMES.append(NoiseImmune(9, True, spare=True))
 HEAVY = jt.systems.UnderdampedSystem(
     -1.5, mass=2.0, friction=1.4, temperature=0.8, mean=[0.3, -0.2], covariance=[2.0, 0.9]
 )
@@ -33,9 +35,10 @@ def test_weights_are_the_known_ones():
     np.testing.assert_allclose([w for *_, w in currents.noise_immune(2).terms], [-2.5, 4, -1.5])
 
 
-@given(st.integers(1, 7), st.booleans(), st.booleans())
-def test_every_stencil_has_unit_slope_and_immune_ones_ignore_a_constant(order, immune, positions):
-    for stencil in alternatives(order, immune=immune, spare=positions, positions_only=positions):
+@given(st.integers(1, 7), st.sampled_from(SCHEMES))
+def test_every_stencil_has_unit_slope_and_immune_ones_ignore_a_constant(order, scheme):
+    immune = scheme.corrects_noise
+    for stencil in scheme.stencils(order):
         assert sum(lag * weight for _, lag, weight in stencil.terms) == pytest.approx(1)
         assert not immune or abs(sum(weight for *_, weight in stencil.terms)) < 1e-6
 
@@ -55,7 +58,7 @@ def test_overdamped_error_falls_at_the_declared_order(name, stencil):
     )
 
 
-@pytest.mark.parametrize("stencil", alternatives(3)[:3])
+@pytest.mark.parametrize("stencil", Scheme(4, True).stencils(3)[:3])
 def test_stencils_for_a_records_end_keep_their_order_even_for_the_drift(stencil):
     assert_converges(
         lambda dt: error_of_minimiser(LINE, currents.drift_current, stencil, dt, 0.3, LINE.drift), 3

@@ -31,5 +31,5 @@ def test_pairing_uses_only_folds_that_are_apart(adjoin):
     replicas = members @ values / members.sum(axis=1, keepdims=True)
     distance = np.abs(np.subtract.outer(np.arange(16), np.arange(16)))
     apart = np.minimum(distance, 16 - distance) > adjoin
-    value = Folds(np.full(16, 1 / 16), adjoin).paired(replicas, replicas)[0]
+    value = Folds.of(np.ones(16), adjoin).paired(replicas, replicas)[0]
     assert value == pytest.approx((values @ values.T)[apart].mean())

@@ -35,8 +35,11 @@ def test_any_module_and_optimiser_on_steady_data(tmp_path):
     fit = jt.overdamped.fit(x, 0.03, model=MLP(module=nn.Dense, optimizer=optax.sgd(0.02)))
     assert_agrees(fit.rate, 2.025, 0.25)
     assert relative_error(fit.velocity(x[:500]), system.velocity(x[:500])) < 0.15
+    jt.save(fit, tmp_path / "fit")
     with pytest.raises(jt.InputError, match="your own"):
-        jt.save(fit, tmp_path / "fit")
+        jt.load(tmp_path / "fit")
+    loaded = jt.load(tmp_path / "fit", model=MLP(module=nn.Dense))
+    np.testing.assert_array_equal(loaded.velocity(x[:500]), fit.velocity(x[:500]))
 
 
 def test_underdamped_networks_from_positions():

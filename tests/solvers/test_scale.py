@@ -74,17 +74,15 @@ if len(sys.argv) > 1:
 import flax.linen as nn, jaxthermo as jt
 warnings.simplefilter("ignore")
 x = jt.systems.LinearSystem(-1.0, 1.0, covariance=6.0).sample(9000, 5, 0.05)
+small = jt.models.MLP(module=nn.Dense, max_epochs=2)
 exact = jt.overdamped.fit(x, 0.05, model=jt.models.Polynomial(2))
-network = jt.overdamped.fit(x, 0.05, model=jt.models.MLP(module=nn.Dense, max_epochs=2))
+network = jt.overdamped.fit(x, 0.05, model=small, order=1)
 print(json.dumps([[*f.entropy[:2], *f.entropies[::1000]] for f in (exact, network)]))
 """
 
 
 def start(*arguments, devices=1):
-    flags = {
-        "XLA_FLAGS": f"--xla_force_host_platform_device_count={devices}",
-        "JAX_PLATFORMS": "cpu",
-    }
+    flags = {"JAX_NUM_CPU_DEVICES": str(devices), "JAX_PLATFORMS": "cpu"}
     # Loopback must not be sent through a proxy.
     plain = {name: value for name, value in os.environ.items() if "proxy" not in name.lower()}
     command = [sys.executable, "-c", PROGRAM, *arguments]

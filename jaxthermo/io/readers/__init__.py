@@ -2,21 +2,20 @@
 
 import os
 from collections.abc import Sequence
-from dataclasses import replace
 from pathlib import Path
-from typing import Any, Literal
+from typing import Literal
 
 from jaxthermo._errors import InputError
 from jaxthermo.data.events import Events
 from jaxthermo.data.trajectories import Trajectories
 from jaxthermo.io.readers.assemble import assemble
-from jaxthermo.io.readers.files import open_source
+from jaxthermo.io.readers.files import Readable, open_source
 from jaxthermo.io.readers.finish import finished, merged
-from jaxthermo.io.readers.request import Column, Request
+from jaxthermo.io.readers.request import Column, checked
 
 
 def read(
-    source: Any,
+    source: Readable | Sequence[Readable],
     *,
     dynamics: Literal["overdamped", "underdamped", "jump"] = "overdamped",
     dt: float | None = None,
@@ -68,26 +67,12 @@ def read(
 
     Raises:
         InputError: Naming what is wrong or ambiguous, and the cure.
+
+    >>> np.savetxt("bead.txt", [[0.0, 1.2], [0.5, 1.5], [1.5, 1.1]], header="time x")
+    >>> jt.read("bead.txt").notes[-1]
+    'Read 1 track, 3 points, 1 gaps, 1 coordinate; dt = 0.5.'
     """
-    request = Request(
-        dynamics=dynamics,
-        dt=dt,
-        time=time,
-        track=track,
-        coords=coords,
-        velocity=velocity,
-        dwell=dwell,
-        wide=wide,
-        variable=variable,
-        axes=axes,
-        sheet=sheet,
-        clock=clock,
-        cycle=cycle,
-        every=every,
-        min_likelihood=min_likelihood,
-        decimal=decimal,
-        encoding=encoding,
-    )
+    request = checked(**{name: value for name, value in locals().items() if name != "source"})
     sources = list(source) if isinstance(source, list | tuple) else [source]
     names = [
         Path(one).name if isinstance(one, str | os.PathLike) else f"table {index}"
@@ -104,9 +89,4 @@ def read(
             parts.append(assemble(open_source(one, request), request))
         except InputError as error:
             raise InputError(f"{name}: {error}") from None
-    data = parts[0] if len(parts) == 1 else merged(parts, names)
-    if time_unit is not None:
-        data = replace(data, time_unit=time_unit)
-    if length_unit is not None and isinstance(data, Trajectories):
-        data = replace(data, length_unit=length_unit)
-    return finished(data, request)
+    return finished(parts[0] if len(parts) == 1 else merged(parts, names), request)

@@ -2,39 +2,29 @@
 
 import re
 from dataclasses import dataclass, replace
-from typing import Any
+from typing import TypeGuard
 
 import numpy as np
 import pandas as pd
+from jaxtyping import Shaped
 
 from jaxthermo._errors import InputError
 from jaxthermo.io.readers.axes import arranged, order_of
-from jaxthermo.io.readers.request import Request
+from jaxthermo.io.readers.request import Column, Request
 from jaxthermo.io.readers.table import Table
-from jaxthermo.io.readers.variables import Variables
-from jaxthermo.io.readers.vocabulary import axis_of, plain_name, rank, role_of
+from jaxthermo.io.readers.variables import AnyArray, Variables
+from jaxthermo.io.readers.vocabulary import axis_of, plain_name, role_of
 
-_USUAL = (
-    "x",
-    "positions",
-    "position",
-    "pos",
-    "paths",
-    "trajectories",
-    "traj",
-    "tracks",
-    "states",
-    "data",
-)
+_USUAL = re.compile("x|pos|positions?|paths|traj|trajectories|tracks|states?|data")
 
 
 @dataclass(frozen=True, eq=False)
 class Dense:
-    """Values `(paths, frames, dim)`, with a time for each frame if the file has them."""
+    """An array of paths, with a time for each frame if the file has them."""
 
-    values: np.ndarray
-    velocities: np.ndarray | None
-    times: np.ndarray | None
+    values: Shaped[np.ndarray, "paths frames dim"]
+    velocities: Shaped[np.ndarray, "paths frames dim"] | None
+    times: Shaped[np.ndarray, " frames"] | None
     dt: float | None
     coordinates: tuple[str, ...]
     notes: tuple[str, ...]
@@ -54,14 +44,9 @@ def from_variables(found: Variables, request: Request) -> Table | Dense:
     elif _is_vector(first) and not request.axes:
         # Vectors of one length are the columns of a table.
         alike = {n: v for n, v in found.items() if _is_vector(v) and v.size == first.size}
-        asked = [str(c) for c in (request.time, request.track, request.dwell, *request.velocity)]
-        table = _columns(
-            {
-                n: v
-                for n, v in alike.items()
-                if n in names or {n, _leaf(n)} & {*asked} or role_of(_leaf(n))
-            }
-        )
+        asked = {str(c) for c in (request.time, request.track, request.dwell, *request.velocity)}
+        wanted = [n for n in alike if n in names or {n, _leaf(n)} & asked or role_of(_leaf(n))]
+        table = _columns({name: alike[name] for name in wanted})
     else:
         return _matrix(found, names, request, dt, note)
     table.dt, table.notes = dt, [note]
@@ -72,15 +57,15 @@ def _leaf(name: str) -> str:
     return re.split("[./]", name)[-1]
 
 
-def _is_numeric(value: Any) -> bool:
+def _is_numeric(value: object) -> TypeGuard[AnyArray]:
     return isinstance(value, np.ndarray) and value.dtype.kind in "biuf"
 
 
-def _is_vector(value: Any) -> bool:
+def _is_vector(value: object) -> bool:
     return isinstance(value, np.ndarray) and not value.dtype.names and value.squeeze().ndim <= 1
 
 
-def _named(found: Variables, wanted: Any) -> str | None:
+def _named(found: Variables, wanted: Column | None) -> str | None:
     text = str(wanted).strip().lstrip("/").casefold()
     for spelling in (str, _leaf):
         matches = [name for name in found if spelling(name).casefold() == text]
@@ -90,33 +75,26 @@ def _named(found: Variables, wanted: Any) -> str | None:
 
 
 def _chosen(found: Variables, request: Request) -> list[str]:
-    asked = [
-        _named(found, name) for name in ([request.variable] if request.variable else request.coords)
-    ]
+    wanted = [request.variable] if request.variable else request.coords
+    asked = [_named(found, name) for name in wanted]
     if asked and all(asked):
         return [name for name in asked if name]
     others = ("time", "frame", "track", "dwell", "start", "end")
-    taken = {
-        _named(found, name)
-        for name in (request.time, request.track, request.dwell, *request.velocity)
-    }
+    companions = (request.time, request.track, request.dwell, *request.velocity)
+    taken = {_named(found, name) for name in companions}
     usable = [
         n
         for n, v in found.items()
         if n not in taken
         and (isinstance(v, list) or v.dtype.names or _is_numeric(v) or request.jumps)
     ]
-    names = [
-        n for n in usable if not (role_of(_leaf(n)) in others and _is_vector(found[n]))
-    ] or usable
-    plain = sorted(
-        (n for n in names if (axis_of(_leaf(n)) or "v")[0] == ""),
-        key=lambda n: axis_of(_leaf(n)) or (),
-    )
-    usual = [n for n in names if plain_name(_leaf(n)) in _USUAL or rank(_leaf(n), "state") == 0]
+    indexing = {n for n in usable if role_of(_leaf(n)) in others and _is_vector(found[n])}
+    names = [n for n in usable if n not in indexing] or usable
+    axes = {n: axis[1] for n in names if (axis := axis_of(_leaf(n))) and not axis[0]}
+    usual = [n for n in names if _USUAL.fullmatch(plain_name(_leaf(n)))]
     if not request.variable:
-        if len(plain) > 1 and len({axis_of(_leaf(n)) for n in plain}) == len(plain):
-            return plain
+        if len(axes) > 1 and len(set(axes.values())) == len(axes):
+            return sorted(axes, key=lambda name: axes[name])
         for options in (names, usual):
             if len(options) == 1:
                 return options
@@ -137,20 +115,18 @@ def _columns(vectors: Variables) -> Table:
     return Table.from_frame(pd.DataFrame(dict(zip(names, columns, strict=True))))
 
 
-def _native(array: np.ndarray) -> np.ndarray:
+def _native(array: Shaped[np.ndarray, "*shape"]) -> Shaped[np.ndarray, "*shape"]:
     return array.astype(object if array.dtype.kind in "SUO" else array.dtype.newbyteorder("="))
 
 
-def _listed(items: list[Any]) -> Table:
+def _listed(items: list[object]) -> Table:
     """A cell array of matrices, or an array of structs, with one track in each element."""
     frames = []
     for number, item in enumerate(items, 1):
         if isinstance(item, dict):
-            vectors = {
-                n: _native(v.ravel()) for n, v in item.items() if _is_numeric(v) and _is_vector(v)
-            }
+            vectors = {n: v.ravel() for n, v in item.items() if _is_numeric(v) and _is_vector(v)}
             length = max(map(len, vectors.values()), default=0)
-            frame = pd.DataFrame({n: v for n, v in vectors.items() if len(v) == length})
+            frame = pd.DataFrame({n: _native(v) for n, v in vectors.items() if len(v) == length})
         elif _is_numeric(item) and item.ndim <= 2:
             frame = pd.DataFrame(_native(item))
         else:
@@ -184,9 +160,8 @@ def _matrix(
     one_matrix = len(arrays) == 1 and 1 in values.shape[::2] and not speeds
     if one_matrix and (picks_columns or request.wide or "paths" not in order):
         matrix = values[0] if len(values) == 1 else values[..., 0].T
-        return replace(
-            _with_vectors(matrix, found, [clock, _named(found, request.track)]), dt=dt, notes=[note]
-        )
+        table = _with_vectors(matrix, found, [clock, _named(found, request.track)])
+        return replace(table, dt=dt, notes=[note])
     if picks_columns:
         raise InputError("In an array of paths, options name variables, not columns; see --axes.")
     if speeds and [speed.shape for speed in speeds] != [shape] * len(arrays):
@@ -211,7 +186,9 @@ def _clock(found: Variables, request: Request, shape: tuple[int, ...]) -> str | 
     return next((name for name in timed if vectors[name].size in shape), None)
 
 
-def _with_vectors(matrix: np.ndarray, found: Variables, names: list[str | None]) -> Table:
+def _with_vectors(
+    matrix: Shaped[np.ndarray, "rows _"], found: Variables, names: list[str | None]
+) -> Table:
     """A matrix's unnamed columns, followed by these variables."""
     vectors = {_leaf(name): found[name] for name in names if name}
     if not all(_is_vector(v) and v.size == len(matrix) for v in vectors.values()):

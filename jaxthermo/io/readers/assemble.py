@@ -3,8 +3,10 @@
 from dataclasses import replace
 
 import numpy as np
+from jaxtyping import Int
 
 from jaxthermo._errors import InputError
+from jaxthermo._shapes import RowInts
 from jaxthermo.data._inputs import nonempty_tracks, positive, ramps
 from jaxthermo.data.events import Events
 from jaxthermo.data.limits import MAX_FRAME
@@ -30,11 +32,7 @@ def assemble(content: Table | Dense, request: Request) -> Trajectories | Events:
     if not present.any():
         raise InputError("No row holds a complete point; check --coords and --min-likelihood.")
     points, frames = points.take(np.flatnonzero(present)), frames[present]
-    offsets, ids = nonempty_tracks(
-        np.bincount(points.tracks, minlength=len(points.ids)), points.ids
-    )
-    if len(ids) < len(points.ids):
-        points.notes.append(f"Left out {len(points.ids) - len(ids):,} tracks with no points.")
+    offsets, ids = nonempty_tracks(np.bincount(points.tracks), points.ids)
     dim = len(points.coordinates)
     return Trajectories(
         values=points.values.astype(np.int64) if request.jumps else points.values[:, :dim],
@@ -47,7 +45,7 @@ def assemble(content: Table | Dense, request: Request) -> Trajectories | Events:
         coordinates=points.coordinates,
         length_unit=points.units.get("length", ""),
         time_unit=unit,
-        notes=tuple(points.notes),
+        notes=(*points.notes, *_left_out(len(points.ids) - len(ids))),
         warnings=tuple(points.warnings),
     )
 
@@ -57,36 +55,29 @@ def _from_dense(dense: Dense, request: Request) -> Trajectories:
     if request.jumps and dim > 1:
         raise InputError(f"States are one number a frame, but the array has {dim}; see --axes.")
     clocks = {} if dense.times is None else {"time": dense.times.astype(float)}
-    ticks = Points(
-        np.zeros(frames, int), np.arange(frames)[:, None], clocks, ["0"], (), dt=dense.dt
-    )
+    rows = np.arange(frames)[:, None]
+    ticks = Points(np.zeros(frames, int), rows, clocks, ["0"], (), dt=dense.dt)
     ticks, numbers, dt, unit = _clocked(ticks, request)
-    order = (
-        ticks.values[:, 0]
-        if (np.diff(ticks.values[:, 0]) != 1).any() or len(numbers) < frames
-        else slice(None)
-    )
+    # A slice leaves a large array uncopied.
+    order = slice(None) if np.array_equal(ticks.values, rows) else ticks.values[:, 0]
     values = dense.values[:, order]
-    velocities = None if dense.velocities is None else dense.velocities[:, order]
+    speeds = None if dense.velocities is None else dense.velocities[:, order]
     if request.jumps:
-        data = Trajectories.from_states(values[..., 0], dt)
+        data = Trajectories.from_states(values[..., 0], dt, time_unit=unit)
     else:
         data = Trajectories.from_array(
-            values, dt, velocities=velocities, coordinates=dense.coordinates
+            values, dt, velocities=speeds, coordinates=dense.coordinates, time_unit=unit
         )
-    empty = [f"Left out {paths - len(data.ids):,} tracks with no points."] * (len(data.ids) < paths)
-    notes, warnings = (*dense.notes, *ticks.notes, *empty), tuple(ticks.warnings)
-    return replace(
-        data,
-        frames=numbers[data.frames],
-        time_unit=unit,
-        clock=None,
-        notes=notes,
-        warnings=warnings,
-    )
+    notes = (*dense.notes, *ticks.notes, *_left_out(paths - len(data.ids)))
+    warnings = tuple(ticks.warnings)
+    return replace(data, frames=numbers[data.frames], clock=None, notes=notes, warnings=warnings)
 
 
-def _clocked(points: Points, request: Request) -> tuple[Points, np.ndarray, float, str]:
+def _left_out(tracks: int) -> list[str]:
+    return [f"Left out {tracks:,} tracks with no points."] if tracks else []
+
+
+def _clocked(points: Points, request: Request) -> tuple[Points, RowInts, float, str]:
     """The points in order without repeats, their frames from 0, dt and its unit."""
     clocks = points.clocks
     if "frame" in clocks and np.nansum(clocks["frame"] % 1):
@@ -125,9 +116,7 @@ def _grid(points: Points, request: Request, in_file_order: bool) -> timing.Grid:
     known = np.zeros(len(frames), bool) if times is None else ~np.isnan(times)
     if times is not None and steps.any() and known.any() and np.ptp(times[known]) > 0:
         try:
-            grid = timing.from_frames(frames[known], times[known], tracks[known])._replace(
-                frames=frames
-            )
+            grid = timing.from_frames(frames[known], times[known], tracks[known])
         except timing.UnevenError:
             if request.dt is None:
                 raise
@@ -143,9 +132,9 @@ def _step(points: Points, grid: timing.Grid, request: Request) -> tuple[float, s
     """The time between frames, from the request or the file, and its unit."""
     unit, found, stride = points.units.get("time", ""), grid.dt, grid.stride
     counted = found in (0, 1)
-    given = request.dt or (
-        positive(points.dt, "The file's dt") if points.dt is not None and counted else None
-    )
+    given = request.dt
+    if given is None and points.dt is not None and counted:
+        given = positive(points.dt, "The file's dt")
     if given and not counted and abs(given / found - 1) > 0.01:
         points.warnings.append(
             f"The file's time step is {found:.6g}, but the given {given:g} was used."
@@ -154,27 +143,23 @@ def _step(points: Points, grid: timing.Grid, request: Request) -> tuple[float, s
         return given * stride, unit if not counted and abs(given / found - 1) <= 0.01 else ""
     if not counted:
         return found * stride, unit
-    cause = (
-        "Time equals the frame number, so it looks uncalibrated"
-        if found
-        else "The file has no times"
-    )
+    uncalibrated = "Time equals the frame number, so it looks uncalibrated"
+    cause = uncalibrated if found else "The file has no times"
     points.warnings.append(f"{cause}: rates are per frame. Give --dt for physical units.")
     return float(stride), "frame"
 
 
-def _without_repeats(points: Points, frames: np.ndarray) -> tuple[Points, np.ndarray]:
+def _without_repeats(points: Points, frames: RowInts) -> tuple[Points, Int[np.ndarray, " kept"]]:
     """A row that was saved twice is dropped; two different points in a frame are an error."""
     rows = np.flatnonzero(~np.isnan(points.values).any(axis=1))
     twice = np.flatnonzero((np.diff(points.tracks[rows]) == 0) & (np.diff(frames[rows]) == 0))
     differ = (points.values[rows[twice]] != points.values[rows[twice + 1]]).any(axis=1)
     if differ.any():
         row, clocks = rows[twice[differ][0]], points.clocks
-        when = (
-            f"frame {clocks['frame'][row]:.15g}"
-            if "frame" in clocks
-            else f"frame {frames[row]} (time {clocks['time'][row]:.15g})"
-        )
+        if "frame" in clocks:
+            when = f"frame {clocks['frame'][row]:.15g}"
+        else:
+            when = f"frame {frames[row]} (time {clocks['time'][row]:.15g})"
         raise InputError(
             f"Track {points.ids[points.tracks[row]]} has two different points in {when}. Split "
             "tracks that divide or merge, or name the column of tracks with --track."

@@ -4,15 +4,17 @@ An order is a list with one of those names for each axis, or "" for an axis of l
 """
 
 import numpy as np
+from jaxtyping import Shaped
 
 from jaxthermo._errors import InputError
 from jaxthermo.io.readers.request import Request
+from jaxthermo.io.readers.variables import AnyArray
 
 _AXES = ("paths", "frames", "dim")
 
 
 def order_of(
-    array: np.ndarray, request: Request, *, one_coordinate: bool, frames: int | None
+    array: AnyArray, request: Request, *, one_coordinate: bool, frames: int | None
 ) -> list[str]:
     """The order that the user gave, or else a guess; `frames` is their number, if known."""
     if request.axes:
@@ -37,8 +39,8 @@ def order_of(
     return order
 
 
-def arranged(arrays: list[np.ndarray], order: list[str]) -> np.ndarray:
-    """`(paths, frames, dim)`, with the arrays side by side as coordinates."""
+def arranged(arrays: list[AnyArray], order: list[str]) -> Shaped[np.ndarray, "paths frames dim"]:
+    """The arrays side by side as coordinates."""
     names = [name for name in order if name] + [name for name in _AXES if name not in order]
     shape = [size for size, name in zip(arrays[0].shape, order, strict=True) if name]
     shape += [1] * (3 - len(shape))
@@ -55,7 +57,7 @@ def _given(text: str, shape: tuple[int, ...]) -> list[str]:
     return [named.get(axis, "") for axis in range(len(shape))]
 
 
-def _time_axis(array: np.ndarray, axes: list[int], states: bool) -> int:
+def _time_axis(array: AnyArray, axes: list[int], states: bool) -> int:
     """The axis along which neighbours differ least; the usual one wins a close contest."""
     usual = 1 if array.ndim == 3 or states else 0
 

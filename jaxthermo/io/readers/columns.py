@@ -5,6 +5,7 @@ from dataclasses import dataclass, field
 import numpy as np
 
 from jaxthermo._errors import InputError
+from jaxthermo._shapes import RowFloats
 from jaxthermo.data._inputs import natural_order
 from jaxthermo.data.limits import MAX_DIMENSION
 from jaxthermo.io.readers.request import Request
@@ -12,6 +13,8 @@ from jaxthermo.io.readers.table import Table
 from jaxthermo.io.readers.vocabulary import axis_of, plain_name, rank
 
 _FLAGS = {"frame": "time", "start": "time", "end": "time", "state": "coords"}
+# For each point that the header names, the column of each of its axes.
+_Points = dict[str, dict[str, int]]
 
 
 @dataclass(eq=False)
@@ -35,6 +38,10 @@ class Roles:
         coordinates = (column for columns in self.paths.values() for column in columns)
         return {*self.single.values(), *coordinates, *self.velocities, *self.confidences.values()}
 
+    def unused(self, table: Table) -> list[int]:
+        """The table's other columns."""
+        return sorted(set(range(len(table.names))) - self.used)
+
 
 def assign(table: Table, request: Request) -> Roles:
     """What the user named comes first; the rest is recognised by name, or else by content."""
@@ -42,9 +49,8 @@ def assign(table: Table, request: Request) -> Roles:
     roles = Roles({role: table.find(name) for role, name in named.items() if name is not None})
     coordinates = [table.find(name) for name in request.coords]
     roles.velocities = [table.find(name) for name in request.velocity]
-    if len({*roles.used, *coordinates}) < len(roles.single) + len(roles.velocities) + len(
-        coordinates
-    ):
+    given = [*roles.single.values(), *roles.velocities, *coordinates]
+    if len(set(given)) < len(given):
         raise InputError("One column was given two meanings; check --time, --track and --coords.")
     # The user's --time may be a column of frames, or of an event list's durations.
     for role in ("frame", "dwell") if request.jumps else ("frame",):
@@ -59,10 +65,8 @@ def assign(table: Table, request: Request) -> Roles:
         if role not in roles.single and (column := _best(table, role, roles.used)) is not None:
             roles.single[role] = column
     _settle_clock_and_track(table, request, roles)
-    free = [i for i in range(len(table.names)) if i not in roles.used]
-    free = [
-        i for i in free if not _counts_rows(table, i) and (request.jumps or table.has_digits(i))
-    ]
+    free = [i for i in roles.unused(table) if not _counts_rows(table, i)]
+    free = [i for i in free if request.jumps or table.has_digits(i)]
     points = _points(table, coordinates + free)
     if request.wide:
         paths = _side_by_side(table, coordinates or free, points, request)
@@ -98,58 +102,43 @@ def _best(table: Table, role: str, used: set[int]) -> int | None:
 def _state_column(table: Table, roles: Roles) -> list[int]:
     # In an ion channel's event list, Level is the state, and State a code for the event's quality.
     levels = [i for i, name in enumerate(table.names) if plain_name(name) == "level"]
-    if levels and _best(table, "dwell", set()) is not None and table.is_numeric(levels[0]):
-        values = table.numbers(levels[0])
-        if not np.nansum(values % 1):
-            return levels[:1]
+    if levels and _best(table, "dwell", set()) is not None and _holds_integers(table, levels[0]):
+        return levels[:1]
     column = _best(table, "state", roles.used)
     return [] if column is None else [column]
 
 
 def _settle_clock_and_track(table: Table, request: Request, roles: Roles) -> None:
     single = roles.single
-    if (
-        request.track is None
-        and "track" in single
-        and table.body[single["track"]].dropna().is_unique
-    ):
+    guessed = request.track is None and "track" in single
+    if guessed and table.body[single["track"]].dropna().is_unique:
         del single["track"]  # It numbers the rows.
     if {"time", "frame", "start", "dwell"} & {*single}:
         return
     if len(table.header) > 1 and plain_name(table.header[-1][0]) == "coords":
         single["frame"] = 0
         return
-    free = [i for i in range(len(table.names)) if i not in roles.used and table.is_numeric(i)]
-    unnamed = (
-        [i for i in free if not axis_of(table.names[i])]
-        if len(free) + len(roles.paths[""]) > 1
-        else []
-    )
-    ticking = [
-        i
-        for i in unnamed
-        if _ticks(table.times(i)[0]) and not ("track" in single and _counts_rows(table, i))
-    ]
-    for column in ticking:
+    free = [i for i in roles.unused(table) if table.is_numeric(i)]
+    if len(free) + len(roles.paths[""]) <= 1:
+        return
+    for column in (i for i in free if not axis_of(table.names[i])):
         values = table.times(column)[0]
-        role = "time" if np.nansum(values % 1) or np.nanmedian(np.diff(values)) > 1 else "frame"
-        single.setdefault(role, column)
+        if _ticks(values) and not ("track" in single and _counts_rows(table, column)):
+            timed = np.nansum(values % 1) or np.nanmedian(np.diff(values)) > 1
+            single.setdefault("time" if timed else "frame", column)
 
 
-def _ticks(values: np.ndarray) -> bool:
+def _ticks(values: RowFloats) -> bool:
     """Whether a column rises like a clock: steadily, but for restarts, gaps and rounding."""
     steps = np.diff(values[np.isfinite(values)])
     rising = steps[steps > 0]
     if len(rising) < max(0.3 * len(steps), 2) or np.mean(steps < 0) > 0.2:
         return False
     usual = np.abs(rising / np.median(rising) - 1) < 1e-3
-    return bool(
-        usual.mean() > 0.5
-        or (
-            not (steps < 0).any()
-            and len(np.unique((rising / rising.min()).round(3))) < 0.1 * len(rising) + 2
-        )
-    )
+    if usual.mean() > 0.5:
+        return True
+    sizes = np.unique((rising / rising.min()).round(3))
+    return not (steps < 0).any() and len(sizes) < 0.1 * len(rising) + 2
 
 
 def _counts_rows(table: Table, column: int) -> bool:
@@ -157,17 +146,17 @@ def _counts_rows(table: Table, column: int) -> bool:
     if not table.body[column].notna().any():
         return True
     anonymous = table.header and not any(row[column] for row in table.header) and column == 0
-    if not (anonymous or rank(table.names[column], "index") is not None) or not table.is_numeric(
-        column
-    ):
+    if not anonymous and rank(table.names[column], "index") is None:
         return False
-    values = table.numbers(column)
-    return not np.nansum(values % 1) and table.body[column].dropna().is_unique
+    return _holds_integers(table, column) and table.body[column].dropna().is_unique
 
 
-def _points(table: Table, columns: list[int]) -> dict[str, dict[str, int]]:
-    """For each point that the header names, the column of each of its axes."""
-    points: dict[str, dict[str, int]] = {}
+def _holds_integers(table: Table, column: int) -> bool:
+    return table.is_numeric(column) and not np.nansum(table.numbers(column) % 1)
+
+
+def _points(table: Table, columns: list[int]) -> _Points:
+    points: _Points = {}
     for column in columns:
         if found := axis_of(table.names[column]):
             if found[1] in points.setdefault(found[0], {}) and found[1] != "p":
@@ -185,7 +174,7 @@ def _axes(point: dict[str, int]) -> list[int]:
 
 
 def _side_by_side(
-    table: Table, columns: list[int], points: dict[str, dict[str, int]], request: Request
+    table: Table, columns: list[int], points: _Points, request: Request
 ) -> dict[str, list[int]]:
     paired = {name: _axes(point) for name, point in points.items() if {*_axes(point)} <= {*columns}}
     sizes = {len(axes) for axes in paired.values()} - {0}
@@ -199,7 +188,7 @@ def _side_by_side(
     }
 
 
-def _by_individual(table: Table, points: dict[str, dict[str, int]]) -> dict[str, list[int]]:
+def _by_individual(table: Table, points: _Points) -> dict[str, list[int]]:
     row = table.header[table.individuals or 0]
     paths: dict[str, list[int]] = {}
     for column in (column for point in points.values() for column in _axes(point)):
@@ -208,9 +197,7 @@ def _by_individual(table: Table, points: dict[str, dict[str, int]]) -> dict[str,
     return {name: columns for name, columns in paths.items() if name != "single"} or paths
 
 
-def _coordinates(
-    table: Table, free: list[int], points: dict[str, dict[str, int]], request: Request
-) -> list[int]:
+def _coordinates(table: Table, free: list[int], points: _Points, request: Request) -> list[int]:
     if request.jumps:
         if len(free) != 1:
             raise InputError("Say which column holds the states with --coords, or give --wide.")
@@ -225,12 +212,8 @@ def _coordinates(
     for column in free:
         values = table.numbers(column)
         steps = np.diff(values[np.isfinite(values)])
-        if (
-            len(free) > 1
-            and not np.nansum(values % 1)
-            and steps.any()
-            and ((steps >= 0).all() or _ticks(values))
-        ):
+        could_count = len(free) > 1 and not np.nansum(values % 1) and steps.any()
+        if could_count and ((steps >= 0).all() or _ticks(values)):
             raise InputError(
                 f"{table.names[column].capitalize()} counts like a track or frame number; say "
                 "which columns are which with --track, --time and --coords."
@@ -243,7 +226,7 @@ def _coordinates(
     return free
 
 
-def _add_companions(roles: Roles, points: dict[str, dict[str, int]], request: Request) -> None:
+def _add_companions(roles: Roles, points: _Points, request: Request) -> None:
     """The confidences and velocities that go with the coordinates."""
     sizes = {len(columns) for columns in roles.paths.values()}
     if not sizes or 0 in sizes:
@@ -276,5 +259,5 @@ def _describe(table: Table, roles: Roles, request: Request) -> None:
     parts.append(f"{what} = {names([c for columns in roles.paths.values() for c in columns])}")
     parts += [f"velocities = {names(roles.velocities)}"] * bool(roles.velocities)
     table.notes.append(f"Columns: {'; '.join(parts)}.")
-    unused = [i for i in range(len(table.names)) if i not in roles.used]
+    unused = roles.unused(table)
     table.notes += [f"Columns left out: {names(unused)}."] * bool(unused)

@@ -5,6 +5,7 @@ from dataclasses import replace
 import numpy as np
 
 from jaxthermo._errors import InputError
+from jaxthermo._shapes import RowFloats
 from jaxthermo.data.events import Events
 from jaxthermo.io.readers.points import Points
 from jaxthermo.io.readers.request import Request
@@ -21,9 +22,8 @@ def is_event_list(points: Points, request: Request) -> bool:
         return False
     order = np.lexsort((points.clocks["time"], points.tracks))
     within = np.diff(points.tracks[order]) == 0
-    steps, changes = (
-        np.diff(a[order])[within] for a in (points.clocks["time"], points.values[:, 0])
-    )
+    steps = np.diff(points.clocks["time"][order])[within]
+    changes = np.diff(points.values[order, 0])[within]
     steps = steps[np.isfinite(steps)]
     # A closing row may repeat the last state, to say when the recording stopped.
     stays = np.count_nonzero(changes == 0) - len(points.ids)
@@ -47,7 +47,7 @@ def to_events(points: Points) -> Events:
     return replace(events, time_unit=unit, notes=(*points.notes,), warnings=(*points.warnings,))
 
 
-def _end_to_end(points: Points) -> tuple[Points, np.ndarray, np.ndarray]:
+def _end_to_end(points: Points) -> tuple[Points, RowFloats, RowFloats]:
     points = points.take(np.argsort(points.tracks, kind="stable"))
     lengths = points.clocks["dwell"]
     if np.isnan(lengths).any():
@@ -58,7 +58,7 @@ def _end_to_end(points: Points) -> tuple[Points, np.ndarray, np.ndarray]:
     return points, np.concatenate([e[:-1] for e in edges]), np.concatenate([e[1:] for e in edges])
 
 
-def _with_starts(points: Points, begins: str) -> tuple[Points, np.ndarray, np.ndarray]:
+def _with_starts(points: Points, begins: str) -> tuple[Points, RowFloats, RowFloats]:
     rows = np.flatnonzero(~np.isnan(points.clocks[begins]))
     if not len(rows):
         raise InputError("No event has a time; check --time.")

@@ -9,7 +9,7 @@ import zipfile
 from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
-from typing import Any
+from typing import Literal, TypeAlias
 
 import pandas as pd
 
@@ -23,11 +23,13 @@ from jaxthermo.io.readers.table import Table
 from jaxthermo.io.readers.text import read_text
 from jaxthermo.io.readers.vocabulary import plain_name, role_of
 
-_COMPRESSED: dict[bytes, Any] = {b"\x1f\x8b": gzip, b"BZh": bz2, b"\xfd7zXZ": lzma}
+Readable: TypeAlias = str | os.PathLike[str] | pd.DataFrame | pd.Series
+
+_COMPRESSED = {b"\x1f\x8b": gzip, b"BZh": bz2, b"\xfd7zXZ": lzma}
 _BINARY_SUFFIXES = {".npy", ".npz", ".mat", ".h5", ".hdf5", ".parquet", ".xlsx"}
 
 
-def open_source(source: Any, request: Request) -> Table | Dense:
+def open_source(source: Readable, request: Request) -> Table | Dense:
     """The table or array in a file or DataFrame."""
     if isinstance(source, pd.DataFrame | pd.Series):
         return Table.from_frame(pd.DataFrame(source))
@@ -98,17 +100,14 @@ def _bytes(path: Path, opening: bytes) -> bytes:
     return b"".join(pieces)
 
 
-def _workbook(path: Path, engine: Any, request: Request) -> Table:
+def _workbook(path: Path, engine: Literal["xlrd", "openpyxl"], request: Request) -> Table:
     with _damage("workbook"), path.open("rb") as file, pd.ExcelFile(file, engine=engine) as book:
         name = _sheet(book, request)
         grid = pd.read_excel(
             book, name, header=None, dtype=object, keep_default_na=False, na_values=[""]
         )
     grid = grid.loc[:, grid.notna().any().cummax()] if grid.size else grid
-    if (
-        grid.shape[1] == 1
-        and grid.map(lambda c: isinstance(c, str) and bool({*c} & {*",;\t"})).mean().iloc[0] > 0.9
-    ):
+    if grid.shape[1] == 1 and grid.map(_is_delimited).mean().iloc[0] > 0.9:
         # A text table that was pasted into one column.
         return read_text("\n".join(map(cells.spell, grid.iloc[:, 0])).encode(), request)
     grid = grid.set_axis(range(grid.shape[1]), axis=1).set_axis(range(1, len(grid) + 1))
@@ -120,8 +119,12 @@ def _workbook(path: Path, engine: Any, request: Request) -> Table:
     return table
 
 
+def _is_delimited(cell: object) -> bool:
+    return isinstance(cell, str) and any(mark in cell for mark in ",;\t")
+
+
 def _top(grid: pd.DataFrame) -> list[list[str]]:
-    return [[cells.spell(cell).strip() for cell in row] for row in grid.iloc[:TOP_ROWS].to_numpy()]
+    return [cells.trimmed(row) for row in grid.iloc[:TOP_ROWS].to_numpy()]
 
 
 def _sheet(book: pd.ExcelFile, request: Request) -> str:
@@ -131,17 +134,11 @@ def _sheet(book: pd.ExcelFile, request: Request) -> str:
         found = [name for name in names if name.casefold() == text.casefold()]
         found = found or (names[int(text) - 1 : int(text)] if text.isdecimal() else [])
     else:
-        tops = {
-            name: _top(pd.read_excel(book, name, header=None, nrows=30, dtype=object))
-            for name in names
-        }
+        tops = {n: _top(pd.read_excel(book, n, header=None, nrows=30, dtype=object)) for n in names}
         found = [name for name, rows in tops.items() if sum(map(any, rows)) >= 3] or names[:1]
         # Of several, the one whose header names coordinates or states.
-        telling = [
-            n
-            for n in found
-            if any(role_of(c) in ("axis", "state") for row in tops[n][:8] for c in row)
-        ]
+        roles = {n: {role_of(cell) for row in tops[n][:8] for cell in row} for n in found}
+        telling = [n for n in found if roles[n] & {"axis", "state"}]
         found = [n for n in found if plain_name(n) == "position"] or telling or found
     if len(found) != 1:
         raise InputError(f"Choose one of the sheets {', '.join(names[:20])} with --sheet.")

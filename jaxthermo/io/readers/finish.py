@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 
 from jaxthermo._errors import InputError
+from jaxthermo._shapes import RowInts
 from jaxthermo.data._inputs import natural_order, nonempty_tracks
 from jaxthermo.data.events import Events
 from jaxthermo.data.trajectories import Trajectories
@@ -14,62 +15,58 @@ from jaxthermo.io.readers.request import Request
 Data = Trajectories | Events
 
 
-def merged(parts: list[Any], names: list[str]) -> Data:
+def merged(parts: list[Data], names: list[str]) -> Data:
     """Several files as one ensemble, with tracks named `file:track`."""
     first = parts[0]
     for part, name in zip(parts, names, strict=True):
-        for what, describe in _MUST_AGREE.items():
-            if describe(part) != describe(first):
+        for what, value in _traits(part).items():
+            if value != (expected := _traits(first)[what]):
                 raise InputError(
-                    f"{name} and {names[0]} differ in {what} ({describe(part)} and "
-                    f"{describe(first)}), so they are no ensemble; fit them apart."
+                    f"{name} and {names[0]} differ in {what} ({value} and {expected}), "
+                    "so they are no ensemble; fit them apart."
                 )
-        if isinstance(part, Trajectories) and abs(part.dt / first.dt - 1) > 1e-3:
+        dt, usual = getattr(part, "dt", 1), getattr(first, "dt", 1)  # Events have none.
+        if abs(dt / usual - 1) > 1e-3:
             raise InputError(
-                f"{name} has a dt of {part.dt:g}, but {names[0]} of {first.dt:g}; fit them apart."
+                f"{name} has a dt of {dt:g}, but {names[0]} of {usual:g}; fit them apart."
             )
-    arrays = (
-        ("states", "starts", "ends")
-        if isinstance(first, Events)
-        else ("values", "frames", "velocities")
-    )
-    joined: dict[str, Any] = {
-        n: np.concatenate([getattr(p, n) for p in parts])
-        for n in arrays
-        if getattr(first, n) is not None
-    }
+    events = isinstance(first, Events)
+    arrays = ("states", "starts", "ends") if events else ("values", "frames", "velocities")
+    held = [name for name in arrays if getattr(first, name) is not None]
+    joined: dict[str, Any] = {n: np.concatenate([getattr(p, n) for p in parts]) for n in held}
     if first.labels is not None:
-        labels = joined["labels"] = tuple(
-            sorted({n for p in parts for n in p.labels}, key=natural_order)
-        )
+        labels = sorted({n for p in parts for n in p.labels or ()}, key=natural_order)
         index = {label: i for i, label in enumerate(labels)}
-        codes = [np.array([index[n] for n in p.labels])[getattr(p, arrays[0])] for p in parts]
-        joined[arrays[0]] = np.concatenate(codes)
+        codes = [np.array([index[n] for n in p.labels or ()])[getattr(p, arrays[0])] for p in parts]
+        joined |= {"labels": tuple(labels), arrays[0]: np.concatenate(codes)}
     return replace(
         first,
         offsets=np.r_[0, np.cumsum(np.concatenate([np.diff(part.offsets) for part in parts]))],
-        ids=tuple(
-            f"{name}:{track}" for p, name in zip(parts, names, strict=True) for track in p.ids
-        ),
+        ids=tuple(f"{n}:{track}" for p, n in zip(parts, names, strict=True) for track in p.ids),
         notes=(f"Joined {len(parts)} files.", *dict.fromkeys(n for p in parts for n in p.notes)),
         warnings=tuple(dict.fromkeys(text for part in parts for text in part.warnings)),
         **joined,
     )
 
 
-_MUST_AGREE: dict[str, Any] = {
-    "kind": lambda part: type(part).__name__,
-    "coordinates": lambda part: (
-        ", ".join(getattr(part, "coordinates", ())).casefold() * (part.labels is None)
-    ),
-    "having velocities": lambda part: getattr(part, "velocities", None) is not None,
-    "units": lambda part: (part.time_unit, getattr(part, "length_unit", "")),
-}
+def _traits(part: Data) -> dict[str, object]:
+    """What the files of an ensemble must agree in."""
+    coordinates = getattr(part, "coordinates", ()) if part.labels is None else ()
+    return {
+        "kind": type(part).__name__,
+        "coordinates": ", ".join(coordinates).casefold(),
+        "having velocities": getattr(part, "velocities", None) is not None,
+        "units": (part.time_unit, getattr(part, "length_unit", "")),
+    }
 
 
 def finished(data: Data, request: Request) -> Data:
     """The data as asked for, with a summary as the last note."""
+    if request.time_unit is not None:
+        data = replace(data, time_unit=request.time_unit)
     if isinstance(data, Trajectories):
+        if request.length_unit is not None:
+            data = replace(data, length_unit=request.length_unit)
         data = data if data.labels else _without_zero_padding(_without_constants(data))
         data = _thinned(data, request.every)
     elif request.every > 1 or request.dt:
@@ -80,18 +77,9 @@ def finished(data: Data, request: Request) -> Data:
     return replace(data, notes=(*data.notes, _summary(data)))
 
 
-def _kept(data: Trajectories, rows: np.ndarray) -> Trajectories:
-    counts = np.bincount(data._track_of_rows()[rows], minlength=len(data.ids))
-    offsets, ids = nonempty_tracks(counts, data.ids)
-    velocities = None if data.velocities is None else data.velocities[rows]
-    return replace(
-        data,
-        values=data.values[rows],
-        frames=data.frames[rows],
-        velocities=velocities,
-        offsets=offsets,
-        ids=ids,
-    )
+def _kept(data: Trajectories, rows: RowInts) -> Trajectories:
+    offsets, ids = nonempty_tracks(np.bincount(data._track_of_rows()[rows]), data.ids)
+    return data._take(rows, offsets, ids)
 
 
 def _without_constants(data: Trajectories) -> Trajectories:
@@ -122,13 +110,8 @@ def _without_zero_padding(data: Trajectories) -> Trajectories:
     if not len(lost) or len(lost) == len(data.values):
         return data
     data = _kept(data, np.delete(np.arange(len(data.values)), lost))
-    return replace(
-        data,
-        warnings=(
-            *data.warnings,
-            f"{len(lost):,} points at exactly zero were taken as lost, and are gaps.",
-        ),
-    )
+    warning = f"{len(lost):,} points at exactly zero were taken as lost, and are gaps."
+    return replace(data, warnings=(*data.warnings, warning))
 
 
 def _thinned(data: Trajectories, every: int) -> Trajectories:
@@ -142,18 +125,12 @@ def _thinned(data: Trajectories, every: int) -> Trajectories:
 
 
 def _summary(data: Data) -> str:
-    tracks, unit = (
-        f"{len(data.ids):,} track{'s' * (len(data.ids) > 1)}",
-        f" {data.time_unit}".rstrip(),
-    )
+    tracks = f"{len(data.ids):,} track{'s' * (len(data.ids) > 1)}"
+    unit = f" {data.time_unit}".rstrip()
     if isinstance(data, Events):
         count = np.bincount(data.states, minlength=len(data.labels))
         time = np.bincount(data.states, data.ends - data.starts, len(data.labels))
-        means = [
-            f"{t / n:.3g}{unit} in {s}"
-            for s, t, n in zip(data.labels, time, count, strict=True)
-            if n
-        ]
+        means = [f"{time[i] / count[i]:.3g}{unit} in {data.labels[i]}" for i in count.nonzero()[0]]
         gaps = len(data.states) - len(data.ids) - len(data._jumps())
         return (
             f"Read {tracks}, {len(data.states):,} dwells, {gaps:,} gaps, {len(data.labels):,} "
@@ -161,11 +138,10 @@ def _summary(data: Data) -> str:
         )
     skips = np.diff(data.frames) > 1
     skips[data.offsets[1:-1] - 1] = False
-    what = (
-        f"{len(data.labels):,} states"
-        if data.labels
-        else f"{data.values.shape[1]} coordinate{'s' * (data.values.shape[1] > 1)}"
-    )
-    what += f" in {data.length_unit}" * bool(data.length_unit and not data.labels)
+    if data.labels:
+        what = f"{len(data.labels):,} states"
+    else:
+        what = f"{data.values.shape[1]} coordinate{'s' * (data.values.shape[1] > 1)}"
+        what += f" in {data.length_unit}" if data.length_unit else ""
     counts = f"{len(data.frames):,} points, {skips.sum():,} gaps"
     return f"Read {tracks}, {counts}, {what}; dt = {data.dt:.6g}{unit}."

@@ -1,10 +1,10 @@
 """Find where a grid of cells has its titles, its header and its data."""
 
 import re
-from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
+from jaxtyping import Int
 
 from jaxthermo._errors import InputError
 from jaxthermo.io.readers import cells
@@ -16,35 +16,25 @@ _LABEL_ROLES = ("state", "track")
 _SUMMARY = re.compile(r"(grand )?totals?:?|sum|mean|average|median|min|max|s\.?d\.?|std", re.I)
 
 
-class Heading(NamedTuple):
-    """The header's rows, and the index of the first row of data."""
+def find_heading(rows: list[list[str]]) -> tuple[list[list[str]], int]:
+    """The header's rows, and the index of the first row of data.
 
-    header: list[list[str]]
-    start: int
-
-
-def find_heading(rows: list[list[str]]) -> Heading:
-    """A header has text over the columns that hold numbers; whatever precedes it is a title."""
+    A header has text over the columns that hold numbers; whatever precedes it is a title.
+    """
     filled = [index for index, row in enumerate(rows) if any(row)]
     if not filled:
         raise InputError("The file holds no data.")
     width = max(len(rows[index]) for index in filled)
     padded = [rows[index] + [""] * (width - len(rows[index])) for index in filled]
     number = np.array([[cells.is_number(cell) for cell in row] for row in padded])
-    text = ~number & np.array([[not cells.is_missing(cell) for cell in row] for row in padded])
+    text = ~number & np.array([[c.casefold() not in cells.MISSING for c in row] for row in padded])
     late = slice(len(filled) // 2, None)
     numeric = number[late].sum(axis=0) > text[late].sum(axis=0)
     used = (number | text)[late].any(axis=0)
     if not numeric.any():
         # Only labels: the header is the last row near the top that names a role.
-        named = [
-            i for i, row in enumerate(padded[:20]) if any(role_of(c) in _LABEL_ROLES for c in row)
-        ]
-        return (
-            Heading([rows[filled[named[0]]]], filled[named[0]] + 1)
-            if named
-            else Heading([], filled[0])
-        )
+        named = (i for i in filled[:20] if any(role_of(c) in _LABEL_ROLES for c in rows[i]))
+        return next((([rows[i]], i + 1) for i in named), ([], filled[0]))
     numbers, words = number[:, numeric].sum(axis=1), text[:, numeric].sum(axis=1)
     cover = (number | text)[:, used].mean(axis=1)
     clean = (numbers > 0) & (words == 0) & (cover > np.median(cover[late]) / 2)
@@ -62,13 +52,13 @@ def find_heading(rows: list[list[str]]) -> Heading:
         heads.append(settled)
     if not heads:
         data = (i for i in range(len(clean)) if clean[i] or numbers[i] > max(words[i], 1))
-        return Heading([], filled[next(data, 0)])
+        return [], filled[next(data, 0)]
     first = last = heads[-1]
     while first - 1 in heads or (first - 2 in heads and not numbers[first - 1]):
         first -= 1
     while last + 1 < len(clean) and not numbers[last + 1] and words[last + 1]:
         last += 1
-    return Heading([rows[index] for index in filled[first : last + 1]], filled[last] + 1)
+    return [rows[index] for index in filled[first : last + 1]], filled[last] + 1
 
 
 def _numbers_its_columns(rows: list[list[str]]) -> bool:
@@ -80,14 +70,12 @@ def _numbers_its_columns(rows: list[list[str]]) -> bool:
     return counting and not any(cell.isdecimal() for row in rows[1:3] for cell in row[-1:])
 
 
-def tidy(body: pd.DataFrame, header: list[list[str]], blank: np.ndarray) -> Table:
+def tidy(body: pd.DataFrame, header: list[list[str]], blank: Int[np.ndarray, " blanks"]) -> Table:
     """A table without repeated headers, remarks, totals and empty columns at its edge."""
     if body.empty:
         raise InputError("The file has no rows of data below its header.")
     filled = np.column_stack([body[column].notna().to_numpy() for column in body])
-    named = max(
-        (max((i + 1 for i, c in enumerate(row) if c), default=0) for row in header), default=0
-    )
+    named = max((i + 1 for row in header for i, cell in enumerate(row) if cell), default=0)
     width = max(np.flatnonzero(filled.any(axis=0)).max(initial=0) + 1, min(named, body.shape[1]))
     body, filled, notes = body.iloc[:, :width], filled[:, :width], []
     if header and width == named + 1 and _names_rows(body[0]) and len(header[0]) == named:
@@ -97,18 +85,16 @@ def tidy(body: pd.DataFrame, header: list[list[str]], blank: np.ndarray) -> Tabl
     dropped = np.zeros(len(body), bool)
     for row in header:
         column = next((i for i, cell in enumerate(row) if cell and not cells.is_number(cell)), None)
-        for place in (
-            np.flatnonzero(body[column].eq(row[column]).fillna(False)) if column is not None else ()
-        ):
-            dropped[place] |= [cells.spell(cell).strip() for cell in body.iloc[place]] == row
+        if column is not None:
+            for place in np.flatnonzero(body[column].eq(row[column]).fillna(False)):
+                dropped[place] |= cells.trimmed(body.iloc[place]) == row
     if width > 1:
         for place in np.flatnonzero(filled[:, 0] & ~filled[:, 1:].any(axis=1)):
             dropped[place] |= not cells.is_number(cells.spell(body.iat[place, 0]).strip())
     for place in np.flatnonzero(filled.any(axis=1))[-6:]:
         opening = cells.spell(body.iat[place, filled[place].argmax()]).strip()
-        dropped[place] |= bool(_SUMMARY.fullmatch(opening)) and body.iloc[:-6].ne(opening).all(
-            axis=None
-        )
+        if _SUMMARY.fullmatch(opening):
+            dropped[place] |= body.iloc[:-6].ne(opening).all(axis=None)
     if dropped.any():
         notes.append(
             f"Left out {dropped.sum():,} lines of text or totals, "
@@ -124,11 +110,7 @@ def tidy(body: pd.DataFrame, header: list[list[str]], blank: np.ndarray) -> Tabl
 
 
 def _names_rows(column: pd.Series) -> bool:
-    return [cells.spell(cell).strip() for cell in column.iloc[:3]] == [
-        "1",
-        "2",
-        "3",
-    ] and column.is_unique
+    return cells.trimmed(column.iloc[:3]) == ["1", "2", "3"] and column.is_unique
 
 
 def decimal_mark(body: pd.DataFrame, delimiter: str) -> str:

@@ -4,8 +4,10 @@ from dataclasses import dataclass, field, replace
 
 import numpy as np
 import pandas as pd
+from jaxtyping import Bool, Float, Real, Shaped
 
 from jaxthermo._errors import InputError
+from jaxthermo._shapes import RowFloats, RowInts
 from jaxthermo.data._inputs import encode_states
 from jaxthermo.data.trajectories import coordinate_names
 from jaxthermo.io.readers.columns import Roles
@@ -18,14 +20,14 @@ class Points:
     """Unsorted rows. A missing value is NaN.
 
     Attributes:
-        tracks: `(rows,)` indices into `ids`.
-        values: `(rows, columns)` coordinates then velocities, or indices into `labels`.
-        clocks: Any of "time", "frame", "dwell", "start" and "end", each `(rows,)`.
+        tracks: Indices into `ids`.
+        values: Coordinates then velocities, or indices into `labels`.
+        clocks: Any of "time", "frame", "dwell", "start" and "end".
     """
 
-    tracks: np.ndarray
-    values: np.ndarray
-    clocks: dict[str, np.ndarray]
+    tracks: RowInts
+    values: Real[np.ndarray, "rows columns"]
+    clocks: dict[str, RowFloats]
     ids: list[str]
     coordinates: tuple[str, ...]
     labels: tuple[str, ...] | None = None
@@ -34,7 +36,7 @@ class Points:
     notes: list[str] = field(default_factory=list)
     warnings: list[str] = field(default_factory=list)
 
-    def take(self, rows: np.ndarray) -> "Points":
+    def take(self, rows: RowInts) -> "Points":
         """These rows, in this order."""
         clocks = {name: clock[rows] for name, clock in self.clocks.items()}
         return replace(self, tracks=self.tracks[rows], values=self.values[rows], clocks=clocks)
@@ -58,21 +60,12 @@ def from_table(table: Table, roles: Roles, request: Request) -> Points:
     tracks = np.repeat(np.arange(len(sets)), rows)
     if "track" in roles.single and len(sets) == 1:
         tracks, ids = table.labels(roles.single["track"])
-    names = [table.names[column] for column in sets[0]]
+    names = tuple(table.names[column] for column in sets[0])
     if len(sets) > 1:
-        names = list(coordinate_names(len(names)))
+        names = coordinate_names(len(names))
     clocks = {role: np.tile(clock, len(sets)) for role, clock in clocks.items()}
     points = Points(
-        tracks,
-        values,
-        clocks,
-        ids,
-        tuple(names),
-        labels,
-        units,
-        table.dt,
-        table.notes,
-        table.warnings,
+        tracks, values, clocks, ids, names, labels, units, table.dt, table.notes, table.warnings
     )
     empty = np.tile(table.body.isna().all(axis=1).to_numpy(), len(sets))
     if not clocks:
@@ -84,7 +77,7 @@ def from_table(table: Table, roles: Roles, request: Request) -> Points:
     return points.take(np.flatnonzero(~empty & ~orphans))
 
 
-def _spacers(table: Table) -> np.ndarray:
+def _spacers(table: Table) -> Bool[np.ndarray, " rows"]:
     """In a table with no clock, the empty rows that are layout, and not missing samples."""
     empty = table.body.isna().all(axis=1).to_numpy()
     blank = table.body.index.isin(table.blank)
@@ -100,7 +93,7 @@ def _spacers(table: Table) -> np.ndarray:
     return blank & ~(inside & gaps)
 
 
-def _states(table: Table, column: int) -> np.ndarray:
+def _states(table: Table, column: int) -> Shaped[np.ndarray, " rows"]:
     if table.is_numeric(column):
         try:
             return table.numbers(column)
@@ -116,9 +109,7 @@ def _states(table: Table, column: int) -> np.ndarray:
 
 def _warn_of_spellings(table: Table, labels: tuple[str, ...]) -> None:
     folded = pd.Series(labels).str.normalize("NFKC").str.casefold().str.rstrip(".")
-    twins = [
-        label for label, twin in zip(labels, folded.duplicated(keep=False), strict=True) if twin
-    ]
+    twins = [labels[i] for i in np.flatnonzero(folded.duplicated(keep=False))]
     if twins:
         table.warnings.append(
             f"The states {', '.join(twins[:6])} differ only in spelling and were kept apart; "
@@ -126,7 +117,9 @@ def _warn_of_spellings(table: Table, labels: tuple[str, ...]) -> None:
         )
 
 
-def _coordinates(table: Table, columns: list[int], roles: Roles, request: Request) -> np.ndarray:
+def _coordinates(
+    table: Table, columns: list[int], roles: Roles, request: Request
+) -> Float[np.ndarray, "rows columns"]:
     values = np.column_stack([table.numbers(column) for column in columns + roles.velocities])
     lost = np.zeros(len(values), bool)
     for column in {roles.confidences[column] for column in columns if column in roles.confidences}:

@@ -23,8 +23,8 @@ class Request:
     dt: float | None
     time: Column | None
     track: Column | None
-    coords: Any
-    velocity: Any
+    coords: tuple[Column, ...]
+    velocity: tuple[Column, ...]
     dwell: Column | None
     wide: bool
     variable: str | None
@@ -36,33 +36,33 @@ class Request:
     min_likelihood: float
     decimal: str | None
     encoding: str | None
-
-    def __post_init__(self) -> None:
-        for name, allowed in _CHOICES.items():
-            if getattr(self, name) not in allowed:
-                options = " or ".join(repr(option) for option in allowed if option)
-                raise InputError(f"{name} must be {options}, not {getattr(self, name)!r}.")
-        if self.dt is not None:
-            object.__setattr__(self, "dt", positive(self.dt, "dt"))
-        whole(self.every, "every")
-        if self.wide and self.track is not None:
-            raise InputError("A wide table has no track column; give --wide or --track, not both.")
-        if self.velocity is not None and self.dynamics != "underdamped":
-            raise InputError(
-                "Only underdamped dynamics use velocities; add --dynamics underdamped."
-            )
-        if self.dwell is not None and not self.jumps:
-            raise InputError("Only jump processes have dwells; add --dynamics jump.")
-        for name in ("coords", "velocity"):
-            value = getattr(self, name)
-            parts = value.split(",") if isinstance(value, str) else value
-            object.__setattr__(
-                self,
-                name,
-                () if value is None else (value,) if isinstance(value, int) else tuple(parts),
-            )
+    time_unit: str | None
+    length_unit: str | None
 
     @property
     def jumps(self) -> bool:
         """Whether the file holds discrete states."""
         return self.dynamics == "jump"
+
+
+def checked(**options: Any) -> Request:
+    """The keywords of `read` as a request."""
+    for name, allowed in _CHOICES.items():
+        if options[name] not in allowed:
+            listed = " or ".join(repr(option) for option in allowed if option)
+            raise InputError(f"{name} must be {listed}, not {options[name]!r}.")
+    if options["dt"] is not None:
+        options["dt"] = positive(options["dt"], "dt")
+    whole(options["every"], "every")
+    if options["wide"] and options["track"] is not None:
+        raise InputError("A wide table has no track column; give --wide or --track, not both.")
+    if options["velocity"] is not None and options["dynamics"] != "underdamped":
+        raise InputError("Only underdamped dynamics use velocities; add --dynamics underdamped.")
+    if options["dwell"] is not None and options["dynamics"] != "jump":
+        raise InputError("Only jump processes have dwells; add --dynamics jump.")
+    for name in ("coords", "velocity"):
+        value = options[name]
+        if isinstance(value, str | int):
+            value = value.split(",") if isinstance(value, str) else [value]
+        options[name] = () if value is None else tuple(value)
+    return Request(**options)

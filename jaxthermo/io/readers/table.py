@@ -2,14 +2,16 @@
 
 import re
 from dataclasses import dataclass, field
-from functools import cached_property
+from functools import cached_property, partial
 from unicodedata import normalize
 
 import numpy as np
 import pandas as pd
 import pyarrow.compute as pc
+from jaxtyping import Int
 
 from jaxthermo._errors import InputError
+from jaxthermo._shapes import RowFloats, RowInts
 from jaxthermo.data._inputs import natural_order
 from jaxthermo.io.readers import cells
 from jaxthermo.io.readers.request import Column
@@ -30,7 +32,7 @@ class Table:
     body: pd.DataFrame
     header: list[list[str]]
     decimal: str = "."
-    blank: np.ndarray = field(default_factory=lambda: np.empty(0, int))
+    blank: Int[np.ndarray, " blanks"] = field(default_factory=lambda: np.empty(0, int))
     dt: float | None = None
     notes: list[str] = field(default_factory=list)
     warnings: list[str] = field(default_factory=list)
@@ -54,9 +56,8 @@ class Table:
         body = pd.concat(columns, axis=1, ignore_index=True).set_axis(range(1, len(frame) + 1))
         numbered = levels == [[str(i) for i in range(len(columns))]]
         table = cls(body, [] if numbered else levels)
-        table.individuals = next(
-            (i for i, n in enumerate(frame.columns.names) if n == "individuals"), None
-        )
+        named = list(frame.columns.names)
+        table.individuals = named.index("individuals") if "individuals" in named else None
         return table
 
     @cached_property
@@ -69,19 +70,15 @@ class Table:
     def names(self) -> list[str]:
         """One name for each column: the best header row, or several joined if none is distinct."""
         width = self.body.shape[1]
-        filled = [[cell for cell in row if cell] for row in self.header]
-        most = max(map(len, filled), default=0)
-        distinct = [
-            row for row, seen in zip(self.header, filled, strict=True) if len(set(seen)) == most
-        ]
+        most = max((sum(map(bool, row)) for row in self.header), default=0)
+        distinct = [row for row in self.header if len(set(row) - {""}) == most]
         if distinct:
             known = [sum(role_of(cell) is not None for cell in row) for row in distinct]
             names = distinct[np.argmax(known) if any(known) else -1]
         else:
             rows = [row for row in self.header if len(set(row[1:])) > 1 or row is self.header[-1]]
-            names = [
-                " ".join(dict.fromkeys(filter(None, parts))) for parts in zip(*rows, strict=True)
-            ]
+            stacks = zip(*rows, strict=True)
+            names = [" ".join(dict.fromkeys(filter(None, stack))) for stack in stacks]
         return [(names[i] if names else "") or f"column {i + 1}" for i in range(width)]
 
     def aliases(self, column: int) -> list[str]:
@@ -121,25 +118,19 @@ class Table:
         seen = cells.texts(self.body[column].dropna().iloc[:200]).drop_null().to_pylist()
         return sum(bool(re.match(r"[-+−(]?[.,]?\d", cell)) for cell in seen) > len(seen) / 2
 
-    def numbers(self, column: int) -> np.ndarray:
+    def numbers(self, column: int) -> RowFloats:
         """A column as finite floats, NaN where missing."""
-        try:
-            values = cells.numbers(self.body[column], self.decimal)
-        except cells.BadCellError as error:
-            raise self.complaint(column, error.args[0], "is not a number") from None
+        values = cells.numbers(self.body[column], self.decimal, partial(self.complaint, column))
         if np.isinf(values).any():
             raise self.complaint(column, int(np.isinf(values).argmax()), "is infinite")
         return values
 
-    def times(self, column: int) -> tuple[np.ndarray, str]:
+    def times(self, column: int) -> tuple[RowFloats, str]:
         """A column of numbers, dates or times of day, and its unit."""
-        try:
-            values = cells.seconds(self.body[column])
-        except cells.BadCellError as error:
-            raise self.complaint(column, error.args[0], "is not an ISO date and time") from None
+        values = cells.seconds(self.body[column], partial(self.complaint, column))
         return (self.numbers(column), self.unit(column)) if values is None else (values, "s")
 
-    def labels(self, column: int) -> tuple[np.ndarray, list[str]]:
+    def labels(self, column: int) -> tuple[RowInts, list[str]]:
         """A column as indices, −1 where missing, into its distinct texts in natural order."""
         encoded = pc.dictionary_encode(cells.texts(self.body[column]))
         encoded = encoded.combine_chunks() if hasattr(encoded, "combine_chunks") else encoded

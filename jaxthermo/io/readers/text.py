@@ -25,6 +25,7 @@ _MARKS = (
 # A spreadsheet's error code or a track called #1 is no comment.
 _COMMENT = re.compile(r"^[ \t]*(?:#(?!N/A|NV|NUM!|DIV/|VALUE!|\d)|%|//|@)+[ \t]*(.*)$", re.M)
 _SPACES, _SINGLE = " ", "\x1f"
+_GUESS = "The text is not UTF-8 and was read as Windows-1252; if names look wrong, give --encoding."
 
 
 def read_text(raw: bytes, request: Request) -> Table:
@@ -47,7 +48,7 @@ def read_text(raw: bytes, request: Request) -> Table:
         header = [row for line in remarks[-1:] if len(row := _split(line, delimiter)) == width]
     *_, rest = text.split("\n", start)
     body, blank = _body(rest if start < len(lines) else "", delimiter, width, start)
-    table = tidy(body, header, blank)
+    table = tidy(body, header, np.array(blank, int))
     if delimiter == _SPACES:
         _require_full_rows(table)
     table.decimal = request.decimal or decimal_mark(table.body, delimiter)
@@ -69,13 +70,10 @@ def _decoded(raw: bytes, encoding: str | None) -> tuple[str, str]:
     except (LookupError, UnicodeError) as error:
         if encoding:
             raise InputError(f"The text cannot be read as {encoding} ({error}).") from None
-    note = (
-        "The text is not UTF-8 and was read as Windows-1252; if names look wrong, give --encoding."
-    )
     try:
-        return raw.decode("cp1252"), note
+        return raw.decode("cp1252"), _GUESS
     except UnicodeError:
-        return raw.decode("latin-1"), note
+        return raw.decode("latin-1"), _GUESS
 
 
 def _split(line: str, delimiter: str) -> list[str]:
@@ -129,7 +127,7 @@ def _one_column(lines: list[str], request: Request) -> bool:
     )
 
 
-def _body(text: str, delimiter: str, width: int, skipped: int) -> tuple[pd.DataFrame, np.ndarray]:
+def _body(text: str, delimiter: str, width: int, skipped: int) -> tuple[pd.DataFrame, list[int]]:
     """Cells as text, indexed by line, and the lines that were blank."""
     blank, line, at = [], skipped + 1, 0
     for found in re.finditer(r"^[ \t]*\n" if delimiter != "\t" else r"^ *\n", text, re.M):
@@ -151,19 +149,14 @@ def _body(text: str, delimiter: str, width: int, skipped: int) -> tuple[pd.DataF
     except pd.errors.EmptyDataError:
         raise InputError("The file has no rows of data below its header.") from None
     except (pd.errors.ParserError, ValueError) as error:
-        place = re.search(r"in line (\d+)", str(error))
-        problem = (
-            f"Line {int(place[1]) + skipped} has too many cells"
-            if place
-            else "A quote is never closed"
-        )
+        problem = "A quote is never closed"
+        if place := re.search(r"in line (\d+)", str(error)):
+            problem = f"Line {int(place[1]) + skipped} has too many cells"
         raise InputError(f"{problem}; the file is damaged, or is not one table.") from None
     body.index = pd.RangeIndex(skipped + 1, skipped + 1 + len(body))
     if body[width].notna().any():
         raise InputError(f"Line {body[width].first_valid_index()} has too many cells; correct it.")
-    return body[body[0].ne("#").fillna(True).to_numpy(bool)] if commented else body, np.array(
-        blank, int
-    )
+    return body[body[0].ne("#").fillna(True).to_numpy(bool)] if commented else body, blank
 
 
 def _require_full_rows(table: Table) -> None:

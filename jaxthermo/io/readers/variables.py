@@ -8,16 +8,18 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
+from jaxtyping import Shaped
 
 from jaxthermo._errors import InputError
 from jaxthermo.data.limits import MAX_FILE_BYTES
 
+AnyArray = Shaped[np.ndarray, "..."]
 Variables = dict[str, Any]
 
 _PICKLED = "It holds pickled objects, which could run code; save plain arrays, padded with NaN."
 
 
-def of_npy(path: Path) -> np.ndarray:
+def of_npy(path: Path) -> AnyArray:
     """Mapped, so that a large array is not copied."""
     try:
         return np.asarray(np.load(path, mmap_mode="r", allow_pickle=False))
@@ -48,13 +50,11 @@ def of_mat(path: Path) -> Variables:
     """A MATLAB file up to version 7.2."""
     from scipy.io import loadmat
 
-    def plain(value: Any) -> Any:
+    def plain(value: object) -> object:
         if not isinstance(value, np.ndarray):
             return None
-        if value.dtype.names:
-            items = [
-                {name: plain(item[name]) for name in value.dtype.names} for item in value.ravel()
-            ]
+        if names := value.dtype.names:
+            items = [{name: plain(item[name]) for name in names} for item in value.ravel()]
             return items[0] if len(items) == 1 else items
         return [plain(item) for item in value.ravel()] if value.dtype == object else value
 
@@ -69,7 +69,7 @@ def of_hdf5(path: Path) -> Variables:
 
     budget = MAX_FILE_BYTES
 
-    def plain(node: Any, depth: int) -> Any:
+    def plain(node: h5py.HLObject, depth: int) -> Any:
         nonlocal budget
         if depth > 16:
             return None
@@ -77,11 +77,8 @@ def of_hdf5(path: Path) -> Variables:
             if "pandas_type" in node.attrs:
                 raise InputError("pandas pickles the columns of its HDF5 files; export a CSV file.")
             # Links may lead to other files, or round in circles.
-            names = [
-                n
-                for n in node
-                if n[0] != "#" and isinstance(node.get(n, getlink=True), h5py.HardLink)
-            ]
+            links = {name: node.get(name, getlink=True) for name in node if name[0] != "#"}
+            names = [name for name, link in links.items() if isinstance(link, h5py.HardLink)]
             members = {name: plain(node[name], depth + 1) for name in names}
             lists = [m for m in members.values() if isinstance(m, list)]
             if node.attrs.get("MATLAB_class") == b"struct" and len(lists) == len(members) > 0:

@@ -21,16 +21,8 @@ _NAMES = {
     "index": "index unnamed0 nr no row",
 }
 _ROLES = {role: names.split() for role, names in _NAMES.items()}
-_POSITION_WORDS = {
-    "position",
-    "pos",
-    "centroid",
-    "center",
-    "centre",
-    "location",
-    "coord",
-    "coordinate",
-}
+_POSITION = "position|pos|centroid|center|centre|location|coord|coordinate"
+_GLUED_AXIS = re.compile(rf"({_POSITION}|v|vel|velocity)?([xyz])(?:m|{_POSITION})?")
 _CONFIDENCE_WORDS = {"likelihood", "confidence", "score"}
 _UNIT = (
     r"(?:[µμunmc]?m|microns?|micromet(?:er|re)s?|px|pixels?|rad|deg"
@@ -50,9 +42,8 @@ def unit_of(cell: str, alone: bool = False) -> str:
 def words(cell: str) -> tuple[str, ...]:
     """A header cell's words in lower case, without its unit."""
     bare = re.sub(_SUFFIX, "", re.sub(_BRACKETED, "", cell.strip()), flags=re.I)
-    return tuple(
-        re.findall(r"[^\W\d_º]+|\d+", re.sub(r"([a-z])([A-Z])", r"\1 \2", bare).casefold())
-    )
+    spaced = re.sub(r"([a-z])([A-Z])", r"\1 \2", bare)
+    return tuple(re.findall(r"[^\W\d_º]+|\d+", spaced.casefold()))
 
 
 def plain_name(cell: str) -> str:
@@ -77,18 +68,10 @@ def axis_of(cell: str) -> tuple[str, str] | None:
 
     A confidence has the axis "p", and a velocity belongs to the point "v".
     """
-    glued = re.fullmatch(
-        rf"({'|'.join(_POSITION_WORDS)}|v|vel|velocity)?([xyz])(m|{'|'.join(_POSITION_WORDS)})?",
-        plain_name(cell),
-    )
-    parts = (
-        [part for part in glued.groups() if part and part != "m"] if glued else list(words(cell))
-    )
-    parts = [
-        "v" if part in ("vel", "velocity") else part
-        for part in parts
-        if part not in _POSITION_WORDS
-    ]
+    glued = _GLUED_AXIS.fullmatch(plain_name(cell))
+    found = filter(None, glued.groups()) if glued else words(cell)
+    telling = (word for word in found if not re.fullmatch(_POSITION, word))
+    parts = ["v" if word in ("vel", "velocity") else word for word in telling]
     for place in (-1, 0) if parts else ():
         if parts[place] in {"x", "y", "z"} | _CONFIDENCE_WORDS:
             axis = parts.pop(place)

@@ -1,0 +1,137 @@
+"""Checks that the kicks are white, and seen without error."""
+
+import numpy as np
+from jaxtyping import Bool, Float
+
+from jaxthermo.dynamics.langevin.exact import diffusions
+from jaxthermo.dynamics.langevin.paths import ContinuousPaths, LangevinResult
+from jaxthermo.dynamics.langevin.residuals import correlations
+from jaxthermo.pipeline.check import Sentences, note, warning
+
+ByCoordinate = Float[np.ndarray, " dim"]
+
+
+def _corrected(fit: LangevinResult) -> bool:
+    return fit.solution.selection.plan.scheme.corrects_noise
+
+
+@note
+def correction(fit: LangevinResult) -> Sentences:
+    if not _corrected(fit):
+        return
+    paths, solution = fit.paths, fit.solution
+    unit = f" {paths.length_unit}".rstrip() if solution.fields.damping is None else ""
+    diffusion = np.diag(diffusions(paths, solution.selection, solution.order)[0])
+    parts = [
+        f"noise of sd {np.sqrt(offset) * size:.3g}{unit} in {name}"
+        if offset > 0
+        else f"blur like an exposure of {-3 * offset / spread:.2g} frames in {name}"
+        for name, offset, size, spread in zip(
+            paths.names[:6], paths.residuals.offset[0], paths.scale, diffusion, strict=False
+        )
+    ]
+    yield f"Corrected for measurement error: {'; '.join(parts)}."
+
+
+@warning("uncorrectable-noise")
+def uncorrectable(fit: LangevinResult) -> Sentences:
+    if fit.solution.selection.plan.options.measurement_error and not _corrected(fit):
+        yield (
+            "Measurement error cannot be corrected from positions alone, and was not; if it "
+            "matters, keep only every n-th frame."
+        )
+
+
+@warning("correction-failed")
+def correction_failed(fit: LangevinResult) -> Sentences:
+    if fit.estimates.rate.systematic > fit.estimates.rate_by_order[fit.solution.order].systematic:
+        yield (
+            "The instrument does more than add noise and blur, since the corrected stencils "
+            "disagree. The systematic error therefore spans the whole correction; check D against "
+            "an independent calibration, and give it if it is known."
+        )
+
+
+@warning("noisy-accelerations")
+def noisy_accelerations(fit: LangevinResult) -> Sentences:
+    if not fit.paths.stream.states.kick_correlation:
+        return
+    excess, pace = _excess_correlation(fit.paths)
+    # Noise passes for friction in the regression, so the raw steps are tested as well.
+    raw, error = correlations(fit.paths.residuals.steps, fit.paths.residuals.present)[:, 0]
+    if ((excess < -0.03 - 0.15 * pace) | (raw + 2 * error < -0.2)).any():
+        yield (
+            "Localisation noise dominates the accelerations, or the motion has no inertia "
+            f"at this time step (successive ones correlate by {raw.min():.2f}, not about "
+            "0.25), so D, the damping and the entropy are not reliable. Keep only every "
+            "n-th frame (--every), or fit as overdamped."
+        )
+
+
+@warning("noise-dominates")
+def noise_dominates(fit: LangevinResult) -> Sentences:
+    if _corrected(fit) and fit.paths.residuals.noise_dominates():
+        yield (
+            "Localisation noise dominates the steps. It was corrected for, at the price of "
+            "wider errors, and it still blurs the entropy of each single path."
+        )
+
+
+@warning("uncorrected-noise")
+def uncorrected_noise(fit: LangevinResult) -> Sentences:
+    expected = _corrected(fit) or fit.paths.stream.states.kick_correlation
+    if not expected and fit.paths.residuals.shows_measurement_error():
+        yield (
+            "The steps show localisation noise or motion blur that was not corrected for, so D "
+            "and the entropy are biased; leave measurement_error unset, or record longer paths."
+        )
+
+
+@warning("memory", unless="noisy-accelerations")
+def memory(fit: LangevinResult) -> Sentences:
+    most = 0.15 if fit.paths.stream.states.kick_correlation else 0.3
+    if _lasting(fit).any() or (_excess_correlation(fit.paths)[0] > most).any():
+        cure = (
+            "try underdamped dynamics" if fit.solution.fields.damping is None else "sample faster"
+        )
+        yield (
+            "The residuals are not white: the motion has memory, from inertia or hidden "
+            "variables. The entropy describes only a memoryless model of these coordinates; "
+            f"{cure}, or record more coordinates."
+        )
+
+
+@warning("jitter")
+def jitter(fit: LangevinResult) -> Sentences:
+    """What the persistent part of the motion leaves unexplained at lag 0."""
+    first, second, third = fit.paths.residuals.correlations[0]
+    share = 1 - np.maximum(first, 2 * second - third)
+    if fit.solution.fields.damping is None and any(_lasting(fit)[0] & (second > 0) & (share > 0.5)):
+        yield (
+            f"The persistent motion lies under heavy noise: about {share.min():.0%} of a "
+            "step's variance is jitter, from localisation noise or thermal kicks, which "
+            "these frames cannot tell apart. An underdamped fit would need --every."
+        )
+
+
+def _excess_correlation(paths: ContinuousPaths) -> tuple[ByCoordinate, ByCoordinate]:
+    """How far successive kicks surely correlate beyond white noise, and the pace of relaxation.
+
+    Mean velocities that relax in few frames correlate less at lag 1, and more at later lags.
+    """
+    found, states = paths.residuals, paths.stream.states
+    power = states.diffusion_share * (found.kicks**2).sum(axis=(1, 2)) / found.present.sum()
+    spread = paths.sample.states[:, -paths.dim :].var(axis=0)
+    pace = np.minimum(power / spread, 0.6) if states.kick_correlation else 0 * power
+    first, error = found.correlations[:, 0]
+    excess = first - states.kick_correlation + pace / 3
+    return np.where(np.abs(excess) > found.threshold * error, excess, 0), pace
+
+
+def _lasting(fit: LangevinResult) -> Bool[np.ndarray, "2 dim"]:
+    """Whether kicks surely correlate at lags 2 and 3."""
+    found, pace = fit.paths.residuals, _excess_correlation(fit.paths)[1]
+    values, errors = found.correlations
+    # Noise and blur distort the regression, which leaves a trace at later lags too.
+    floor = 0.05 + pace / 2 + _corrected(fit) * np.maximum(-0.25 * values[0], 0.6 * values[0])
+    return np.abs(values[1:]) > np.maximum(found.threshold * errors[1:], floor)

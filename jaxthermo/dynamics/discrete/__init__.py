@@ -1,0 +1,1 @@
+"""What jumps between discrete states need."""

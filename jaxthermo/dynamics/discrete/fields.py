@@ -1,0 +1,102 @@
+"""The learned fields of a jump process, and σ = Σ forces over the jumps − ∫ ∂ₜ log p dt."""
+
+from typing import NamedTuple
+
+import numpy as np
+from jaxtyping import Float, Int
+from scipy import sparse
+
+from jaxthermo._errors import InputError
+from jaxthermo.data.events import Events
+
+Index = Int[np.ndarray, "*#shape"]
+Times = Float[np.ndarray, "*#shape"]
+Table = Float[np.ndarray, "_replica slice _item"]
+
+
+class Graph(NamedTuple):
+    """Undirected edges `low < high`. Directed ones list all low → high, then all high → low."""
+
+    low: Int[np.ndarray, " edges"]
+    high: Int[np.ndarray, " edges"]
+    states: int
+
+    @classmethod
+    def of(cls, origin: Index, target: Index, states: int) -> "Graph":
+        """The edges along which these jumps went."""
+        if not len(origin):
+            raise InputError("No jump was seen between consecutive samples; record for longer.")
+        keys = np.unique(np.minimum(origin, target) * states + np.maximum(origin, target))
+        return cls(keys // states, keys % states, states)
+
+    @property
+    def origins(self) -> Int[np.ndarray, " directed"]:
+        """The state that each directed edge leaves."""
+        return np.r_[self.low, self.high]
+
+    @property
+    def targets(self) -> Int[np.ndarray, " directed"]:
+        return np.r_[self.high, self.low]
+
+    def find(self, origin: Index, target: Index) -> Index:
+        """Index of each directed edge; −1 where there is none."""
+        keys = self.low * self.states + self.high
+        wanted = np.minimum(origin, target) * self.states + np.maximum(origin, target)
+        place = np.searchsorted(keys, wanted).clip(0, len(keys) - 1)
+        return np.where(keys[place] == wanted, place + len(keys) * (origin > target), -1)
+
+    def incidence(self) -> sparse.csr_array:
+        """`(edges, states)`: −1 where an edge starts and +1 where it ends."""
+        edge, ones = np.arange(len(self.low)), np.ones(len(self.low))
+        places = np.r_[edge, edge], self.origins
+        return sparse.csr_array((np.r_[-ones, ones], places), (len(edge), self.states))
+
+
+class JumpFields(NamedTuple):
+    """Tables over `times`.
+
+    Attributes:
+        forces: Of each undirected edge, from its lower state to its higher.
+        levels: Each state's temporal score integrated over time: log p, up to a constant.
+        logs: Of the probabilities, then of the directed edges' rates; None if they are unknown.
+    """
+
+    graph: Graph
+    times: Float[np.ndarray, " slice"]
+    forces: Table
+    levels: Table
+    logs: Table | None
+
+    def whole(self) -> "JumpFields":
+        """Without the fits that leave out a fold."""
+        return self._replace(forces=self.forces[:1].copy(), levels=self.levels[:1].copy())
+
+    def read(self, table: Table, replica: Index | int, t: Times, item: Index) -> Times:
+        """Linear between slices, and for half a slice beyond the outermost."""
+        if len(self.times) == 1:
+            return table[replica, 0, item] + 0 * t
+        later = np.searchsorted(self.times, t).clip(1, len(self.times) - 1)
+        share = (t - self.times[later - 1]) / (self.times[later] - self.times[later - 1])
+        share = share.clip(-0.5, 1.5)
+        return (1 - share) * table[replica, later - 1, item] + share * table[replica, later, item]
+
+    def dwell_totals(self, events: Events, replicas: Index) -> Float[np.ndarray, " dwells"]:
+        """The entropy of each dwell, with that of the jump which ends it."""
+        rows, states = events._jumps(), events.states.astype(np.int64)
+        totals = self.read(self.levels, replicas, events.starts, states)
+        totals -= self.read(self.levels, replicas, events.ends, states)
+        edge, size = self.graph.find(states[rows], states[rows + 1]), len(self.graph.low)
+        sign = np.where(edge >= size, -1.0, edge >= 0)
+        totals[rows] += sign * self.read(
+            self.forces, replicas[rows], events.ends[rows], edge % size
+        )
+        return totals
+
+    def running_totals(self, events: Events, times: Times) -> Float[np.ndarray, "tracks times"]:
+        """The entropy since each track's start; it holds still across a gap."""
+        totals = self.dwell_totals(events, np.zeros(len(events.states), int))
+        before, rows = np.cumsum(totals) - totals, events._rows_at(times)
+        before += self.read(self.levels, 0, events.starts, events.states)
+        opening = (np.cumsum(totals) - totals)[events.offsets[:-1], None]
+        now = np.clip(times, events.starts[rows], events.ends[rows])
+        return before[rows] - self.read(self.levels, 0, now, events.states[rows]) - opening

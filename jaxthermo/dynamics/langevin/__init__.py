@@ -1,0 +1,1 @@
+"""What all continuous motion under Gaussian kicks shares."""

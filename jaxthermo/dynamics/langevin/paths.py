@@ -1,0 +1,160 @@
+"""Look at continuous paths once: check them, choose units, and keep a sample in memory."""
+
+from dataclasses import dataclass
+
+import numpy as np
+from jaxtyping import Float, Int
+
+from jaxthermo._errors import InputError
+from jaxthermo.currents.states import FrameStates
+from jaxthermo.data._inputs import real_array
+from jaxthermo.data.chart import Chart, Rows
+from jaxthermo.data.layout import WINDOW, Layout, has_ensemble, lay_out
+from jaxthermo.data.sources import Source
+from jaxthermo.data.survey import Survey, survey
+from jaxthermo.data.tiles import Thinning
+from jaxthermo.data.trajectories import coordinate_names
+from jaxthermo.dynamics.langevin.residuals import Residuals, Windows, residuals
+from jaxthermo.models.embedding import Sample
+from jaxthermo.pipeline.options import Options, Period, time_step
+from jaxthermo.pipeline.prepare import steady_by_design
+from jaxthermo.pipeline.values import Paths, Result
+from jaxthermo.solvers.fields import Fields
+from jaxthermo.solvers.stream import Stream, sampled_rows
+
+_SAMPLE_HALO = 4
+_SAMPLE_POINTS = 200_000
+_SAMPLE_VALUES = 1_500_000
+_TYPICAL_STATES = 20_000
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class ContinuousPaths(Paths):
+    """Paths that can be streamed, and a sample of them.
+
+    Attributes:
+        stream: The data, as yet with all time in one bin.
+        recorded: The sampled windows as they were given; `windows` has their states.
+        sample: What a model needs to know of the states.
+        dim: Number of coordinates that move.
+    """
+
+    stream: Stream
+    survey: Survey
+    recorded: Rows
+    windows: Windows
+    sample: Sample
+    residuals: Residuals
+    dim: int
+    coordinates: tuple[str, ...]
+    length_unit: str
+
+    @property
+    def moving(self) -> Int[np.ndarray, " dim"]:
+        return self.stream.chart.columns[: self.dim]
+
+    @property
+    def names(self) -> list[str]:
+        return [self.coordinates[column] for column in self.moving]
+
+    @property
+    def scale(self) -> Float[np.ndarray, " dim"]:
+        """The standard unit of each coordinate that gets kicks."""
+        return self.stream.chart.scale[-self.dim :]
+
+    @property
+    def diffusion_unit(self) -> Float[np.ndarray, "dim dim"]:
+        return np.outer(self.scale, self.scale) / self.unit
+
+
+LangevinResult = Result[ContinuousPaths, Fields]
+
+
+def prepare(
+    source: Source, options: Options, states: FrameStates, inertial: bool
+) -> ContinuousPaths:
+    """Check the paths, and gather what later choices need."""
+    about = source.about
+    dt = time_step(options.dt, about.dt if about else None)
+    period, found = _periods(options.period, source.dim), survey(source)
+    if found.steps < 8 * source.dim:
+        raise InputError(
+            f"There are too few frames: {found.steps} steps between consecutive frames in "
+            f"{source.dim} dimensions. x is read as (paths, frames, dim) or (frames, dim)."
+        )
+    moving = np.flatnonzero((found.highest > found.lowest)[: source.dim])
+    if not len(moving):
+        raise InputError("Every coordinate is constant, so there is no motion to learn from.")
+    layout = lay_out(found, in_time=False, most_bins=1, seed=options.seed)
+    seen, origin, points = found.counts > 0, int(layout.edges[0]), int(found.counts.sum())
+    firsts, lasts = found.firsts[seen] - origin, found.lasts[seen] - origin
+    clock = about.clock if about else "absolute"
+    steady, reasons = steady_by_design(found.counts, firsts, lasts, options.stationary, clock)
+    recorded, starts = _sampled(source, layout, points)
+    chart = _chart(recorded, moving, period[moving], found)
+    chart = chart.with_velocities(source.dim, dt) if inertial else chart
+    windows = Windows(states.of_rows(chart, recorded), starts - origin)
+    if np.isnan(np.diff(windows.states, axis=1).sum(axis=2)).all():
+        raise InputError("There are too few frames: velocities need three consecutive positions.")
+    typical = windows.typical(_TYPICAL_STATES)[0]
+    sample = Sample(typical, chart.frequencies, chart.centre, chart.scale)
+    return ContinuousPaths(
+        unit=dt,
+        origin=origin,
+        sampled=True,
+        firsts=firsts,
+        lasts=lasts,
+        watched=found.steps,
+        count=len(firsts),
+        points=points,
+        ids=np.array(about.ids) if about else np.flatnonzero(seen),
+        adjoin=not has_ensemble(found.counts),
+        steady=steady,
+        time_unit=about.time_unit if about else "",
+        notes=(*(about.notes if about else ()), *reasons),
+        warnings=about.warnings if about else (),
+        stream=Stream(source, chart, layout, points, states),
+        survey=found,
+        recorded=recorded,
+        windows=windows,
+        sample=sample,
+        residuals=residuals(windows, sample, len(moving), steady),
+        dim=len(moving),
+        coordinates=(about.coordinates if about else ()) or coordinate_names(source.dim),
+        length_unit=about.length_unit if about else "",
+    )
+
+
+def _periods(period: Period, dim: int) -> Float[np.ndarray, " dim"]:
+    if period is None:
+        return np.zeros(dim)
+    listed = [0 if p is None else p for p in np.ravel(period)] if np.ndim(period) else period
+    values = real_array(listed, "period").astype(float)
+    values = np.where(values == np.inf, 0, values)
+    if values.shape not in ((), (dim,)) or not (values >= 0).all() or not values.any():
+        raise InputError(
+            f"period must be one positive number, or {dim} of them with None where there is none."
+        )
+    return np.broadcast_to(values, dim)
+
+
+def _sampled(source: Source, layout: Layout, points: int) -> tuple[Rows, Int[np.ndarray, " rows"]]:
+    wanted = min(_SAMPLE_POINTS, max(_SAMPLE_VALUES // source.dim, 40 * source.dim))
+    thinning = Thinning(min(1.0, wanted / points), 1)
+    rows, _, starts, _ = sampled_rows(source, layout, _SAMPLE_HALO, thinning, np.asarray)
+    rows[np.isnan(rows @ np.ones(rows.shape[2], rows.dtype))] = np.nan
+    return rows, starts
+
+
+def _chart(
+    rows: Rows, moving: Int[np.ndarray, " dim"], period: Float[np.ndarray, " dim"], found: Survey
+) -> Chart:
+    points = rows[:: max(len(rows) // 2000, 1), :WINDOW, moving].reshape(-1, len(moving))
+    points = points[~np.isnan(points[:, 0])].astype(float)
+    if not len(points):
+        points = np.stack([found.lowest[moving], found.highest[moving]])
+    spread = points.std(axis=0)
+    scale = np.where(spread > 0, spread, (found.highest - found.lowest)[moving])
+    # A centre that the data's own type holds exactly is subtracted without rounding.
+    centre = np.where(period > 0, 0, points.mean(axis=0)).astype(rows.dtype).astype(float)
+    return Chart(moving, centre, np.where(period > 0, period / (2 * np.pi), scale), period)

@@ -1,0 +1,129 @@
+"""The kicks in a sample of the paths, which show whether the frames can be taken as exact."""
+
+from typing import NamedTuple
+
+import numpy as np
+from jaxtyping import Float, Int
+
+from jaxthermo.data.layout import WINDOW
+from jaxthermo.models.embedding import Sample
+
+# Standard errors that count as sure; more coordinates give chance more tries.
+_SURE = 4.0
+MOST_AXES = 12
+
+Steps = Float[np.ndarray, "dim _frames rows"]
+Present = Float[np.ndarray, "_frames rows"]
+# A mean, then its error.
+Measured = Float[np.ndarray, "2 *lags dim"]
+
+
+class Windows(NamedTuple):
+    """Sampled runs of states in standard units, NaN where missing, and their first frames."""
+
+    states: Float[np.ndarray, "rows frames state"]
+    starts: Int[np.ndarray, " rows"]
+
+    def typical(
+        self, count: int
+    ) -> tuple[Float[np.ndarray, "count state"], Float[np.ndarray, " count"]]:
+        """Up to `count` states spread over the data, and their frames."""
+        row, frame = np.nonzero(~np.isnan(self.states[:, :WINDOW].sum(axis=2)))
+        chosen = np.random.default_rng(0).choice(len(row), min(count, len(row)), replace=False)
+        row, frame = row[chosen], frame[chosen]
+        return self.states[row, frame], (self.starts[row] + frame).astype(np.float32)
+
+
+class Residuals(NamedTuple):
+    """Steps of the noisy coordinates, zero where missing.
+
+    Attributes:
+        kicks: The steps less what a regression on the state predicts.
+        present: 1 where a step was seen.
+        correlations: Of the kicks, at lags 1 to 3.
+        offset: Half the mean squared displacement, extrapolated to lag 0. That is the variance of
+            localisation noise, less D·exposure/3 for motion blur.
+    """
+
+    steps: Steps
+    kicks: Steps
+    present: Present
+    correlations: Measured
+    offset: Measured
+
+    @property
+    def threshold(self) -> float:
+        """How many standard errors count as sure."""
+        return float(np.sqrt(_SURE**2 + 2 * np.log(len(self.steps))))
+
+    def noiseless(self) -> Int[np.ndarray, " involved"]:
+        """The coordinates of a direction that gets no kicks, if there is one."""
+        kicks = self.kicks.reshape(len(self.kicks), -1).astype(float)
+        size = np.sqrt(np.einsum("ifr,ifr->i", self.steps, self.steps)) + 1e-30
+        levels, axes = np.linalg.eigh(kicks @ kicks.T / np.outer(size, size))
+        involved = np.abs(axes[:, 0]) > 0.1 * np.abs(axes[:, 0]).max()
+        return np.flatnonzero(involved & (levels[0] < 1e-7))
+
+    def shows_measurement_error(self) -> bool:
+        """Successive kicks are correlated, and the displacement has the offset that explains it.
+
+        Coarse sampling alone gives only the offset, and a hidden slow force only the correlation.
+        """
+        (first, second, third), (error, _, _) = self.correlations
+        correlated = np.abs(first) > np.maximum(self.threshold * error, 0.01)
+        abrupt = np.abs(first - 2 * second + third) > np.abs(first) / 4
+        explained = -np.sign(first) * self.offset[0] > 2 * self.offset[1]
+        return bool((correlated & abrupt & explained & (first < 0.3)).any())
+
+    def noise_dominates(self) -> bool:
+        """Whether localisation noise makes much of some coordinate's steps."""
+        first, error = self.correlations[:, 0]
+        return bool((first < -np.maximum(self.threshold * error, 0.2)).any())
+
+
+def residuals(windows: Windows, sample: Sample, dim: int, steady: bool) -> Residuals:
+    """Regress each step on simple functions of its state and time."""
+    z = np.ascontiguousarray(windows.states.T)
+    steps = np.diff(z[-dim:], axis=1)
+    present = ~np.isnan(steps.sum(axis=0))
+    steps, z = np.where(present, steps, 0), np.where(present, z[:, :-1], 0)
+    centre, spread = sample.states.mean(axis=0), sample.states.std(axis=0) + 1e-30
+    y = ((z - centre[:, None, None]) / spread[:, None, None])[sample.frequencies == 0]
+    angles = (z * sample.frequencies.astype(np.float32)[:, None, None])[sample.frequencies > 0]
+    columns = [np.ones_like(z[:1]), y, np.cos(angles), np.sin(angles)]
+    if not steady:
+        t = (windows.starts[None, :] + np.arange(steps.shape[1])[:, None]).astype(np.float32)
+        t = 2 * t[None] / t.max() - 1
+        columns += [column * power for column in columns for power in (t, t * t)]
+    if len(z) <= MOST_AXES:
+        columns += [y * y, y * y * y, np.cos(2 * angles), np.sin(2 * angles)]
+    design = (np.concatenate(columns) * present).reshape(-1, present.size).astype(float)
+    flat = steps.reshape(len(steps), -1)
+    theta = np.linalg.lstsq(design @ design.T, design @ flat.T, rcond=1e-10)[0]
+    kicks = (flat - theta.T @ design).astype(np.float32).reshape(steps.shape)
+    seen = present.astype(np.float32)
+    a, b, c = (steps[:, lag : lag + WINDOW] for lag in range(3))
+    # The quadratic through lags 1 to 3, in a form with no squares of single steps.
+    offset = _mean(a * c - (a + c) * b / 2, seen, (0, 1, 2))
+    return Residuals(steps, kicks, seen, correlations(kicks, seen), offset)
+
+
+def correlations(values: Steps, present: Present) -> Measured:
+    """At lags 1 to 3."""
+    # Rare huge steps would swamp the errors; a Gaussian hardly notices this cap.
+    cap = (4 * np.abs(values).sum(axis=(1, 2)) / present.sum())[:, None, None]
+    capped = values.clip(-cap, cap)
+    products = (capped[:, :WINDOW] * capped[:, lag : lag + WINDOW] for lag in range(4))
+    found = np.stack([_mean(one, present, (0, lag)) for lag, one in enumerate(products)], axis=1)
+    return found[:, 1:] / np.maximum(found[0, 0], 1e-300)
+
+
+def _mean(products: Steps, present: Present, lags: tuple[int, ...]) -> Measured:
+    """Mean where the steps at `lags` were all seen, with the error from scatter among rows."""
+    seen = np.prod([present[lag : lag + WINDOW] for lag in set(lags)], axis=0)
+    sums, counts = (products * seen).sum(axis=1, dtype=float), seen.sum(axis=0, dtype=float)
+    if np.count_nonzero(counts) < 8:
+        return np.stack([np.zeros(len(sums)), np.full(len(sums), np.inf)])
+    mean = sums.sum(axis=1) / counts.sum()
+    error = np.sqrt(((sums - mean[:, None] * counts) ** 2).sum(axis=1)) / counts.sum()
+    return np.stack([mean, error])

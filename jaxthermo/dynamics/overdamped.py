@@ -1,0 +1,25 @@
+"""dx = Φ dt + √(2D) dW."""
+
+from jaxthermo.currents import overdamped as currents
+from jaxthermo.currents.base import Field
+from jaxthermo.currents.states import FrameStates
+from jaxthermo.dynamics.langevin.refined import Langevin
+from jaxthermo.solvers.fields import Fields, Points, Replica, Time, Values
+
+
+def _step_entropy(fields: Fields, z: Points, step: Points, t: Time, replica: Replica) -> Values:
+    """D⁻¹u·Δx − ∂ₜ log f."""
+    force = fields.diffusion.solve(z, t, fields("velocity", z, t, replica))
+    return (force * step).sum(axis=0, keepdims=True) - fields("temporal_score", z, t, replica)
+
+
+OVERDAMPED = Langevin(
+    FrameStates(),
+    (
+        Field("drift", currents.drift_current),
+        Field("velocity", currents.velocity_current),
+        Field("temporal_score", currents.score_current, rank=0, transient=True),
+    ),
+    currents.diffusion_current,
+    _step_entropy,
+)

@@ -1,1 +1,0 @@
-"""What the three front doors share: options, choices, estimates, diagnostics and results."""

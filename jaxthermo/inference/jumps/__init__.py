@@ -1,1 +1,0 @@
-"""The steps of a jump fit: tally, solve, integrate and review."""

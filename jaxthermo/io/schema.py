@@ -1,0 +1,81 @@
+"""The schema of a saved fit, and the upgrades of its earlier versions.
+
+A record is stored under its tag, with the keys listed here. Classes and attributes may be renamed
+at will, by writing `key=attribute`. A change of a tag or a key needs a new version and an upgrade.
+"""
+
+from typing import NamedTuple
+
+from jaxthermo.data.chart import Chart
+from jaxthermo.dynamics.discrete.fields import Graph, JumpFields
+from jaxthermo.jump import JumpFit
+from jaxthermo.models.embedding import Embedding
+from jaxthermo.models.features import CustomFeatures, Features
+from jaxthermo.models.perceptron import Perceptron
+from jaxthermo.overdamped import OverdampedFit
+from jaxthermo.pipeline.values import Estimate
+from jaxthermo.solvers import fields
+from jaxthermo.solvers.network_field import NetworkField
+from jaxthermo.underdamped import UnderdampedFit
+
+FORMAT_VERSION = 2
+
+
+class Record(NamedTuple):
+    """The class that a tag stands for, and its keys."""
+
+    kind: type
+    keys: str
+
+    def attributes(self) -> dict[str, str]:
+        """The attribute that each key holds."""
+        return {key.split("=")[0]: key.split("=")[-1] for key in self.keys.split()}
+
+
+_FIT = (
+    "entropy rate rate_curve times rate_by_order entropies ids settings warnings notes dt paths "
+    "points time_unit warning_codes=_codes learned=_learned "
+)
+_CONTINUOUS = _FIT + (
+    "coordinates length_unit mean_diffusion noise chart=_chart edges=_edges by_frame=_by_frame "
+    "bounds=_bounds preview=_preview"
+)
+RECORDS = {
+    "overdamped": Record(OverdampedFit, _CONTINUOUS),
+    "underdamped": Record(UnderdampedFit, _CONTINUOUS),
+    "jump": Record(JumpFit, _FIT + "states edges edge_rates clock=_clock"),
+    "estimate": Record(Estimate, "value stderr systematic"),
+    "chart": Record(Chart, "columns centre scale period"),
+    "fields": Record(fields.Fields, "named diffusion damping"),
+    "jump_fields": Record(JumpFields, "graph times forces levels logs"),
+    "graph": Record(Graph, "low high states"),
+    "embedding": Record(Embedding, "centre whitener frequencies bend periodic"),
+    "features": Record(Features, "straight bent centres widths terms"),
+    "custom_features": Record(CustomFeatures, "centre scale mixer function"),
+    "perceptron": Record(Perceptron, "hidden activation outputs"),
+    "linear_field": Record(fields.LinearField, "features times coefficients"),
+    "coloured_field": Record(fields.ColouredField, "white diffusion"),
+    "network_field": Record(
+        NetworkField, "embedding times clock params members weights output module"
+    ),
+    "constant_diffusion": Record(fields.ConstantDiffusion, "matrix inverse"),
+    "local_diffusion": Record(fields.LocalDiffusion, "root log_scale stages"),
+}
+
+
+def _from_version_1(fit: dict) -> None:
+    """Its keys were private attributes, it had a slot for each field, and it kept no codes."""
+    fit["fields"] = parts = {key.lstrip("_"): value for key, value in fit["fields"].items()}
+    parts["warning_codes"] = [None] * len(parts["warnings"])
+    if fit["kind"] == "jump":
+        tables = parts.pop("ledger")["fields"] | {"logs": parts.pop("logs")}
+        parts["learned"] = {"kind": "jump_fields", "fields": tables}
+    else:
+        slots = parts.pop("laws")["fields"]
+        learned = {name: slots.pop(name) for name in ("diffusion", "damping")}
+        learned["named"] = {"items": [[name, field] for name, field in slots.items() if field]}
+        parts["learned"] = {"kind": "fields", "fields": learned}
+
+
+# Each turns the tree of a fit in that version into the next version's.
+UPGRADES = {1: _from_version_1}

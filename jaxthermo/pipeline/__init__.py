@@ -1,0 +1,30 @@
+"""The fit, stage by stage. It asks the dynamics, and imports no particular one."""
+
+from collections.abc import Sequence
+
+from threadpoolctl import threadpool_limits
+
+from jaxthermo.pipeline.check import Check, Findings, check
+from jaxthermo.pipeline.dynamics import Data, Dynamics
+from jaxthermo.pipeline.estimate import estimate
+from jaxthermo.pipeline.measure import measure
+from jaxthermo.pipeline.options import Options
+from jaxthermo.pipeline.select import select
+from jaxthermo.pipeline.solve import solve
+from jaxthermo.pipeline.values import F, P, Result
+
+
+def fit(
+    data: Data, dynamics: Dynamics[Data, P, F], options: Options, checks: Sequence[Check]
+) -> tuple[Result[P, F], Findings]:
+    """Learn any kind of motion. A model of the instrument belongs between the first two stages."""
+    # The solves are small, and idle BLAS threads would spin on the cores that XLA needs.
+    with threadpool_limits(1, "blas"):
+        paths = dynamics.prepare(data, options)  # checked, in standard units
+        plans = dynamics.plans(paths, options)  # currents, stencils and candidate features
+        measurement = measure(paths, plans, dynamics)  # moments by fold and bin of time
+        selection = select(paths, measurement, dynamics)  # each field's model; steady or not
+        solution = solve(paths, selection, dynamics)  # the order, the fields, the production
+        solution = dynamics.refine(paths, solution)  # D(x) and networks, if asked for
+        result = Result(paths, solution, estimate(paths, solution, dynamics))
+        return result, check(result, checks)

@@ -1,0 +1,100 @@
+"""The settings that every front door takes."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any, Literal, Self
+
+import numpy as np
+from jaxtyping import Float
+
+from jaxthermo._errors import InputError
+from jaxthermo._shapes import ArrayLike, MatrixLike
+from jaxthermo.currents.stencils import checked_order
+from jaxthermo.data._inputs import positive, whole
+from jaxthermo.models.linear import LinearModel, Table
+from jaxthermo.models.network import MLP
+from jaxthermo.models.splines import sizes
+
+Model = LinearModel | Sequence[LinearModel] | MLP
+TimeFunctions = int | Literal["frames"] | None
+Period = Float[ArrayLike, "*dim"] | None
+
+
+@dataclass(frozen=True, kw_only=True)
+class Options:
+    """See `jaxthermo.overdamped.fit`. What does not apply to a kind of motion is None."""
+
+    dt: float | None = None
+    model: Model | Table | None = None
+    order: int | None = None
+    stationary: bool | None = None
+    measurement_error: bool | None = None
+    diffusion: MatrixLike | Model | None = None
+    damping: MatrixLike | None = None
+    period: Period = None
+    time_functions: TimeFunctions = None
+    centred: bool = True
+    seed: int = 0
+
+    @classmethod
+    def among(cls, arguments: dict[str, Any]) -> Self:
+        """The settings among a front door's arguments."""
+        return cls(**{name: arguments[name] for name in arguments.keys() & cls.__annotations__})
+
+    def __post_init__(self) -> None:
+        whole(self.seed, "seed", 0)
+        if self.order is not None:
+            object.__setattr__(self, "order", checked_order(self.order))
+        for name in ("stationary", "measurement_error", "centred"):
+            value = getattr(self, name)
+            if not isinstance(value, bool | np.bool_ | None):
+                raise InputError(f"{name} must be True, False or None, not {value!r}.")
+            object.__setattr__(self, name, None if value is None else bool(value))
+        if self.time_functions not in (None, "frames"):
+            whole(self.time_functions, 'time_functions, unless it is "frames",')
+        if self.time_functions is not None:
+            if self.stationary:
+                raise InputError(
+                    "A stationary fit has no functions of time; give only one of them."
+                )
+            object.__setattr__(self, "stationary", False)
+
+    def lags(self, fewest: int, spent: int = 0) -> int:
+        """One lag beyond the order, and any `spent` on noise, shows how far dt still matters."""
+        return max(fewest, (self.order or 0) + 1 + spent)
+
+    def time_sizes(self, slices: int, *, may_vanish: bool = False) -> list[int]:
+        """The numbers of functions of time among which a field may choose."""
+        if self.time_functions is not None:
+            return [slices if self.time_functions == "frames" else min(self.time_functions, slices)]
+        return [0] * (may_vanish and self.stationary is not False) + sizes(slices)
+
+
+def linear_models(model: object, name: str) -> list[LinearModel]:
+    """One exactly solved model or several, as a list."""
+    given = list(model) if isinstance(model, list | tuple) else [model]
+    models = [one for one in given if isinstance(one, LinearModel)]
+    if not 0 < len(models) == len(given):
+        raise InputError(
+            f"{name} must be one of jaxthermo.models for continuous paths, such as Polynomial(2), "
+            f"or a list of exactly solved ones; it is {model!r}."
+        )
+    return models
+
+
+def time_step(dt: float | None, recorded: float | None) -> float:
+    """The time between frames, from the argument or the data, which must not disagree."""
+    if dt is None and recorded is None:
+        raise InputError("The time between frames is unknown; give dt.")
+    step = positive(recorded if dt is None else dt, "dt")
+    if recorded is not None and abs(step / recorded - 1) > 1e-3:
+        raise InputError(
+            f"dt is {step:g}, but the data say {recorded:g}; leave dt out, or give it to read()."
+        )
+    return step
+
+
+def is_model(value: object) -> bool:
+    """Whether `value` is a model or a list of them, as opposed to numbers."""
+    first = value[0] if isinstance(value, list | tuple) and value else value
+    return isinstance(first, LinearModel | MLP)

@@ -1,0 +1,48 @@
+"""Compare the orders of stencil."""
+
+from collections.abc import Iterable, Mapping
+
+from jaxtyping import Float
+from numpy import ndarray
+
+from jaxthermo.pipeline.options import Options
+from jaxthermo.solvers.jackknife import Folds
+
+_USUAL_ORDER = 2
+
+# For each order, a quantity's replicas.
+ByOrder = Mapping[int, Float[ndarray, "replica ..."]]
+
+
+def usual(orders: Iterable[int], options: Options) -> int:
+    """The order at which models are first chosen."""
+    return nearest(orders, options.order or _USUAL_ORDER)
+
+
+def nearest(orders: Iterable[int], order: int) -> int:
+    """The available order closest to `order`; the lower of two."""
+    return min(orders, key=lambda option: (abs(option - order), option))
+
+
+def neighbour(orders: Iterable[int], order: int) -> int:
+    """The closest other order, the higher of two; `order` itself if there is no other."""
+    return min(orders, key=lambda option: (option == order, abs(option - order), -option))
+
+
+def disagree(totals: ByOrder, order: int, folds: Folds) -> bool:
+    """Whether the neighbouring order differs by more than the noise of that difference."""
+    change = totals[neighbour(totals, order)] - totals[order]
+    return bool(abs(change[0]) > 3 * folds.stderr(change))
+
+
+def settle(totals: ByOrder, folds: Folds) -> int:
+    """From the usual order, go up while that changes the result both surely and noticeably."""
+    order = nearest(totals, _USUAL_ORDER)
+    while order + 1 in totals:
+        noticeable = abs(totals[order + 1][0] - totals[order][0]) > 0.3 * folds.stderr(
+            totals[order]
+        )
+        if not (noticeable and disagree(totals, order, folds)):
+            break
+        order += 1
+    return order

@@ -1,0 +1,174 @@
+"""What each stage hands to the next, in order."""
+
+import math
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass
+from typing import Generic, NamedTuple, TypeVar
+
+import numpy as np
+from jaxtyping import Array, Float, Int, Shaped
+
+from jaxthermo.currents.base import Field
+from jaxthermo.currents.schemes import Scheme
+from jaxthermo.models.dictionary import Dictionary
+from jaxthermo.pipeline.options import Options
+from jaxthermo.solvers.averages import Averages
+from jaxthermo.solvers.selection import Choice
+
+ByTrack = Shaped[np.ndarray, " _tracks"]
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class Paths:
+    """Checked paths of any kind. Their times count `unit`s from `origin`, itself in units.
+
+    Attributes:
+        sampled: Whether the unit is a frame, as opposed to times being exact.
+        firsts: Where each track that has points begins; it ends at `lasts`.
+        watched: Their total time, less the gaps.
+        count: Number of tracks.
+        adjoin: Whether folds must be stretches of the same few tracks.
+        steady: Whether a steady state was asked for, or has to be assumed.
+        notes: What was understood of the data; `warnings` are their reader's doubts.
+    """
+
+    unit: float
+    origin: float
+    sampled: bool
+    firsts: ByTrack
+    lasts: ByTrack
+    watched: float
+    count: int
+    points: int
+    ids: ByTrack
+    adjoin: bool
+    steady: bool
+    time_unit: str = ""
+    notes: tuple[str, ...] = ()
+    warnings: tuple[str, ...] = ()
+
+    @property
+    def spanned(self) -> float:
+        """The tracks' total time, gaps included."""
+        return float((self.lasts - self.firsts).sum())
+
+
+# A dynamics' own kind of paths, and of learned fields.
+P = TypeVar("P", bound=Paths)
+F = TypeVar("F")
+Numbers = TypeVar("Numbers", bound=float | np.ndarray)
+
+
+class Plan(NamedTuple):
+    """What one pass over the paths is to learn.
+
+    Attributes:
+        known: Constants that are held fixed: by name and order, a matrix or its replicas.
+        pilot: The share of the data on which candidates could first be ruled out.
+        whitener: See `Inputs`, also for the `covariates`.
+    """
+
+    fields: tuple[Field, ...]
+    scheme: Scheme
+    dictionary: Dictionary
+    options: Options
+    known: Mapping[str, Mapping[int, Float[np.ndarray, "*replica noisy noisy"]]] = {}
+    pilot: float = 1.0
+    whitener: Callable[..., Array] | None = None
+    covariates: Callable[..., Array] | None = None
+
+
+@dataclass(frozen=True, eq=False)
+class Measurement:
+    """What a pass found."""
+
+    plan: Plan
+    averages: Averages
+
+
+@dataclass(frozen=True, eq=False)
+class Selection(Measurement):
+    """With the model chosen for each field."""
+
+    choices: Mapping[str, Choice]
+
+    def indices(self, name: str) -> Int[np.ndarray, " features"]:
+        return self.plan.dictionary.candidates[self.choices[name].candidate].indices
+
+    def describe(self, name: str) -> str:
+        candidate, (size, _), ridge = self.choices[name]
+        parts = [self.plan.dictionary.candidates[candidate].name]
+        parts += [f"{size} functions of time"] * (size > 1) + [f"ridge {ridge:g}"] * (ridge > 0)
+        return ", ".join(parts) if size else "zero"
+
+
+class Production(NamedTuple):
+    """Cross-fitted entropy per unit time, in `parts` such as edges; `crossed` is for its error."""
+
+    parts: Float[np.ndarray, "replica slice part"]
+    crossed: Float[np.ndarray, "pair slice"]
+
+    @property
+    def total(self) -> Float[np.ndarray, "replica+pair slice"]:
+        """The sum of the parts, as `Folds.stderr` takes it."""
+        return np.concatenate([self.parts.sum(axis=2), self.crossed])
+
+
+@dataclass(frozen=True, eq=False)
+class Solution(Generic[F]):
+    """The fields at the order in use, and the production at every order.
+
+    Attributes:
+        models: Each field's model in words.
+        selection: From the first pass; `rated` is the one from which the production came.
+    """
+
+    order: int
+    fields: F
+    models: Mapping[str, str]
+    production: Mapping[int, Production]
+    selection: Selection
+    rated: Selection
+
+
+class Estimate(NamedTuple, Generic[Numbers]):
+    """A value, its standard error, and its distance from the neighbouring order's value."""
+
+    value: Numbers
+    stderr: Numbers
+    systematic: Numbers
+
+    def __float__(self) -> float:
+        return float(self.value)
+
+    def __str__(self) -> str:
+        if np.ndim(self.value):
+            return f"Estimate of shape {np.shape(self.value)}"
+        value, stderr, systematic = map(float, self)
+        size, error = abs(value), max(stderr, systematic / 10)
+        digits = 4 if not (size and error) else math.floor(math.log10(size)) + 2
+        digits -= math.floor(math.log10(error)) if size and error else 0
+        parts = f"{value:.{min(max(digits, 1), 7)}g}", f"{stderr:.2g}", f"{systematic:.2g}"
+        return "{:.7g} ± {:g} (stat) ± {:g} (sys)".format(*map(float, parts))
+
+
+class Estimates(NamedTuple):
+    """The numbers of a `Fit`, with the rate's `parts`, and whether orders surely `disagree`."""
+
+    entropy: Estimate[float]
+    rate: Estimate[float]
+    rate_curve: Estimate[np.ndarray]
+    times: Float[np.ndarray, " times"]
+    rate_by_order: Mapping[int, Estimate[float]]
+    parts: Estimate[np.ndarray]
+    entropies: Float[np.ndarray, " tracks"]
+    disagree: bool
+
+
+@dataclass(frozen=True, eq=False)
+class Result(Generic[P, F]):
+    """All that the checks may read."""
+
+    paths: P
+    solution: Solution[F]
+    estimates: Estimates

@@ -1,0 +1,153 @@
+"""What every kind of fit holds."""
+
+import textwrap
+import warnings
+from collections.abc import Mapping
+from dataclasses import dataclass, fields
+from typing import Any, ClassVar, Self
+
+from flax.core import FrozenDict
+from jaxtyping import Float, Shaped
+from numpy import ndarray
+
+from jaxthermo._errors import InputError, ReliabilityWarning
+from jaxthermo.pipeline.check import Findings
+from jaxthermo.pipeline.values import Estimate, Result
+
+
+@dataclass(frozen=True, eq=False, repr=False, kw_only=True)
+class Fit:
+    """What was learned from a set of paths. Entropy is in units of k_B.
+
+    Attributes:
+        entropy: Mean entropy that a path produces between its first and last points.
+        rate: Mean entropy per unit time and path.
+        rate_curve: The rate at each of `times`.
+        times: Times on the data's clock.
+        rate_by_order: `rate` at each order of stencil that the data allow.
+        entropies: Each track's total, from a fit that did not see it.
+        ids: The name, or index, of each of those tracks. Tracks with no points are left out.
+        settings: What was used, whether given or chosen from the data.
+        warnings: What to know before quoting a number.
+        notes: What was understood, assumed and checked.
+        dt: Time between frames; None for events with exact times.
+        paths: Number of tracks with at least one point.
+        points: Number of points, or dwells, used.
+        time_unit: Unit of time, if known.
+    """
+
+    dynamics: ClassVar[str]
+
+    entropy: Estimate[float]
+    rate: Estimate[float]
+    rate_curve: Estimate[ndarray]
+    times: Float[ndarray, " times"]
+    rate_by_order: Mapping[int, Estimate[float]]
+    entropies: Float[ndarray, " tracks"]
+    ids: Shaped[ndarray, " tracks"]
+    settings: Mapping[str, Any]
+    warnings: tuple[str, ...]
+    notes: tuple[str, ...]
+    dt: float | None
+    paths: int
+    points: int
+    time_unit: str
+    _codes: tuple[str | None, ...]
+
+    @classmethod
+    def _of(
+        cls, result: Result, findings: Findings, settings: Mapping[str, object], **own: object
+    ) -> Self:
+        """The fit, given the `settings` and attributes that only its kind has."""
+        paths, solution, numbers = result.paths, result.solution, result.estimates
+        plan, times = solution.selection.plan, solution.selection.averages.bins.times
+        shared = {
+            "model": solution.models,
+            "order": solution.order if paths.sampled else None,
+            "stationary": len(times) == 1,
+            "measurement_error": plan.scheme.corrects_noise,
+            "centred": plan.options.centred,
+            "seed": plan.options.seed,
+        }
+        return cls(
+            entropy=numbers.entropy,
+            rate=numbers.rate,
+            rate_curve=numbers.rate_curve,
+            times=numbers.times,
+            rate_by_order=numbers.rate_by_order,
+            entropies=numbers.entropies,
+            ids=paths.ids,
+            settings={**shared, **settings},
+            warnings=findings.warnings,
+            notes=findings.notes,
+            dt=paths.unit if paths.sampled else None,
+            paths=paths.count,
+            points=paths.points,
+            time_unit=paths.time_unit,
+            _codes=findings.codes,
+            **own,
+        )
+
+    def _announced(self) -> Self:
+        """Raise the warnings at the caller of the front door."""
+        for text in self.warnings:
+            warnings.warn(text, ReliabilityWarning, stacklevel=3)
+        return self
+
+    def __post_init__(self) -> None:
+        for field in fields(self):
+            value = getattr(self, field.name)
+            if isinstance(value, dict):
+                object.__setattr__(self, field.name, FrozenDict(value))
+            for part in value if isinstance(value, Estimate) else [value]:
+                if isinstance(part, ndarray):
+                    part.flags.writeable = False
+
+    @property
+    def order(self) -> int | None:
+        """Order of the stencil; None where times are exact."""
+        return self.settings["order"]
+
+    @property
+    def stationary(self) -> bool:
+        """Whether the data were treated as a steady state."""
+        return self.settings["stationary"]
+
+    @property
+    def measurement_error(self) -> bool:
+        """Whether noise and blur were corrected for."""
+        return self.settings["measurement_error"]
+
+    @property
+    def model(self) -> Mapping[str, str]:
+        """The model of each field."""
+        return self.settings["model"]
+
+    def _check_times(self, first: float | None, last: float | None) -> None:
+        """A fit that changes with time needs times, and knows only those of its record."""
+        if self.stationary:
+            return
+        if first is None or last is None:
+            raise InputError("This fit changes with time; give t.")
+        slack = (self.dt or self.times[1] - self.times[0]) / 2
+        if first < self.times[0] - slack or last > self.times[-1] + slack:
+            warnings.warn(
+                f"Times outside the fitted range of {self.times[0]:g} to {self.times[-1]:g} were "
+                "given the fields of the nearest end; fit a record that covers them.",
+                ReliabilityWarning,
+                stacklevel=4,
+            )
+
+    def __repr__(self) -> str:
+        state = "steady state" if self.stationary else "time-dependent"
+        method = [state] + [f"order {self.order}"] * (self.order is not None)
+        method += ["corrected for measurement error"] * self.measurement_error
+        lines = [
+            f"{self.dynamics.capitalize()} fit of {self.paths:,} path{'s' * (self.paths != 1)}, "
+            f"{self.points:,} points",
+            f"  entropy  {self.entropy} k_B per path",
+            f"  rate     {self.rate} k_B/{self.time_unit or 'unit time'}",
+            f"  method   {', '.join(method)}",
+        ]
+        wrapper = textwrap.TextWrapper(100, "  warning  ", " " * 11)
+        return "\n".join([*lines, *map(wrapper.fill, self.warnings)])
