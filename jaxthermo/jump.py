@@ -148,6 +148,7 @@ def fit(
     measurement_error: bool | None = None,
     time_functions: TimeFunctions = None,
     centred: bool = True,
+    propagate: bool | None = None,
     seed: int = 0,
 ) -> JumpFit:
     """Learn the forces and the entropy production Σ flux · log(flux / reverse flux) of jumps.

@@ -38,6 +38,12 @@ class Stencil:
         """Number of frames that the stencil reads."""
         return 1 + max(start + lag * (1 + self.positions_only) for start, lag, _ in self.terms)
 
+    @property
+    def _delay(self) -> float:
+        """How many frames after the anchor it sees a drift act; none from the second order on."""
+        reach = 1 if self.positions_only else 0.5
+        return sum(w * lag * (start + reach * lag) for start, lag, w in self.terms) - self.anchor
+
     def _squares(self) -> list[tuple[tuple[int, int], float]]:
         """The (frame, stride) of each state at which |w|² is read, with its share."""
         if self.positions_only:

@@ -78,6 +78,10 @@ class Jumps(Dynamics[JumpData, JumpPaths, JumpFields]):
         times = selection.averages.bins.times
         return JumpFields(paths.graph, times, forces, np.log(p), logs), models
 
+    def forecast(self, *a): return None
+    def contest(self, *a): return None
+    def blended(self, *a): return None
+
     def refine(self, paths: JumpPaths, solution: Solution[JumpFields]) -> Solution[JumpFields]:
         if not isinstance(model := solution.selection.plan.options.model, MLP):
             return solution

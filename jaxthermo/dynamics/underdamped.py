@@ -4,10 +4,7 @@ from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from functools import partial
 
-import jax
-import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float
 
 from jaxthermo._errors import InputError
 from jaxthermo.currents import underdamped as currents
@@ -20,8 +17,8 @@ from jaxthermo.data.sources import Source
 from jaxthermo.dynamics.langevin.exact import Matrices
 from jaxthermo.dynamics.langevin.paths import ContinuousPaths
 from jaxthermo.dynamics.langevin.refined import Langevin
+from jaxthermo.likelihood.motion import friction as mean_friction
 from jaxthermo.models.embedding import mix
-from jaxthermo.models.features import AnyFeatures
 from jaxthermo.pipeline.options import Options
 from jaxthermo.pipeline.orders import nearest
 from jaxthermo.pipeline.values import Selection
@@ -82,22 +79,12 @@ def _dampings(paths: ContinuousPaths, selection: Selection, orders: Sequence[int
         return {order: known[nearest(known, order)] for order in orders}
     dictionary, choice, found = selection.plan.dictionary, selection.choices["drift"], {}
     features = dictionary.features.take(selection.indices("drift"))
-    slopes = np.asarray(_slopes(features, paths.sample.states.T), float)
     for order in orders:
         drift, sums = refit(selection.averages.equations("drift", order), dictionary, choice)
         shares = sums.weights[0] / sums.weights[0].sum()
-        found[order] = -np.tensordot(shares, drift.coefficients[:, :, 0], (0, 1)).mT @ slopes
+        mean = np.tensordot(shares, drift.coefficients[:, :, 0], (0, 1))
+        found[order] = mean_friction(features, mean, paths.sample.states)
     return found
-
-
-@jax.jit
-def _slopes(features: AnyFeatures, states: Points) -> Float[Array, "features noisy"]:
-    """Mean derivatives by the velocity, the second half of a state."""
-
-    def mean_features(boost: Float[Array, " noisy"]) -> Float[Array, " features"]:
-        return features(states + jnp.concatenate([0 * boost, boost])[:, None]).mean(axis=1)
-
-    return jax.jacfwd(mean_features)(jnp.zeros(len(states) // 2, states.dtype))
 
 
 def _friction(fields: Fields, z: Points) -> Values:

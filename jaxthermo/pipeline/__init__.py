@@ -7,9 +7,10 @@ from threadpoolctl import threadpool_limits
 from jaxthermo.pipeline.check import Check, Findings, check
 from jaxthermo.pipeline.dynamics import Data, Dynamics
 from jaxthermo.pipeline.estimate import estimate
+from jaxthermo.pipeline.forecast import blend, forecast
 from jaxthermo.pipeline.measure import measure
 from jaxthermo.pipeline.options import Options
-from jaxthermo.pipeline.select import select
+from jaxthermo.pipeline.select import choose_models, pool_if_steady
 from jaxthermo.pipeline.solve import solve
 from jaxthermo.pipeline.values import F, P, Result
 
@@ -23,8 +24,11 @@ def fit(
         paths = dynamics.prepare(data, options)  # checked, in standard units
         plans = dynamics.plans(paths, options)  # currents, stencils and candidate features
         measurement = measure(paths, plans, dynamics)  # moments by fold and bin of time
-        selection = select(paths, measurement, dynamics)  # each field's model; steady or not
+        resolved = choose_models(paths, measurement, dynamics)  # each field's features and splines
+        second = forecast(paths, resolved, dynamics)  # the dynamics and the start, carried forward
+        selection = pool_if_steady(paths, resolved, second, dynamics)
         solution = solve(paths, selection, dynamics)  # the order, the fields, the production
+        solution = blend(paths, solution, resolved, second, dynamics)  # by held-out loss
         solution = dynamics.refine(paths, solution)  # D(x) and networks, if asked for
         result = Result(paths, solution, estimate(paths, solution, dynamics))
         return result, check(result, checks)

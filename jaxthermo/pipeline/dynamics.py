@@ -10,7 +10,7 @@ from numpy import ndarray
 from jaxthermo.currents.base import Field
 from jaxthermo.currents.stencils import MAX_ORDER
 from jaxthermo.pipeline.options import Options
-from jaxthermo.pipeline.values import F, Measurement, P, Plan, Production, Selection, Solution
+from jaxthermo.pipeline.values import Contest, F, Forecast, Measurement, P, Plan, Production, Selection, Solution
 from jaxthermo.solvers.averages import Bins, Moments
 from jaxthermo.solvers.equations import Equations
 
@@ -62,6 +62,20 @@ class Dynamics(ABC, Generic[Data, P, F]):
     @abstractmethod
     def fields(self, paths: P, selection: Selection, order: int) -> tuple[F, dict[str, str]]:
         """The fields, with replicas that each leave out a fold, and their models in words."""
+
+    @abstractmethod
+    def forecast(self, paths: P, selection: Selection, order: int) -> Forecast | None:
+        """The second route; None if these data do not allow it."""
+
+    @abstractmethod
+    def contest(self, paths: P, solution: Solution[F], forecast: Forecast) -> Contest:
+        """How the two routes' fields compare on folds that they did not see."""
+
+    @abstractmethod
+    def blended(
+        self, paths: P, solution: Solution[F], forecast: Forecast, share: float
+    ) -> tuple[F, dict[str, str]]:
+        """The forecast's fields with a `share` of the solution's, and their models in words."""
 
     def refine(self, paths: P, solution: Solution[F]) -> Solution[F]:
         """Whatever the options ask for beyond the exact solution."""

@@ -7,7 +7,7 @@ from jaxthermo.currents.schemes import Scheme
 from jaxthermo.pipeline.dynamics import Dynamics
 from jaxthermo.pipeline.orders import ByOrder, disagree, neighbour, usual
 from jaxthermo.pipeline.timeline import timeline
-from jaxthermo.pipeline.values import Estimate, Estimates, Paths, Selection, Solution
+from jaxthermo.pipeline.values import Doubts, Estimate, Estimates, Paths, Selection, Solution
 from jaxthermo.solvers.averages import average
 
 # Where no current can circulate, as on a line, only the record's ends make noise, and the folds
@@ -22,21 +22,24 @@ def estimate(paths: Paths, solution: Solution, dynamics: Dynamics) -> Estimates:
     duration = time.quadrature.sum() * paths.unit
     least = _RESOLUTION / paths.count / duration
 
-    def of(replicas: ByOrder, order: int, rivals: list[int], least: float) -> Estimate:
+    def of(replicas: ByOrder, order: int, rivals: list[int], least: float, doubts: Doubts) -> Estimate:
         own = replicas[order]
         systematic = np.max([abs(replicas[p][0] - own[0]) for p in rivals], axis=0)
-        parts = own[0], np.maximum(folds.stderr(own), least), systematic
+        error = np.sqrt(folds.stderr_of_square(own) ** 2 + (doubts**2).sum(axis=0))
+        parts = own[0], np.maximum(error, least), systematic
         return Estimate(*(part if np.ndim(part) else float(part) for part in parts))
 
+    doubts = np.broadcast_to(solution.doubts, (len(solution.doubts), len(time.slices)))
+    mean_doubts = doubts @ time.quadrature / duration
     rates = {p: production.total for p, production in solution.production.items()}
     means = {p: values @ time.quadrature / duration for p, values in rates.items()}
-    by_order = {p: of(means, p, [neighbour(means, p)], least) for p in means}
+    by_order = {p: of(means, p, [neighbour(means, p)], least, mean_doubts) for p in means}
     rivals, disagreeing = [neighbour(means, order)], disagree(means, order, folds)
     parts = {
         p: production.parts.swapaxes(1, 2) @ time.quadrature / duration
         for p, production in solution.production.items()
     }
-    part_rates = of(parts, order, rivals, 0.0)
+    part_rates = of(parts, order, rivals, 0.0, np.zeros(0))
     # Corrected orders would agree if the instrument only added noise and blur, as they assume.
     doubted = disagreeing and dynamics.doubts_correction and averages.scheme.corrects_noise
     if doubted and by_order[order].systematic > 0.05 * abs(by_order[order].value):
@@ -44,9 +47,9 @@ def estimate(paths: Paths, solution: Solution, dynamics: Dynamics) -> Estimates:
     totals = {p: values @ time.quadrature for p, values in rates.items()}
     curves = {p: time.curve(rates[p]) / paths.unit for p in (order, *rivals)}
     return Estimates(
-        entropy=of(totals, order, rivals, _RESOLUTION / paths.count),
-        rate=of({p: total / duration for p, total in totals.items()}, order, rivals, least),
-        rate_curve=of(curves, order, rivals, least),
+        entropy=of(totals, order, rivals, _RESOLUTION / paths.count, mean_doubts * duration),
+        rate=of({p: total / duration for p, total in totals.items()}, order, rivals, least, mean_doubts),
+        rate_curve=of(curves, order, rivals, least, time.curve(doubts) / paths.unit),
         times=(paths.origin + time.times) * paths.unit,
         rate_by_order=by_order if paths.sampled else {},
         parts=part_rates,

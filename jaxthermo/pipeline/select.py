@@ -5,18 +5,20 @@ from concurrent.futures import Future, ThreadPoolExecutor
 
 from jaxthermo.pipeline.dynamics import Dynamics
 from jaxthermo.pipeline.orders import usual
-from jaxthermo.pipeline.values import Measurement, Paths, Selection
+from jaxthermo.pipeline.values import Forecast, Measurement, Paths, Selection
 from jaxthermo.solvers.selection import Choice, choose
 
 
-def select(paths: Paths, measurement: Measurement, dynamics: Dynamics) -> Selection:
-    """The models; with all time pooled, if no field changes and the density holds still."""
-    plan, averages = measurement.plan, measurement.averages
-    selection = choose_models(paths, measurement, dynamics)
+def pool_if_steady(
+    paths: Paths, selection: Selection, forecast: Forecast | None, dynamics: Dynamics
+) -> Selection:
+    """With all time pooled, if neither route sees a field change or the density move."""
+    plan, averages = selection.plan, selection.averages
     if len(averages.bins.times) == 1 or plan.options.stationary is False:
         return selection
     sizes = ((selection.choices[field.name].basis.size, field) for field in plan.fields)
-    if any(size > (0 if field.transient else 1) for size, field in sizes):
+    varies = any(size > (0 if field.transient else 1) for size, field in sizes)
+    if varies or (forecast and forecast.changed):
         return selection
     return choose_models(paths, Measurement(plan, averages.pooled()), dynamics)
 

@@ -29,7 +29,8 @@ class Timeline(NamedTuple):
     def curve(
         self, values: Float[np.ndarray, "replica slice"]
     ) -> Float[np.ndarray, "replica times"]:
-        return np.stack([np.interp(self.times, self.slices, row) for row in values])
+        rows = [np.interp(self.times, self.slices, row) for row in values]
+        return np.reshape(rows, (-1, len(self.times)))
 
 
 def timeline(slices: BySlice, paths: Paths) -> Timeline:

@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Callable, Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Generic, NamedTuple, TypeVar
 
 import numpy as np
@@ -16,6 +16,7 @@ from jaxthermo.solvers.averages import Averages
 from jaxthermo.solvers.selection import Choice
 
 ByTrack = Shaped[np.ndarray, " _tracks"]
+Doubts = Float[np.ndarray, "choice #slice"]
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -115,12 +116,41 @@ class Production(NamedTuple):
 
 
 @dataclass(frozen=True, eq=False)
+class Forecast(Generic[F]):
+    """What a fitted model yields, at one `order`, when its starting density is carried forward.
+
+    Attributes:
+        doubts: How far other choices of the model would move the rate; they add in quadrature.
+        changed: Whether the ensemble is surely not in a steady state.
+    """
+
+    order: int
+    production: Mapping[int, Production]
+    doubts: Doubts
+    changed: bool
+    fields: F
+
+
+class Contest(NamedTuple):
+    """A share s of the currents in the blend lowers the held-out loss by s Σ gains − ½ s² distance.
+
+    `luck` and `noise` are the parts of Σ gains and of the distance that the two fits' noise makes.
+    """
+
+    gains: Float[np.ndarray, " fold"]
+    distance: float
+    luck: float
+    noise: float
+
+
+@dataclass(frozen=True, eq=False)
 class Solution(Generic[F]):
     """The fields at the order in use, and the production at every order.
 
     Attributes:
         models: Each field's model in words.
         selection: From the first pass; `rated` is the one from which the production came.
+        doubts: See `Forecast`, whose share in the fields is `propagated`.
     """
 
     order: int
@@ -129,6 +159,8 @@ class Solution(Generic[F]):
     production: Mapping[int, Production]
     selection: Selection
     rated: Selection
+    doubts: Doubts = field(default_factory=lambda: np.zeros((0, 1)))
+    propagated: float = 0.0
 
 
 class Estimate(NamedTuple, Generic[Numbers]):

@@ -67,6 +67,7 @@ class Fit:
             "stationary": len(times) == 1,
             "measurement_error": plan.scheme.corrects_noise,
             "centred": plan.options.centred,
+            "propagated": solution.propagated,
             "seed": plan.options.seed,
         }
         return cls(

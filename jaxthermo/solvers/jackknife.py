@@ -53,6 +53,26 @@ class Folds(NamedTuple):
         # The spread of Student's t, so that two errors cover 95% despite the few folds.
         return np.sqrt(variance * (count - 1) / max(count - 3, 1))
 
+    def stderr_of_square(
+        self, replicas: Float[np.ndarray, " rows *shape"]
+    ) -> Float[np.ndarray, "*shape"]:
+        """`stderr` of a sum of squares, such as a rate, taken one error above its value.
+
+        A square's error grows with its size, so one that came out low by chance seems too sure.
+        """
+        error, count = self.stderr(replicas), len(self.shares)
+        if not len(crossed := replicas[count + 1 :]):
+            return error
+        # The trace of the noise's covariance, and that of its square.
+        trace = -((count - 1) ** 2) * crossed.mean(axis=0)
+        squares = (count - 1) ** 3 / count * crossed.var(axis=0)
+        half_growth = 2 * squares / np.maximum(trace, np.sqrt(squares) + 1e-300)
+        return half_growth + np.hypot(half_growth, error)
+
+    def debiased(self, replicas: Replicas) -> Replicas:
+        """Replicas of any smooth function of the fit, less the bias that its curvature makes."""
+        return replicas - np.tensordot(1 - self.shares, replicas[1:] - replicas[0], 1)
+
     def crossed(self, left: Replicas, right: Replicas) -> Float[np.ndarray, "pair slice"]:
         """Products of the noises of every two folds."""
         moved_left, moved_right = left[1:] - left[0], right[1:] - right[0]

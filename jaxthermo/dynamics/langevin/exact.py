@@ -13,15 +13,16 @@ from jaxthermo.currents.schemes import NoiseImmune, Scheme
 from jaxthermo.currents.states import FrameStates
 from jaxthermo.data._inputs import square_matrix
 from jaxthermo.data.sources import Source
-from jaxthermo.dynamics.langevin import passes
+from jaxthermo.dynamics.langevin import blend, passes
 from jaxthermo.dynamics.langevin.entropy import StepEntropy, track_totals
+from jaxthermo.dynamics.langevin.forecast import forecast
 from jaxthermo.dynamics.langevin.paths import ContinuousPaths, prepare
 from jaxthermo.models.dictionary import build, default_models
 from jaxthermo.models.network import MLP
 from jaxthermo.pipeline.dynamics import Dynamics
 from jaxthermo.pipeline.options import Options, is_model, linear_models
 from jaxthermo.pipeline.orders import neighbour
-from jaxthermo.pipeline.values import Measurement, Plan, Production, Selection, Solution
+from jaxthermo.pipeline.values import Contest, Forecast, Measurement, Plan, Production, Selection, Solution
 from jaxthermo.solvers.averages import Bins, Moments
 from jaxthermo.solvers.equations import Equations
 from jaxthermo.solvers.fields import ConstantDiffusion, Fields, LearnedField, LinearField
@@ -183,6 +184,27 @@ class ExactLangevin(Dynamics[Source, ContinuousPaths, Fields]):
         models = {name: selection.describe(name) for name in choices}
         models["diffusion"] = "given" if "diffusion" in selection.plan.known else "constant"
         return Fields(named, ConstantDiffusion(matrix, np.linalg.inv(matrix))), models
+
+    def forecast(self, paths: ContinuousPaths, selection: Selection, order: int) -> Forecast | None:
+        options = selection.plan.options
+        if is_model(options.diffusion) or isinstance(options.model, MLP):
+            return None
+        matrices = {p: diffusions(paths, selection, p) for p in self.orders(paths, selection)}
+        return forecast(paths, selection, order, matrices, self.inertial)
+
+    def contest(
+        self, paths: ContinuousPaths, solution: Solution[Fields], forecast: Forecast
+    ) -> Contest:
+        selection, order = solution.selection, solution.order
+        velocity = next(field for field in self.learned if field.name == "velocity")
+        equations = self.regression(paths, selection, velocity, order)[0]
+        matrix = diffusions(paths, selection, order)[0]
+        return blend.contest(selection, equations, forecast.fields, matrix)
+
+    def blended(
+        self, paths: ContinuousPaths, solution: Solution[Fields], forecast: Forecast, share: float
+    ) -> tuple[Fields, dict[str, str]]:
+        return blend.blended(solution, forecast.fields, share)
 
     def entropies(
         self, paths: ContinuousPaths, solution: Solution[Fields]

@@ -1,0 +1,1 @@
+"""Fit the dynamics and the starting density by likelihood, and carry the density forward."""

@@ -1,0 +1,89 @@
+"""A batch of Langevin models, and what carrying their densities forward yields."""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float, Int
+
+from jaxthermo.likelihood.clock import Clock
+from jaxthermo.models.embedding import Columns
+from jaxthermo.models.features import AnyFeatures, Features
+
+Indices = Int[np.ndarray, " _features"]
+Table = Float[np.ndarray, "_model step _features _outputs"]
+
+
+class Motions(NamedTuple):
+    """Models that share a clock. With a `damping`, a state is (x, v) and the drift is v's.
+
+    Attributes:
+        drift: Coefficients of the `features` at these `indices`.
+        mapped: How many of the models, from the first, need their fields.
+    """
+
+    clock: Clock
+    features: Features
+    indices: Indices
+    drift: Table
+    diffusion: Float[np.ndarray, "model noisy noisy"]
+    damping: Float[np.ndarray, "model noisy noisy"] | None
+    mapped: int
+
+
+class Flow(NamedTuple):
+    """In the middle of each step.
+
+    Attributes:
+        amplitudes: Their squares sum to the rate, and they change smoothly with the model.
+        fields: By name, coefficients of the features at `indices`.
+    """
+
+    amplitudes: Float[np.ndarray, "model step _amplitudes"]
+    indices: Indices
+    fields: dict[str, Table]
+
+
+def values(
+    features: Features, points: Float[np.ndarray, "points dim"]
+) -> Float[np.ndarray, "points features"]:
+    return np.asarray(_values(features, points.T), float).T
+
+
+@jax.jit
+def _values(features: Features, points: Columns) -> Float[Array, "features points"]:
+    return features(points)
+
+
+def polynomials(features: Features, degree: int) -> Indices:
+    """The plain polynomials up to a degree, with harmonics counted as powers."""
+    return np.flatnonzero(
+        [
+            sum(n for _, _, n in term) <= degree and all(kind != "bent" for kind, _, _ in term)
+            for term in features.terms
+        ]
+    )
+
+
+def affine(features: Features) -> Float[np.ndarray, "dim+1 dim+1"]:
+    """The matrix that takes (1, z) to the linear features, where nothing is periodic."""
+    whitener, centre = np.asarray(features.straight.whitener), np.asarray(features.straight.centre)
+    return np.r_[np.eye(1, len(centre) + 1), np.c_[-whitener @ centre, whitener]]
+
+
+def friction(
+    features: AnyFeatures,
+    drift: Float[np.ndarray, "model features noisy"],
+    states: Float[np.ndarray, "points dim"],
+) -> Float[np.ndarray, "model noisy noisy"]:
+    """−⟨∂a/∂v⟩, where v is the second half of a state."""
+    return -drift.mT @ np.asarray(_slopes(features, states.T), float)
+
+
+@jax.jit
+def _slopes(features: AnyFeatures, states: Columns) -> Float[Array, "features noisy"]:
+    def mean_features(boost: Float[Array, " noisy"]) -> Float[Array, " features"]:
+        return features(states + jnp.concatenate([0 * boost, boost])[:, None]).mean(axis=1)
+
+    return jax.jacfwd(mean_features)(jnp.zeros(len(states) // 2, states.dtype))

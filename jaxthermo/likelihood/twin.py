@@ -1,0 +1,90 @@
+"""Carry a density in any dimension on weighted particles that ride its probability velocity.
+
+The velocity needs the score, which the particles supply by integration by parts. Unlike paths with
+noise they come to rest in equilibrium, and they change smoothly with the model.
+"""
+
+from functools import partial
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float
+
+from jaxthermo.likelihood.motion import Flow, Indices, Motions
+from jaxthermo.models.features import Features
+
+_RIDGE = 3e-4
+
+Cloud = Float[Array, "dim particles"]
+Matrix = Float[Array, "_rows _columns"]
+_Found = tuple[Matrix, dict[str, Matrix]]
+
+
+def twin_flow(
+    motions: Motions,
+    start: Float[np.ndarray, "model particles"],
+    particles: Float[np.ndarray, "particles dim"],
+    indices: Indices,
+) -> Flow:
+    """`start` has the weight of each particle. The fields use the features at `indices`."""
+    features = motions.features.take(indices), motions.features.take(motions.indices)
+    ridge = np.where(indices > particles.shape[1], _RIDGE, _RIDGE / 100)
+    each = start, motions.drift, motions.diffusion, motions.damping
+    amplitudes, fields = _flows(*features, ridge, particles.T, motions.clock.width, each)
+    fields = {name: np.asarray(table[: motions.mapped], float) for name, table in fields.items()}
+    return Flow(np.asarray(amplitudes, float).reshape(*amplitudes.shape[:2], -1), indices, fields)
+
+
+@jax.jit
+def _flows(
+    features: Features, forces: Features, ridge: Array, cloud: Cloud, width: float, each: tuple
+) -> _Found:
+    def flow(model: tuple) -> _Found:
+        weights, drifts, diffusion, damping = model
+
+        def step(z: Cloud, drift: Matrix) -> tuple[Cloud, _Found]:
+            velocity = partial(
+                _velocity, features, ridge, weights, diffusion, damping, width, forces, drift
+            )
+            moved, found = velocity(z + width / 2 * velocity(z)[0])
+            return z + width * moved, found
+
+        return jax.lax.scan(step, cloud, drifts)[1]
+
+    with jax.default_matmul_precision("highest"):
+        return jax.lax.map(flow, each)
+
+
+def _velocity(
+    features: Features,
+    ridge: Array,
+    weights: Float[Array, " particles"],
+    diffusion: Matrix,
+    damping: Matrix | None,
+    width: float,
+    forces: Features,
+    drift: Matrix,
+    z: Cloud,
+) -> tuple[Cloud, _Found]:
+    """How the particles move; then the rate's amplitudes, and the fields."""
+    noisy, root = len(diffusion), jnp.linalg.cholesky(diffusion)
+    phi, along = jax.linearize(features, z)
+    weighted, v = phi * weights[None], z[-noisy:]
+    gram = weighted @ phi.T + jnp.diag(ridge)
+    kicks = jnp.pad(root, ((len(z) - noisy, 0), (0, 0))).T
+    slopes = [along(jnp.broadcast_to(kick[:, None], z.shape)) for kick in kicks]
+    stiffness = width * noisy**0.5 / 2 * sum(slope * weights[None] @ slope.T for slope in slopes)
+    # Modes that would relax within a step are slowed, which costs the others only second order.
+    solve = partial(jnp.linalg.solve, gram + stiffness @ jnp.linalg.solve(gram, stiffness))
+    spreading = jnp.stack([slope @ weights for slope in slopes], axis=1) @ root.T
+    velocity = solve(weighted @ (forces(z).T @ drift) + spreading)
+    moved, scores = velocity.T @ phi, {}
+    if damping is not None:
+        moved = jnp.concatenate([v, moved])
+        velocity = solve(spreading - weighted @ (damping @ v).T)
+        scores["transport_score"] = -along(jnp.concatenate([v, 0 * v]))
+    scores["temporal_score"] = along(moved)
+    fields = {name: solve(change @ weights)[:, None] for name, change in scores.items()}
+    amplitudes = jnp.linalg.solve(root, velocity.T @ jnp.linalg.cholesky(gram))
+    return moved, (amplitudes, fields | {"velocity": velocity})

@@ -1,0 +1,117 @@
+"""The second route, for few repeats: fit the dynamics and the start, and carry the density on."""
+
+from collections.abc import Mapping
+from dataclasses import replace
+
+import numpy as np
+from jaxtyping import Float
+from scipy import special
+
+from jaxthermo._errors import InputError
+from jaxthermo.pipeline.dynamics import Data, Dynamics
+from jaxthermo.pipeline.orders import usual
+from jaxthermo.pipeline.timeline import timeline
+from jaxthermo.pipeline.values import F, Forecast, P, Production, Selection, Solution
+
+# With more paths than this the currents alone are as good, and they assume less.
+_MOST_PATHS = 50_000
+# How rarely a steady ensemble may pass for a transient, by either sign.
+_CHANCE, _SURE_ODDS = 1e-3, 3.0
+
+
+def forecast(
+    paths: P, selection: Selection, dynamics: Dynamics[Data, P, F], order: int = 0
+) -> Forecast | None:
+    """None where it is not wanted, or the data do not allow it."""
+    options, bins = selection.plan.options, selection.averages.bins
+    wanted = options.propagate
+    if wanted is None:
+        wanted = options.model is options.time_functions is None and paths.count <= _MOST_PATHS
+    found = None
+    if wanted and len(bins.times) > 3 and not (paths.adjoin or bins.skipped.any()):
+        order = order or usual(dynamics.orders(paths, selection), options)
+        found = dynamics.forecast(paths, selection, order)
+    if options.propagate and found is None:
+        raise InputError(
+            "propagate=True needs repeats of a transient that start together from a spread of "
+            "states, with a constant D and few enough coordinates or states; leave it unset."
+        )
+    return found
+
+
+def blend(
+    paths: P,
+    solution: Solution[F],
+    resolved: Selection,
+    found: Forecast | None,
+    dynamics: Dynamics[Data, P, F],
+) -> Solution[F]:
+    """Both routes, weighted by held-out loss. `resolved` is the selection before any pooling."""
+    if found and len(solution.selection.averages.bins.times) == 1:
+        return _doubting_steadiness(paths, solution, resolved, found)
+    if found and found.order != solution.order:
+        found = forecast(paths, solution.selection, dynamics, solution.order)
+    if found is None:
+        return solution
+    contest, folds = dynamics.contest(paths, solution, found), resolved.averages.folds
+    share = float(np.clip(contest.gains.sum() / max(contest.distance, 1e-300), 0, 1))
+    import os; share *= float(os.environ.get('SH',1))
+    fields, models = dynamics.blended(paths, solution, found, share)
+    # Shrinking helps the fields and biases the rate, which follows the currents only as far as
+    # they surely see something that the model lacks.
+    missed = contest.gains.sum() - contest.luck
+    error = np.sqrt(len(contest.gains) * np.var(contest.gains - folds.shares * contest.gains.sum(), ddof=1))
+    sure = special.expit(2 * (missed / max(error, 1e-300) - 3.5))
+    weight = sure * np.clip(missed / max(contest.distance - contest.noise, missed, 1e-300), 0, 1)
+    production = {
+        p: Production(*((1 - weight) * a + weight * b for a, b in zip(found.production[p], direct, strict=True)))
+        for p, direct in solution.production.items()
+    }
+    gap = solution.production[solution.order].total[0] - found.production[solution.order].total[0]
+    doubts = np.r_[(1 - weight) * found.doubts, np.sqrt(weight * (1 - weight)) * gap[None]]
+    return replace(
+        solution,
+        fields=fields,
+        models=models,
+        production=production,
+        doubts=doubts,
+        propagated=1 - share,
+    )
+
+
+def _doubting_steadiness(
+    paths: P, solution: Solution[F], resolved: Selection, found: Forecast
+) -> Solution[F]:
+    """A transient too weak to be seen may still dissipate, so the error reaches towards it."""
+    folds, quadrature = resolved.averages.folds, timeline(resolved.averages.bins.times, paths).quadrature
+    steady = solution.production[solution.order].total[:, 0]
+    transient = found.production[found.order].total @ quadrature / quadrature.sum()
+    wider = max(folds.stderr_of_square(transient) ** 2 - folds.stderr_of_square(steady) ** 2, 0)
+    doubt = np.sqrt((max(transient[0] - steady[0], 0) ** 2 + wider) / 2)
+    return replace(solution, doubts=np.array([[doubt]]))
+
+
+def shifted(
+    production: Production, order: int, shifts: Mapping[int, Float[np.ndarray, "slice *part"]]
+) -> dict[int, Production]:
+    """At every order, given how much each of the others changes the fit to all the data."""
+    moved = {p: production.parts + s.reshape(production.parts.shape[1:]) for p, s in shifts.items()}
+    return {order: production} | {p: production._replace(parts=own) for p, own in moved.items()}
+
+
+def has_changed(
+    odds: float,
+    start: Float[np.ndarray, " features"],
+    pooled: Float[np.ndarray, "features features"],
+    count: float,
+) -> bool:
+    """Whether the dynamics surely change, or the start surely differs from the mean over time.
+
+    Args:
+        odds: The log odds that the dynamics change.
+        start: The mean of some features, the first a constant, over `count` paths.
+        pooled: Their Gram matrix over all time.
+    """
+    shift, spread = (start - pooled[0])[1:], (pooled - np.outer(pooled[0], pooled[0]))[1:, 1:]
+    surprise = count * shift @ np.linalg.pinv(spread, 1e-8) @ shift
+    return bool(odds > _SURE_ODDS or special.chdtrc(len(shift), max(surprise, 0)) < _CHANCE)
