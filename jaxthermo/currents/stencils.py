@@ -38,11 +38,13 @@ class Stencil:
         """Number of frames that the stencil reads."""
         return 1 + max(start + lag * (1 + self.positions_only) for start, lag, _ in self.terms)
 
-    @property
-    def _delay(self) -> float:
-        """How many frames after the anchor it sees a drift act; none from the second order on."""
+    def _delay(self, shifts: bool) -> float:
+        """How long after its slice it sees a drift act. Without `shifts`, all pairs start there."""
         reach = 1 if self.positions_only else 0.5
-        return sum(w * lag * (start + reach * lag) for start, lag, w in self.terms) - self.anchor
+        return sum(
+            weight * lag * ((start - self.anchor) * shifts + reach * lag)
+            for start, lag, weight in self.terms
+        )
 
     def _squares(self) -> list[tuple[tuple[int, int], float]]:
         """The (frame, stride) of each state at which |w|² is read, with its share."""

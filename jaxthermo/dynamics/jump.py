@@ -8,6 +8,7 @@ from jaxtyping import Float
 
 from jaxthermo.currents.base import Field
 from jaxthermo.currents.schemes import NoiseImmune, Scheme
+from jaxthermo.dynamics.discrete import forecast as second
 from jaxthermo.dynamics.discrete import tables
 from jaxthermo.dynamics.discrete.fields import JumpFields
 from jaxthermo.dynamics.discrete.paths import JumpData, JumpPaths, prepare
@@ -16,7 +17,7 @@ from jaxthermo.models.features import CustomFeatures
 from jaxthermo.models.network import MLP
 from jaxthermo.pipeline.dynamics import Dynamics
 from jaxthermo.pipeline.options import Options
-from jaxthermo.pipeline.values import Plan, Production, Selection, Solution
+from jaxthermo.pipeline.values import Contest, Forecast, Plan, Production, Selection, Solution
 from jaxthermo.solvers.averages import Bins, Moments
 from jaxthermo.solvers.equations import Equations
 
@@ -78,9 +79,18 @@ class Jumps(Dynamics[JumpData, JumpPaths, JumpFields]):
         times = selection.averages.bins.times
         return JumpFields(paths.graph, times, forces, np.log(p), logs), models
 
-    def forecast(self, *a): return None
-    def contest(self, *a): return None
-    def blended(self, *a): return None
+    def forecast(self, paths: JumpPaths, selection: Selection, order: int) -> Forecast | None:
+        return second.forecast(paths, selection, order, self.orders(paths, selection))
+
+    def contest(
+        self, paths: JumpPaths, solution: Solution[JumpFields], forecast: Forecast
+    ) -> Contest:
+        return second.compared(solution, forecast.fields)
+
+    def blended(
+        self, solution: Solution[JumpFields], forecast: Forecast, share: float
+    ) -> JumpFields:
+        return second.blended(solution.fields, forecast.fields, share)
 
     def refine(self, paths: JumpPaths, solution: Solution[JumpFields]) -> Solution[JumpFields]:
         if not isinstance(model := solution.selection.plan.options.model, MLP):

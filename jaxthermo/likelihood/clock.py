@@ -31,6 +31,11 @@ class Clock(NamedTuple):
     def middles(self) -> Float[np.ndarray, " step"]:
         return self.start + self.width * (np.arange(self.steps) + 0.5)
 
+    @property
+    def nodes(self) -> Float[np.ndarray, " step+2"]:
+        """Where fields are kept: the start, the middles and the stop."""
+        return np.r_[self.start, self.middles, self.stop]
+
     def averaging(self, times: BySlice) -> Shares:
         """From values on the steps to their means over the stretch nearest each of `times`."""
         cuts = np.r_[-np.inf, (times[1:] + times[:-1]) / 2, np.inf]

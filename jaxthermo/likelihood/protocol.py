@@ -6,7 +6,7 @@ which equals the score of each datum predicted from those before it. A part that
 need thus fades, instead of being switched off.
 """
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -23,7 +23,7 @@ _STATIC, _TREND, _SMOOTH, _STEP = range(4)
 # Variances are in units of the variance with which the data fix a constant coefficient.
 _FLAT = 1e8
 _LOG_SIZES = (-7.0, 16.0)
-_MOST_TERMS = {OFFSET: 64, SLOPE: 120, CURVED: 180, SCALED: 48}
+_MOST_TERMS = {OFFSET: 240, SLOPE: 120, CURVED: 180, SCALED: 48}
 _MOST_WAVES = {OFFSET: 64, SLOPE: 48, CURVED: 24, SCALED: 48}
 _MOST_BREAKS = 12
 # What tuning a curve's knobs would gain by chance.
@@ -149,6 +149,13 @@ def any_of(odds: Sequence[float]) -> float:
     return float(np.logaddexp(0, np.array(odds) - np.log(len(odds))).sum())
 
 
+def described(name: str, breaks: Iterable[Sequence[int]]) -> str:
+    """Several fits in words. Their breaks count as one where they nearly coincide."""
+    steps = np.unique([step for own in breaks for step in own])
+    count = int(np.sum(np.diff(steps, prepend=-9) > 3))
+    return name + f", {count} break{'s' * (count > 1)} in time" * bool(count)
+
+
 def _with_breaks(design: Design, plain: Protocol) -> Protocol:
     """Add the likeliest break while that raises the evidence, looking two ahead for a pulse."""
 
@@ -176,12 +183,12 @@ def _first_guess(design: Design) -> Coefficients:
 
 
 def _units(design: Design, likelihood: Quadratic) -> Float[np.ndarray, " features"]:
-    information = np.einsum("tii->i", likelihood.gram)
-    return design.weights / max(information.max(initial=0) * 1e-9, information[0], 1e-9)
+    return design.weights / np.einsum("tii->i", likelihood.gram)[design.kinds == OFFSET].mean()
 
 
 def _step_curves(steps: int, breaks: Sequence[int]) -> Float[np.ndarray, "breaks step"]:
-    return np.where(np.arange(steps) >= np.array(breaks, int)[:, None], 1.0, -1.0)
+    after = np.arange(steps) >= np.array(breaks, int)[:, None]
+    return 2 * (after - after.mean(axis=1, keepdims=True))
 
 
 def _terms(design: Design, shape: Shape, likelihood: Quadratic) -> Terms:
@@ -189,8 +196,8 @@ def _terms(design: Design, shape: Shape, likelihood: Quadratic) -> Terms:
     steps, units, rows = design.slices.shape[1], _units(design, likelihood), []
     s = (np.arange(steps) + 0.5) / steps
     for feature, kind in enumerate(design.kinds):
-        unit = units[feature] * (1 if kind in (CURVED, SCALED) else _FLAT)
-        rows.append((feature, np.ones(steps), kind % FIXED, 0, unit))
+        unit = units[feature] * (1 if kind == CURVED else _FLAT)
+        rows += [(feature, np.ones(steps), kind % FIXED, 0, unit)] * bool(kind != SCALED)
         if kind == FIXED:
             continue
         most = _MOST_TERMS[kind] // np.count_nonzero(design.kinds == kind)

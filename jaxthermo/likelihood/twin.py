@@ -78,13 +78,20 @@ def _velocity(
     # Modes that would relax within a step are slowed, which costs the others only second order.
     solve = partial(jnp.linalg.solve, gram + stiffness @ jnp.linalg.solve(gram, stiffness))
     spreading = jnp.stack([slope @ weights for slope in slopes], axis=1) @ root.T
-    velocity = solve(weighted @ (forces(z).T @ drift) + spreading)
-    moved, scores = velocity.T @ phi, {}
-    if damping is not None:
-        moved = jnp.concatenate([v, moved])
-        velocity = solve(spreading - weighted @ (damping @ v).T)
-        scores["transport_score"] = -along(jnp.concatenate([v, 0 * v]))
-    scores["temporal_score"] = along(moved)
-    fields = {name: solve(change @ weights)[:, None] for name, change in scores.items()}
+    force = drift.T @ forces(z)
+    drag = force if damping is None else -damping @ v
+    velocity = solve(weighted @ drag.T + spreading)
+    u, fields = velocity.T @ phi, {}
+    if damping is None:
+        moved = u
+        fields["temporal_score"] = solve(along(u) @ weights)
+    else:
+        moved, carried = jnp.concatenate([v, force - drag + u]), jnp.concatenate([v, 0 * v])
+        fields["transport_score"] = -solve(along(carried) @ weights)
+        # Taken point by point, so that in a path's entropy it cancels the force's work.
+        turned = ((force - drag) * jnp.linalg.solve(diffusion, u - drag)).sum(axis=0)
+        fields["temporal_score"] = solve(along(jnp.concatenate([v, u])) @ weights)
+        fields["temporal_score"] += jnp.linalg.solve(gram, weighted @ turned)
+    fields = {name: column[:, None] for name, column in fields.items()}
     amplitudes = jnp.linalg.solve(root, velocity.T @ jnp.linalg.cholesky(gram))
     return moved, (amplitudes, fields | {"velocity": velocity})

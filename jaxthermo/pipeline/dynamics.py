@@ -72,10 +72,8 @@ class Dynamics(ABC, Generic[Data, P, F]):
         """How the two routes' fields compare on folds that they did not see."""
 
     @abstractmethod
-    def blended(
-        self, paths: P, solution: Solution[F], forecast: Forecast, share: float
-    ) -> tuple[F, dict[str, str]]:
-        """The forecast's fields with a `share` of the solution's, and their models in words."""
+    def blended(self, solution: Solution[F], forecast: Forecast, share: float) -> F:
+        """The forecast's fields with a `share` of the solution's."""
 
     def refine(self, paths: P, solution: Solution[F]) -> Solution[F]:
         """Whatever the options ask for beyond the exact solution."""

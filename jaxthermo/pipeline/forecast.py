@@ -1,6 +1,6 @@
 """The second route, for few repeats: fit the dynamics and the start, and carry the density on."""
 
-from collections.abc import Mapping
+from collections.abc import Sequence
 from dataclasses import replace
 
 import numpy as np
@@ -11,7 +11,8 @@ from jaxthermo._errors import InputError
 from jaxthermo.pipeline.dynamics import Data, Dynamics
 from jaxthermo.pipeline.orders import usual
 from jaxthermo.pipeline.timeline import timeline
-from jaxthermo.pipeline.values import F, Forecast, P, Production, Selection, Solution
+from jaxthermo.pipeline.values import Contest, Doubts, F, Forecast, P, Production, Selection, Solution
+from jaxthermo.solvers.jackknife import Folds
 
 # With more paths than this the currents alone are as good, and they assume less.
 _MOST_PATHS = 50_000
@@ -53,16 +54,20 @@ def blend(
         found = forecast(paths, solution.selection, dynamics, solution.order)
     if found is None:
         return solution
-    contest, folds = dynamics.contest(paths, solution, found), resolved.averages.folds
-    share = float(np.clip(contest.gains.sum() / max(contest.distance, 1e-300), 0, 1))
-    import os; share *= float(os.environ.get('SH',1))
-    fields, models = dynamics.blended(paths, solution, found, share)
+    compared, folds = dynamics.contest(paths, solution, found), resolved.averages.folds
+    gain, error = compared.gains.sum(), folds.stderr_of_sum(compared.gains)
+    # Less one error, since the loss cannot see how the currents' other fields fit together.
+    share = float(np.clip((gain - error) / max(compared.distance, 1e-300), 0, 1))
+    models = {
+        name: f"propagated from {found.model}" + f"; {share:.0%} of {text}" * (share >= 0.005)
+        for name, text in solution.models.items()
+        if name != "diffusion"
+    }
     # Shrinking helps the fields and biases the rate, which follows the currents only as far as
     # they surely see something that the model lacks.
-    missed = contest.gains.sum() - contest.luck
-    error = np.sqrt(len(contest.gains) * np.var(contest.gains - folds.shares * contest.gains.sum(), ddof=1))
-    sure = special.expit(2 * (missed / max(error, 1e-300) - 3.5))
-    weight = sure * np.clip(missed / max(contest.distance - contest.noise, missed, 1e-300), 0, 1)
+    missed = gain - compared.luck
+    sure = np.clip((missed / max(error, 1e-300) - 3) / 2, 0, 1)
+    weight = sure * np.clip(missed / max(compared.distance - compared.noise, missed, 1e-300), 0, 1)
     production = {
         p: Production(*((1 - weight) * a + weight * b for a, b in zip(found.production[p], direct, strict=True)))
         for p, direct in solution.production.items()
@@ -71,8 +76,8 @@ def blend(
     doubts = np.r_[(1 - weight) * found.doubts, np.sqrt(weight * (1 - weight)) * gap[None]]
     return replace(
         solution,
-        fields=fields,
-        models=models,
+        fields=dynamics.blended(solution, found, share),
+        models={**solution.models, **models},
         production=production,
         doubts=doubts,
         propagated=1 - share,
@@ -91,12 +96,45 @@ def _doubting_steadiness(
     return replace(solution, doubts=np.array([[doubt]]))
 
 
-def shifted(
-    production: Production, order: int, shifts: Mapping[int, Float[np.ndarray, "slice *part"]]
-) -> dict[int, Production]:
-    """At every order, given how much each of the others changes the fit to all the data."""
-    moved = {p: production.parts + s.reshape(production.parts.shape[1:]) for p, s in shifts.items()}
-    return {order: production} | {p: production._replace(parts=own) for p, own in moved.items()}
+def production_of(
+    amplitudes: Float[np.ndarray, "model step part amplitudes"],
+    reading: Float[np.ndarray, "slice step"],
+    folds: Folds,
+    order: int,
+    others: Sequence[int],
+) -> tuple[dict[int, Production], Doubts]:
+    """From amplitudes whose squares sum to the rate.
+
+    The models are the replicas that suit the fields, the generous ones that suit the rate, and the
+    generous fit at each of the `others` orders.
+    """
+    count, rates = len(folds.shares) + 1, reading @ (amplitudes**2).sum(axis=3)
+    plain, generous, rest = np.split(rates, [count, 2 * count])
+    joined = amplitudes[count : 2 * count].reshape(count, reading.shape[1], -1)
+    best = Production(folds.debiased(generous), folds.crossed(joined, joined) @ reading.T)
+    found = {order: best} | {
+        p: best._replace(parts=best.parts + own - generous[0])
+        for p, own in zip(others, rest, strict=True)
+    }
+    return found, (best.parts - folds.debiased(plain))[:1].sum(axis=2) / 2
+
+
+def contest(
+    route: Float[np.ndarray, "replica slice *block features outputs"],
+    direct: Float[np.ndarray, "replica slice *block features outputs"],
+    gram: Float[np.ndarray, "fold slice *block features features"],
+    residuals: Float[np.ndarray, "fold slice *block features outputs"],
+    folds: Folds,
+) -> Contest:
+    """Of a field under a quadratic loss, given what each fold leaves unexplained by the `route`."""
+    gap, axes = direct - route, tuple(range(1, route.ndim))
+    pulled = gram.sum(axis=0) @ (gap[1:] - gap[0])
+    return Contest(
+        gains=(gap[1:] * residuals).sum(axis=axes),
+        distance=float((gap[1:] * (gram @ gap[1:])).sum()),
+        luck=float((1 - folds.shares) @ (pulled * (route[0] - route[1:])).sum(axis=axes)),
+        noise=float((1 - folds.shares) @ (pulled * (gap[1:] - gap[0])).sum(axis=axes)),
+    )
 
 
 def has_changed(

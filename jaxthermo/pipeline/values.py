@@ -122,6 +122,7 @@ class Forecast(Generic[F]):
     Attributes:
         doubts: How far other choices of the model would move the rate; they add in quadrature.
         changed: Whether the ensemble is surely not in a steady state.
+        model: Of the dynamics, in words.
     """
 
     order: int
@@ -129,6 +130,7 @@ class Forecast(Generic[F]):
     doubts: Doubts
     changed: bool
     fields: F
+    model: str
 
 
 class Contest(NamedTuple):

@@ -69,6 +69,10 @@ class Folds(NamedTuple):
         half_growth = 2 * squares / np.maximum(trace, np.sqrt(squares) + 1e-300)
         return half_growth + np.hypot(half_growth, error)
 
+    def stderr_of_sum(self, parts: Float[np.ndarray, " fold"]) -> float:
+        """Of the sum of one part for each fold."""
+        return float(np.sqrt(len(parts) * np.var(parts - self.shares * parts.sum(), ddof=1)))
+
     def debiased(self, replicas: Replicas) -> Replicas:
         """Replicas of any smooth function of the fit, less the bias that its curvature makes."""
         return replicas - np.tensordot(1 - self.shares, replicas[1:] - replicas[0], 1)

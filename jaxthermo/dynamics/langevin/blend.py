@@ -7,13 +7,14 @@ from jaxtyping import Float
 
 from jaxthermo.dynamics.langevin.forecast import Carried
 from jaxthermo.likelihood.motion import Indices, Table
+from jaxthermo.pipeline.forecast import contest
 from jaxthermo.pipeline.values import Contest, Selection, Solution
 from jaxthermo.solvers.equations import Equations
 from jaxthermo.solvers.fields import Fields, LearnedField, LinearField
 from jaxthermo.solvers.selection import refit
 
 
-def contest(
+def compared(
     selection: Selection,
     equations: Equations,
     carried: Carried,
@@ -25,45 +26,32 @@ def contest(
     table = _resampled(carried.clock.reading(times), table)
     route = _widened(table @ np.linalg.inv(np.linalg.cholesky(diffusion)).T, own, indices)
     best = refit(equations, selection.plan.dictionary, selection.choices["velocity"])[0]
-    gap = _widened(best.coefficients[:, :, 0], other, indices) - route
-    taken = equations.take(indices)
+    direct, taken = _widened(best.coefficients[:, :, 0], other, indices), equations.take(indices)
     weights = taken.weights[..., None, None]
     gram, targets = taken.gram[:, :, 0] * weights, taken.targets[:, :, 0] * weights
-    pulled = gram.sum(axis=0) @ (gap[1:] - gap[0])
-    rest = 1 - selection.averages.folds.shares
-    return Contest(
-        gains=(gap[1:] * (targets - gram @ route[1:])).sum(axis=(1, 2, 3)),
-        distance=float((gap[1:] * (gram @ gap[1:])).sum()),
-        luck=float(rest @ (pulled * (route[0] - route[1:])).sum(axis=(1, 2, 3))),
-        noise=float(rest @ (pulled * (gap[1:] - gap[0])).sum(axis=(1, 2, 3))),
-    )
+    return contest(route, direct, gram, targets - gram @ route[1:], selection.averages.folds)
 
 
-def blended(
-    solution: Solution[Fields], carried: Carried, share: float
-) -> tuple[Fields, dict[str, str]]:
+def blended(solution: Solution[Fields], carried: Carried, share: float) -> Fields:
     """The currents' fields enter with this `share`."""
     selection, direct, clock = solution.selection, solution.fields, carried.clock
-    times, models = np.r_[clock.start, clock.middles, clock.stop], dict(solution.models)
+    times = clock.nodes
     ends = clock.reading(np.linspace(clock.start, clock.stop, clock.steps + 1))[[0, -1]]
     reading, replicas = np.r_[ends[:1], np.eye(clock.steps), ends[1:]], selection.averages.folds.blind
     named: dict[str, LearnedField] = {}
     for name, (indices, table) in carried.tables.items():
         table, field = (1 - share) * _resampled(reading, table)[np.r_[0, replicas]], direct.named.get(name)
-        models[name] = carried.drift if name == "drift" else "propagated"
         if share and isinstance(field, LinearField):
             own, indices = indices, np.union1d(indices, selection.indices(name))
             hats = np.array([np.interp(times, field.times, hat) for hat in np.eye(len(field.times))])
             other = _widened(_resampled(hats.T, field.coefficients), selection.indices(name), indices)
             table = _widened(table, own, indices) + share * other
-        if share >= 0.005:
-            models[name] += f"; {share:.0%} from {solution.models[name]}"
         features = selection.plan.dictionary.features.take(indices)
         named[name] = LinearField(features, times, table.astype(np.float32))
     if direct.damping is None or carried.damping is None:
-        return replace(direct, named=named), models
+        return replace(direct, named=named)
     damping = (1 - share) * carried.damping + share * direct.damping
-    return replace(direct, named=named, damping=damping), models
+    return replace(direct, named=named, damping=damping)
 
 
 def _resampled(shares: Float[np.ndarray, "new old"], table: Table) -> Table:

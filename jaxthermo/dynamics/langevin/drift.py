@@ -61,8 +61,8 @@ class Drift(NamedTuple):
 
     def describe(self) -> str:
         leader = max(self.members, key=lambda m: (m.weight > 0.4, len(m.candidate.indices)))
-        breaks = len({at for m in self.members if m.weight > 0.4 for at in m.protocol.shape.breaks})
-        return leader.candidate.name + f", {breaks} break{'s' * (breaks > 1)} in time" * (breaks > 0)
+        breaks = (m.protocol.shape.breaks for m in self.members if m.weight > 0.4)
+        return protocol.described(leader.candidate.name, breaks)
 
     def tables(
         self, averages: Averages, order: int, *, generous: bool, replicas: bool = True
@@ -107,7 +107,7 @@ def learn_drift(
 def _observed(averages: Averages, order: int, clock: Clock) -> tuple[Equations, Shares]:
     """The drift's equations, and the steps of the clock that each slice of them sees."""
     equations = averages.equations("drift", order)
-    times = equations.times + averages.scheme.stencils(order)[0]._delay
+    times = equations.times + averages.scheme.stencils(order)[0]._delay(averages.bins.shifts)
     weights = equations.weights * (times < clock.stop + 0.25)
     return replace(equations, weights=weights), clock.averaging(times)
 

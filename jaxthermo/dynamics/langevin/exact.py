@@ -199,11 +199,9 @@ class ExactLangevin(Dynamics[Source, ContinuousPaths, Fields]):
         velocity = next(field for field in self.learned if field.name == "velocity")
         equations = self.regression(paths, selection, velocity, order)[0]
         matrix = diffusions(paths, selection, order)[0]
-        return blend.contest(selection, equations, forecast.fields, matrix)
+        return blend.compared(selection, equations, forecast.fields, matrix)
 
-    def blended(
-        self, paths: ContinuousPaths, solution: Solution[Fields], forecast: Forecast, share: float
-    ) -> tuple[Fields, dict[str, str]]:
+    def blended(self, solution: Solution[Fields], forecast: Forecast, share: float) -> Fields:
         return blend.blended(solution, forecast.fields, share)
 
     def entropies(

@@ -27,8 +27,8 @@ from jaxthermo.likelihood.start import Nodes, Start, starts
 from jaxthermo.likelihood.twin import twin_flow
 from jaxthermo.models.dictionary import Dictionary
 from jaxthermo.models.features import Features
-from jaxthermo.pipeline.forecast import has_changed, shifted
-from jaxthermo.pipeline.values import Forecast, Production, Selection
+from jaxthermo.pipeline.forecast import has_changed, production_of
+from jaxthermo.pipeline.values import Forecast, Selection
 from jaxthermo.solvers.equations import Equations
 from jaxthermo.solvers.exact import leave_one_out
 
@@ -46,7 +46,6 @@ class Carried(NamedTuple):
     clock: Clock
     tables: dict[str, tuple[Indices, Table]]
     damping: Float[np.ndarray, "noisy noisy"] | None
-    drift: str
 
 
 def forecast(
@@ -60,10 +59,10 @@ def forecast(
     averages, dictionary = selection.averages, selection.plan.dictionary
     features, times = dictionary.features, averages.bins.times
     equations = averages.equations("drift", order)
-    counts = equations.weights.sum(axis=0)
+    begun = min(equations.weights[:, 0].sum(), paths.count)
     assert isinstance(features, Features)
     linear, quadratic = polynomials(features, 1), polynomials(features, 2)
-    if len(quadratic) == len(linear) or counts[0] < max(8 * len(linear), counts.max() / 4):
+    if len(quadratic) == len(linear) or begun < max(5 * len(linear), paths.count / 4):
         return None
     drift = learn_drift(averages, dictionary, diffusions[min(diffusions)][0])
     clock, others = drift.clock, [p for p in diffusions if p != order]
@@ -84,7 +83,7 @@ def forecast(
         damping = friction(features.take(drift.indices), table.mean(axis=1), paths.sample.states)
     motions = Motions(clock, features, drift.indices, table, diffusion, damping, count)
 
-    shares = leave_one_out(count - 1) * equations.weights[:, 0]
+    shares = leave_one_out(count - 1) * equations.weights[:, 0] * begun / equations.weights[:, 0].sum()
     gram = np.tensordot(shares / shares.sum(axis=1, keepdims=True), equations.gram[:, 0, 0], 1)
     try:
         carry = _carrier(paths, dictionary, equations, gram, shares.sum(axis=1), drift.linear)
@@ -95,20 +94,14 @@ def forecast(
     if not np.isfinite(flow.amplitudes).all():
         return None
 
-    reading, amplitudes = clock.reading(times).T, flow.amplitudes[count : 2 * count]
-    rates, folds = (flow.amplitudes**2).sum(axis=2) @ reading, averages.folds
-    best = Production(
-        folds.debiased(rates[count : 2 * count])[..., None],
-        folds.crossed(amplitudes, amplitudes) @ reading,
-    )
-    production = shifted(best, order, dict(zip(others, rates[2 * count :] - rates[count], strict=True)))
-    doubts = (best.parts[0, :, 0] - folds.debiased(rates[:count])[0])[None] / 2
+    amplitudes, reading = flow.amplitudes[:, :, None], clock.reading(times)
+    production, doubts = production_of(amplitudes, reading, averages.folds, order, others)
     fields = {name: (flow.indices, found) for name, found in flow.fields.items()}
     fields["drift"] = drift.indices, tables[0]
-    carried = Carried(clock, fields, None if damping is None else damping[0], drift.describe())
+    carried = Carried(clock, fields, None if damping is None else damping[0])
     means, pooled = gram[0, 0, quadratic], _pooled(equations)[np.ix_(quadratic, quadratic)]
-    changed = has_changed(drift.change, means, pooled, counts[0])
-    return Forecast(order, production, doubts, changed, carried)
+    changed = has_changed(drift.change, means, pooled, begun)
+    return Forecast(order, production, doubts, changed, carried, drift.describe())
 
 
 def _pooled(equations: Equations) -> Float[np.ndarray, "features features"]:

@@ -1,0 +1,154 @@
+"""The second route for jumps: fit each log rate in time, and solve the master equation."""
+
+from functools import partial
+
+import numpy as np
+from jaxtyping import Float
+from scipy import linalg, special
+
+from jaxthermo.dynamics.discrete import tables
+from jaxthermo.dynamics.discrete.fields import Graph, JumpFields, Table
+from jaxthermo.dynamics.discrete.paths import JumpPaths
+from jaxthermo.likelihood import protocol
+from jaxthermo.likelihood.clock import Clock, Shares
+from jaxthermo.likelihood.protocol import OFFSET, Design, Protocol, Quadratic
+from jaxthermo.pipeline.forecast import contest, has_changed, production_of
+from jaxthermo.pipeline.values import Contest, Forecast, Selection, Solution
+from jaxthermo.solvers.exact import leave_one_out
+
+_MOST_EDGES = 24
+_FEWEST_STARTS = 10
+_ROUNDS = 12
+# Where a state is empty its rates are extrapolated, and could grow without bound.
+_MOST_EXITS = {True: 0.9, False: 30.0}
+
+ByReplica = Float[np.ndarray, "*replica slice directed"]
+
+
+def forecast(
+    paths: JumpPaths, selection: Selection, order: int, orders: list[int]
+) -> Forecast[JumpFields] | None:
+    """None for a large graph, for bare counts, or if few paths were seen to start."""
+    averages, graph, events = selection.averages, paths.graph, paths.events
+    if events is None or len(graph.low) > _MOST_EDGES or averages.scheme.corrects_noise:
+        return None
+    assert paths.folds is not None
+    members, times = leave_one_out(len(averages.folds.shares)), averages.bins.times
+    begun = np.zeros((members.shape[1], graph.states))
+    rows = np.flatnonzero(events.starts <= paths.firsts.min())
+    np.add.at(begun, (averages.folds.blind[paths.folds[rows]] - 1, events.states[rows]), 1)
+    if begun.sum() < max(_FEWEST_STARTS, paths.count / 4):
+        return None
+    clock, moments = Clock.over(paths.firsts.min(), paths.lasts.max()), averages.moments
+    slices = clock.averaging(times + paths.sampled / 2)
+    jumps = np.tensordot(members, moments.currents["force"][:, :, 0], 1)
+    watched = np.tensordot(members, averages.grams[1] * moments.counts[:, :, :1], 1)
+    logs, fits = _log_rates(jumps, watched[..., graph.origins], slices)
+
+    # The batch: replicas for the fields, replicas for the rate, and then the other orders.
+    count, others = len(members), [p for p in orders if p != order]
+    plain = np.exp(logs.clip(-30, 30))
+    rates = np.concatenate(
+        [_corrected(graph, plain, order, paths.sampled)]
+        + [_corrected(graph, plain[count : count + 1], p, paths.sampled) for p in others]
+    )
+    start = (members @ begun)[np.r_[np.arange(count), np.arange(count), [0] * len(others)].astype(int)]
+    p = _probabilities(graph, rates, start, clock.width)
+    rates = np.concatenate([rates[:, :1], rates, rates[:, -1:]], axis=1)
+    flux = rates * p[..., graph.origins]
+    forces, net = (np.subtract(*np.split(part, 2, axis=-1)) for part in (np.log(flux), flux))
+    amplitudes = (np.sign(net) * np.sqrt(np.abs(net * forces)))[:, 1:-1, :, None]
+    production, doubts = production_of(amplitudes, clock.reading(times), averages.folds, order, others)
+
+    logs = np.log(np.c_[p[:1], rates[:1]])
+    fields = JumpFields(graph, clock.nodes, forces[:count], np.log(p[:count]), logs)
+    usual = np.r_[1, watched[0].sum(axis=0) / watched[0].sum()]
+    pooled = np.diag(usual)
+    pooled[0], pooled[:, 0] = usual, usual
+    first = np.r_[1, begun.sum(axis=0) / begun.sum()]
+    changed = has_changed(protocol.change(fits), first, pooled, begun.sum())
+    model = protocol.described("log rates", [max(fits, key=lambda fit: fit.evidence).shape.breaks])
+    return Forecast(order, production, doubts, changed, fields, model)
+
+
+def _log_rates(jumps: ByReplica, watched: ByReplica, slices: Shares) -> tuple[Table, list[Protocol]]:
+    """For the fields and then for the rate. All edges share a prior, which steadies rare ones."""
+    levels = np.log((jumps[0].sum(axis=0) + 0.5) / np.maximum(watched[0].sum(axis=0), 1e-9))
+    watched, edges = np.maximum(watched, 1e-12) * np.exp(levels), len(levels)
+    whole = partial(_poisson, jumps[0], watched[0])
+    fits = protocol.search(Design(np.full(edges, OFFSET), np.ones(edges), slices, whole, _ROUNDS))
+    logs = np.zeros((2, len(jumps), slices.shape[1], edges))
+    for fit, weight in zip(fits, protocol.weights(fits), strict=True):
+        if weight:
+            near = _poisson(jumps, watched, slices @ fit.coefficients)
+            logs += weight * np.stack([protocol.solved(fit, slices, near, generous=g) for g in (False, True)])
+    return levels + np.concatenate(logs), fits
+
+
+def _poisson(jumps: ByReplica, watched: ByReplica, logs: ByReplica) -> Quadratic:
+    """The likelihood near some log rates. Half a jump more keeps each finite, and free of bias."""
+    expected = watched * np.exp(logs)
+    totals = expected.sum(axis=-2, keepdims=True)
+    slope = jumps + expected * (0.5 / totals - 1)
+    value = (jumps * logs - expected).sum() + np.log(totals).sum() / 2
+    constant = value - ((slope + expected * logs / 2) * logs).sum()
+    return Quadratic(expected[..., None] * np.eye(logs.shape[-1]), slope + expected * logs, constant)
+
+
+def _generator(graph: Graph, rates: Table) -> Float[np.ndarray, "model step states states"]:
+    matrix, diagonal = np.zeros((*rates.shape[:2], graph.states, graph.states)), range(graph.states)
+    matrix[..., graph.origins, graph.targets] = rates
+    matrix[..., diagonal, diagonal] = -matrix.sum(axis=-1)
+    return matrix
+
+
+def _corrected(graph: Graph, chances: Table, order: int, sampled: bool) -> Table:
+    """From the chances of a jump within a frame to rates, by the series of the matrix logarithm."""
+    exits = -np.einsum("...ii->...i", _generator(graph, chances))
+    chances = chances / np.maximum(exits / _MOST_EXITS[sampled], 1)[..., graph.origins]
+    step = _generator(graph, chances)
+    total = sum(-np.linalg.matrix_power(-step, n) / n for n in range(1, order + 1))
+    return tables.kept_positive(np.asarray(total)[..., graph.origins, graph.targets], chances)
+
+
+def _probabilities(
+    graph: Graph, rates: Table, start: Float[np.ndarray, "model states"], width: float
+) -> Table:
+    """At the start, in the middle of each step, and at the end; from the counts at the `start`."""
+    generator = _generator(graph, rates)
+    # One more path, spread as in the steady state, leaves no state empty.
+    settled = np.linalg.inv(np.eye(graph.states) - 1e6 * generator[:, 0])
+    p = start + (start[:, None] @ settled)[:, 0] / start.sum(axis=1, keepdims=True)
+    p = (p / p.sum(axis=1, keepdims=True))[:, None]
+    found = [p]
+    for half in linalg.expm(generator * width / 2).swapaxes(0, 1):
+        found.append(p @ half)
+        p = found[-1] @ half
+    return np.concatenate([*found, p], axis=1).clip(1e-30)
+
+
+def compared(solution: Solution[JumpFields], route: JumpFields) -> Contest:
+    """By the likelihood of each held-out jump's direction, whose log odds are the force."""
+    averages, direct = solution.selection.averages, solution.fields
+    weights = averages.combinations[solution.order].weights[..., None]
+    forward, backward = np.split(averages.current("force", solution.order) * weights, 2, axis=-1)
+    forces = _resampled(route, route.forces, direct.times)
+    chance, jumps = special.expit(forces[1:]), np.maximum(forward + backward, 0)
+    residuals = forward * (1 - chance) - backward * chance
+    parts = forces, direct.forces, jumps * chance * (1 - chance), residuals
+    return contest(*(part[..., None, None] for part in parts), averages.folds)
+
+
+def blended(direct: JumpFields, route: JumpFields, share: float) -> JumpFields:
+    """Mixing the logarithms keeps the forces and the probabilities consistent."""
+    mixed = {
+        name: (1 - share) * own + share * _resampled(direct, getattr(direct, name), route.times)
+        for name in ("forces", "levels", "logs")
+        if (own := getattr(route, name)) is not None
+    }
+    return route._replace(**mixed)
+
+
+def _resampled(fields: JumpFields, table: Table, times: Float[np.ndarray, " times"]) -> Table:
+    replicas, items = np.arange(len(table))[:, None, None], np.arange(table.shape[2])
+    return fields.read(table, replicas, times[:, None], items)
