@@ -108,15 +108,9 @@ class Protocol(NamedTuple):
     coefficients: Coefficients
     evidence: float
 
-    def variances(self, *, generous: bool = False) -> ByTerm:
-        """Of the prior. A `generous` one leaves room for slow change that the data barely show."""
-        variances = self.terms.units * np.exp(_log_sizes(self.terms, self.knobs)[0])
-        if not generous:
-            return variances
-        parts, paces = self.terms.parts, self.terms.paces
-        slopes = max(np.count_nonzero(parts == SLOPE), 1)
-        room = np.select([parts % 4 == OFFSET, parts % 4 == SLOPE], [3.0, 1 / slopes])
-        return variances + self.terms.units * room / (1 + (paces / 3) ** 4)
+    def variances(self) -> ByTerm:
+        """Of the prior."""
+        return self.terms.units * np.exp(_log_sizes(self.terms, self.knobs)[0])
 
 
 def search(design: Design) -> list[Protocol]:
@@ -295,16 +289,36 @@ def _break_gains(design: Design, protocol: Protocol) -> Float[np.ndarray, " brea
     return gains
 
 
+def _widened(protocol: Protocol) -> ByTerm:
+    """The prior's variances, with room for slow change that the data barely show."""
+    _, _, parts, paces, units = protocol.terms
+    slopes = max(np.count_nonzero(parts == SLOPE), 1)
+    room = np.select([parts % 4 == OFFSET, parts % 4 == SLOPE], [3.0, 1 / slopes])
+    return protocol.variances() + units * room / (1 + (paces / 3) ** 4)
+
+
+def _thinned(design: Design, protocol: Protocol) -> ByTerm:
+    """The prior's variances, with each linear constant's set by its own evidence.
+
+    Most coordinates of a large system do not act on one another.
+    """
+    terms, variances = protocol.terms, protocol.variances()
+    normal = terms.normal(design.slices, design.expand(design.slices @ protocol.coefficients))
+    inverse, mean, _ = _posterior(*normal, np.sqrt(variances))
+    excess = np.maximum(mean**2 - np.einsum("ij,ij->j", inverse, inverse), 0)
+    return variances * np.where(terms.parts < CURVED, excess, 1)
+
+
 def solved(
-    protocol: Protocol, slices: Shares, likelihoods: Quadratic, *, generous: bool
+    design: Design, protocol: Protocol, slices: Shares, likelihoods: Quadratic, *, generous: bool
 ) -> Float[np.ndarray, "set step features"]:
     """The coefficients for each set of data, under one prior.
 
     The entropy is a square of them, and so would feel any shrinking. The `generous` fit therefore
     also gives back the prior's pull, which leaves a bias of second order.
     """
-    variances = protocol.variances(generous=generous)
-    kept = variances > 0.003 * protocol.terms.units
+    variances = _widened(protocol) if generous else _thinned(design, protocol)
+    kept = (variances > 0.003 * protocol.terms.units) | (protocol.terms.parts < CURVED)
     terms, roots, values = protocol.terms.take(kept), np.sqrt(variances[kept]), []
     for likelihood in map(Quadratic, *likelihoods[:2]):
         inverse, mean, _ = _posterior(*terms.normal(slices, likelihood), roots)

@@ -37,6 +37,14 @@ class Folds(NamedTuple):
             )
         return cls(pairs[used] / pairs.sum(), adjoin, np.cumsum(used) * used)
 
+    @property
+    def members(self) -> Float[np.ndarray, "replica fold"]:
+        """Each fold's weight in each replica, such that all replicas weigh the same.
+
+        A prior then shrinks them alike, which `debiased` needs.
+        """
+        return np.r_[np.ones((1, len(self.shares))), (1 - np.eye(len(self.shares))) / (1 - self.shares[:, None])]
+
     def stderr(self, replicas: Float[np.ndarray, " rows *shape"]) -> Float[np.ndarray, "*shape"]:
         """Standard error of `replicas[0]`, from the values with each fold left out that follow it.
 

@@ -14,7 +14,6 @@ from jaxthermo.likelihood.clock import Clock, Shares
 from jaxthermo.likelihood.protocol import OFFSET, Design, Protocol, Quadratic
 from jaxthermo.pipeline.forecast import contest, has_changed, production_of
 from jaxthermo.pipeline.values import Contest, Forecast, Selection, Solution
-from jaxthermo.solvers.exact import leave_one_out
 
 _MOST_EDGES = 24
 _FEWEST_STARTS = 10
@@ -33,7 +32,7 @@ def forecast(
     if events is None or len(graph.low) > _MOST_EDGES or averages.scheme.corrects_noise:
         return None
     assert paths.folds is not None
-    members, times = leave_one_out(len(averages.folds.shares)), averages.bins.times
+    members, times = averages.folds.members, averages.bins.times
     begun = np.zeros((members.shape[1], graph.states))
     rows = np.flatnonzero(events.starts <= paths.firsts.min())
     np.add.at(begun, (averages.folds.blind[paths.folds[rows]] - 1, events.states[rows]), 1)
@@ -76,12 +75,13 @@ def _log_rates(jumps: ByReplica, watched: ByReplica, slices: Shares) -> tuple[Ta
     levels = np.log((jumps[0].sum(axis=0) + 0.5) / np.maximum(watched[0].sum(axis=0), 1e-9))
     watched, edges = np.maximum(watched, 1e-12) * np.exp(levels), len(levels)
     whole = partial(_poisson, jumps[0], watched[0])
-    fits = protocol.search(Design(np.full(edges, OFFSET), np.ones(edges), slices, whole, _ROUNDS))
+    design = Design(np.full(edges, OFFSET), np.ones(edges), slices, whole, _ROUNDS)
+    fits = protocol.search(design)
     logs = np.zeros((2, len(jumps), slices.shape[1], edges))
     for fit, weight in zip(fits, protocol.weights(fits), strict=True):
         if weight:
             near = _poisson(jumps, watched, slices @ fit.coefficients)
-            logs += weight * np.stack([protocol.solved(fit, slices, near, generous=g) for g in (False, True)])
+            logs += weight * np.stack([protocol.solved(design, fit, slices, near, generous=g) for g in (False, True)])
     return levels + np.concatenate(logs), fits
 
 

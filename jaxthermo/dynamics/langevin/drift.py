@@ -16,7 +16,7 @@ from jaxthermo.models.dictionary import Dictionary
 from jaxthermo.models.embedding import whitener
 from jaxthermo.solvers.averages import Averages
 from jaxthermo.solvers.equations import Equations
-from jaxthermo.solvers.exact import Sums, leave_one_out, summed
+from jaxthermo.solvers.exact import Sums, summed
 
 MOST_FEATURES = 60
 # The evidence by which curved features must win, since their search gains some by chance.
@@ -69,13 +69,13 @@ class Drift(NamedTuple):
     ) -> Table:
         """The coefficients, fitted to all folds and then, if asked, to all but each."""
         equations, slices = _observed(averages, order, self.clock)
-        members, indices = leave_one_out(len(equations.weights)), self.indices
+        members, indices = averages.folds.members, self.indices
         sums = summed(equations.take(indices), members if replicas else members[:1])
         table = np.zeros((len(sums.weights), self.clock.steps, len(indices), len(self.whitener)))
         for candidate, output, fit, weight in self.members:
             places = np.searchsorted(indices, candidate.indices)
             likelihoods = _likelihoods(sums, places, candidate.basis, self.whitener[output])
-            found = protocol.solved(fit, slices, likelihoods, generous=generous)
+            found = protocol.solved(candidate.design, fit, slices, likelihoods, generous=generous)
             table[:, :, places, output] += weight * found @ candidate.basis.T
         return table @ np.linalg.inv(self.whitener).T
 

@@ -30,7 +30,6 @@ from jaxthermo.models.features import Features
 from jaxthermo.pipeline.forecast import has_changed, production_of
 from jaxthermo.pipeline.values import Forecast, Selection
 from jaxthermo.solvers.equations import Equations
-from jaxthermo.solvers.exact import leave_one_out
 
 _CELLS = (160, 800)
 _PARTICLES = 1024
@@ -83,10 +82,10 @@ def forecast(
         damping = friction(features.take(drift.indices), table.mean(axis=1), paths.sample.states)
     motions = Motions(clock, features, drift.indices, table, diffusion, damping, count)
 
-    shares = leave_one_out(count - 1) * equations.weights[:, 0] * begun / equations.weights[:, 0].sum()
+    shares = averages.folds.members * equations.weights[:, 0]
     gram = np.tensordot(shares / shares.sum(axis=1, keepdims=True), equations.gram[:, 0, 0], 1)
     try:
-        carry = _carrier(paths, dictionary, equations, gram, shares.sum(axis=1), drift.linear)
+        carry = _carrier(paths, dictionary, equations, gram, begun, drift.linear)
         flow = carry(motions, replica)
     except np.linalg.LinAlgError:
         # The start's covariance, once corrected for noise, is not positive.
@@ -113,7 +112,7 @@ def _carrier(
     dictionary: Dictionary,
     equations: Equations,
     gram: Gram,
-    counts: Float[np.ndarray, " replica"],
+    count: float,
     linear_drift: bool,
 ) -> Callable[[Motions, Indices], Flow]:
     """The cheapest way that is right for this drift and this start; it takes each model's replica."""
@@ -132,10 +131,10 @@ def _carrier(
             return gaussian
         raise np.linalg.LinAlgError
     nodes = _cells(paths, features, equations) if dim == 1 else _particles(features, gram[0])
-    found = starts(nodes, gram[0, 0], counts[0], free, small)
+    found = starts(nodes, gram[0, 0], count, free, small)
     if linear_drift and not periodic and max(found, key=lambda start: start.evidence) is found[0]:
         return gaussian
-    weights = np.array([_weights(found, nodes, *each) for each in zip(gram[:, 0], counts, strict=True)])
+    weights = np.array([_weights(found, nodes, means, count) for means in gram[:, 0]])
     fitting = [indices for indices in small if dim == 1 or len(indices) <= _MOST_TWIN_FEATURES]
     flow = partial(grid_flow if dim == 1 else twin_flow, indices=fitting[-1])
     return lambda motions, replica: flow(motions, weights[replica], nodes.points)
