@@ -160,7 +160,9 @@ def dragged(rng):
     """A trap moves at constant speed, and stops."""
     begins, ends, length = rng.uniform(0, 0.3), rng.uniform(0.6, 1), between(rng, 2, 8)
     dt = between(rng, 0.015, 0.08)
-    return driven(lambda s: -1.0, lambda s: length * _stroke(s, begins, ends), [1], _frames(rng), dt)
+    return driven(
+        lambda s: -1.0, lambda s: length * _stroke(s, begins, ends), [1], _frames(rng), dt
+    )
 
 
 def shaken(rng):

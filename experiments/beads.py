@@ -8,7 +8,12 @@ from experiments.harness import Experiment
 STEPS, DT = 60, 0.01
 GAUSSIAN = [jt.models.Polynomial(1), jt.models.Polynomial(2)]
 # The paper fits each slice alone, from forward stencils.
-SLICES = {"centred": False, "time_functions": "frames", "measurement_error": False}
+SLICES = {
+    "centred": False,
+    "time_functions": "frames",
+    "measurement_error": False,
+    "propagate": False,
+}
 ESTIMATORS = {
     "order 1": {"order": 1, "model": GAUSSIAN, **SLICES},
     "order 2": {"order": 2, "model": GAUSSIAN, **SLICES},

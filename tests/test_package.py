@@ -19,6 +19,7 @@ LAYERS = [
     {"data"},
     {"io.readers", "currents", "models", "systems"},
     {"solvers"},
+    {"likelihood"},
     {"pipeline"},
     {"dynamics"},
     {"checks", "results"},

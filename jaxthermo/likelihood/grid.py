@@ -4,7 +4,7 @@ import numpy as np
 from jaxtyping import Float
 from scipy.linalg import lapack
 
-from jaxthermo.likelihood.motion import Flow, Indices, Motions, values
+from jaxthermo.likelihood.motion import Curved, Flow, Indices, Motions, values
 
 # The two-stage implicit method of second order that damps the fastest modes.
 _STAGE = 1 - 0.5**0.5
@@ -15,7 +15,11 @@ ByCell = Float[np.ndarray, "model cells"]
 
 
 def grid_flow(
-    motions: Motions, start: ByCell, cells: Float[np.ndarray, "cells 1"], indices: Indices
+    motions: Motions,
+    start: ByCell,
+    cells: Float[np.ndarray, "cells 1"],
+    indices: Indices,
+    curved: Curved,
 ) -> Flow:
     """`start` has the probability of each of the even `cells`; fields use features at `indices`."""
     width, features, some = cells[1, 0] - cells[0, 0], motions.features, slice(motions.mapped)
@@ -24,7 +28,7 @@ def grid_flow(
     at_walls, at_cells = values(features, cells + width / 2), values(features, cells)[:, indices]
     passable = np.r_[np.ones(len(cells) - 1), bool(features.straight.periodic)]
     products = (at_cells[:, :, None] * at_cells[:, None]).reshape(len(cells), -1)
-    ridge = _RIDGE * np.diag(np.minimum((at_cells**2).max(axis=0), 1) * (indices > 1) + 1e-6)
+    ridge = _RIDGE * np.diag(np.minimum((at_cells**2).max(axis=0), 1) * curved + 1e-6)
     p, amplitudes, solved = start, [], []
     for drift in motions.drift[..., 0].swapaxes(0, 1):
         work = (drift @ at_walls[:, motions.indices].T * width / diffusion).clip(

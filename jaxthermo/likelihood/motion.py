@@ -5,13 +5,15 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float, Int
+from jaxtyping import Array, Bool, Float, Int
 
 from jaxthermo.likelihood.clock import Clock
 from jaxthermo.models.embedding import Columns
 from jaxthermo.models.features import AnyFeatures, Features
 
 Indices = Int[np.ndarray, " _features"]
+# The features that a ridge may shrink.
+Curved = Bool[np.ndarray, " features"]
 Table = Float[np.ndarray, "_model step _features _outputs"]
 
 

@@ -8,11 +8,12 @@ from jaxtyping import Float
 from scipy import special
 
 from jaxthermo.likelihood.motion import Indices
+from jaxthermo.likelihood.shapes import by_evidence
 
 _VARIANCES = (0.01, 0.1, 1.0, 10.0, 100.0)
 _FLAT = 1e4
 # What a search among the variances and the features would gain by chance.
-_PRICE = 2.0
+_PRICE = 3.0
 
 ByFeature = Float[np.ndarray, " features"]
 ByNode = Float[np.ndarray, " nodes"]
@@ -64,7 +65,7 @@ class Start(NamedTuple):
 def starts(
     nodes: Nodes, means: ByFeature, count: float, free: Indices, candidates: Sequence[Indices]
 ) -> list[Start]:
-    """The fit with only the `free` features, and then the best with each candidate's added."""
+    """The fit with the `free` features alone; unless it wins, also the best of each candidate."""
     flat = np.full(len(free), _FLAT)
     plain = Start(free, flat, 0 * flat, 0.0).refitted(nodes, means, count)
     found = [plain]
@@ -79,4 +80,16 @@ def starts(
             trials.append(trial.refitted(nodes, means, count))
         best = max(trials[1:], key=lambda start: start.evidence)
         found.append(best._replace(evidence=best.evidence - _PRICE))
-    return found
+    return found if max(start.evidence for start in found) > plain.evidence else [plain]
+
+
+def averaged(found: Sequence[Start], nodes: Nodes, means: ByFeature, count: float) -> ByNode:
+    """Each node's probability, with the log densities refitted and weighted by their evidence."""
+    pairs = zip(found, by_evidence([start.evidence for start in found]), strict=True)
+    return special.softmax(
+        sum(
+            share * start.refitted(nodes, means, count).logs(nodes)
+            for start, share in pairs
+            if share
+        )
+    )

@@ -11,7 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from jaxthermo.likelihood.motion import Flow, Indices, Motions
+from jaxthermo.likelihood.motion import Curved, Flow, Indices, Motions
 from jaxthermo.models.features import Features
 
 _RIDGE = 3e-4
@@ -26,10 +26,11 @@ def twin_flow(
     start: Float[np.ndarray, "model particles"],
     particles: Float[np.ndarray, "particles dim"],
     indices: Indices,
+    curved: Curved,
 ) -> Flow:
     """`start` has the weight of each particle. The fields use the features at `indices`."""
     features = motions.features.take(indices), motions.features.take(motions.indices)
-    ridge = np.where(indices > particles.shape[1], _RIDGE, _RIDGE / 100)
+    ridge = np.where(curved, _RIDGE, _RIDGE / 100)
     each = start, motions.drift, motions.diffusion, motions.damping
     amplitudes, fields = _flows(*features, ridge, particles.T, motions.clock.width, each)
     fields = {name: np.asarray(table[: motions.mapped], float) for name, table in fields.items()}

@@ -10,7 +10,17 @@ from numpy import ndarray
 from jaxthermo.currents.base import Field
 from jaxthermo.currents.stencils import MAX_ORDER
 from jaxthermo.pipeline.options import Options
-from jaxthermo.pipeline.values import Contest, F, Forecast, Measurement, P, Plan, Production, Selection, Solution
+from jaxthermo.pipeline.values import (
+    Contest,
+    F,
+    Forecast,
+    Measurement,
+    P,
+    Plan,
+    Production,
+    Selection,
+    Solution,
+)
 from jaxthermo.solvers.averages import Bins, Moments
 from jaxthermo.solvers.equations import Equations
 

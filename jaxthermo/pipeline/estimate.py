@@ -22,7 +22,9 @@ def estimate(paths: Paths, solution: Solution, dynamics: Dynamics) -> Estimates:
     duration = time.quadrature.sum() * paths.unit
     least = _RESOLUTION / paths.count / duration
 
-    def of(replicas: ByOrder, order: int, rivals: list[int], least: float, doubts: Doubts) -> Estimate:
+    def of(
+        replicas: ByOrder, order: int, rivals: list[int], least: float, doubts: Doubts
+    ) -> Estimate:
         own = replicas[order]
         systematic = np.max([abs(replicas[p][0] - own[0]) for p in rivals], axis=0)
         error = np.sqrt(folds.stderr_of_square(own) ** 2 + (doubts**2).sum(axis=0))
@@ -48,7 +50,9 @@ def estimate(paths: Paths, solution: Solution, dynamics: Dynamics) -> Estimates:
     curves = {p: time.curve(rates[p]) / paths.unit for p in (order, *rivals)}
     return Estimates(
         entropy=of(totals, order, rivals, _RESOLUTION / paths.count, mean_doubts * duration),
-        rate=of({p: total / duration for p, total in totals.items()}, order, rivals, least, mean_doubts),
+        rate=of(
+            {p: total / duration for p, total in totals.items()}, order, rivals, least, mean_doubts
+        ),
         rate_curve=of(curves, order, rivals, least, time.curve(doubts) / paths.unit),
         times=(paths.origin + time.times) * paths.unit,
         rate_by_order=by_order if paths.sampled else {},

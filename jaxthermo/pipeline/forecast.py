@@ -4,20 +4,31 @@ from collections.abc import Sequence
 from dataclasses import replace
 
 import numpy as np
-from jaxtyping import Float
+from jaxtyping import Float, Int
 from scipy import special
 
 from jaxthermo._errors import InputError
 from jaxthermo.pipeline.dynamics import Data, Dynamics
 from jaxthermo.pipeline.orders import usual
 from jaxthermo.pipeline.timeline import timeline
-from jaxthermo.pipeline.values import Contest, Doubts, F, Forecast, P, Production, Selection, Solution
+from jaxthermo.pipeline.values import (
+    Contest,
+    Doubts,
+    F,
+    Forecast,
+    P,
+    Production,
+    Selection,
+    Solution,
+)
 from jaxthermo.solvers.jackknife import Folds
 
 # With more paths than this the currents alone are as good, and they assume less.
 _MOST_PATHS = 50_000
 # How rarely a steady ensemble may pass for a transient, by either sign.
 _CHANCE, _SURE_ODDS = 1e-3, 3.0
+# Standard errors by which the currents must win before the rate begins to follow them.
+_SURE = 3.0
 
 
 def forecast(
@@ -66,10 +77,20 @@ def blend(
     # Shrinking helps the fields and biases the rate, which follows the currents only as far as
     # they surely see something that the model lacks.
     missed = gain - compared.luck
-    sure = np.clip((missed / max(error, 1e-300) - 3) / 2, 0, 1)
-    weight = sure * np.clip(missed / max(compared.distance - compared.noise, missed, 1e-300), 0, 1)
+    weight = 0.0
+    if missed > _SURE * error > 0:
+        weight = (
+            min(missed / error / _SURE - 1, 1)
+            * missed
+            / max(compared.distance - compared.noise, missed)
+        )
     production = {
-        p: Production(*((1 - weight) * a + weight * b for a, b in zip(found.production[p], direct, strict=True)))
+        p: Production(
+            *(
+                (1 - weight) * a + weight * b
+                for a, b in zip(found.production[p], direct, strict=True)
+            )
+        )
         for p, direct in solution.production.items()
     }
     gap = solution.production[solution.order].total[0] - found.production[solution.order].total[0]
@@ -88,12 +109,24 @@ def _doubting_steadiness(
     paths: P, solution: Solution[F], resolved: Selection, found: Forecast
 ) -> Solution[F]:
     """A transient too weak to be seen may still dissipate, so the error reaches towards it."""
-    folds, quadrature = resolved.averages.folds, timeline(resolved.averages.bins.times, paths).quadrature
+    folds, quadrature = (
+        resolved.averages.folds,
+        timeline(resolved.averages.bins.times, paths).quadrature,
+    )
     steady = solution.production[solution.order].total[:, 0]
     transient = found.production[found.order].total @ quadrature / quadrature.sum()
     wider = max(folds.stderr_of_square(transient) ** 2 - folds.stderr_of_square(steady) ** 2, 0)
     doubt = np.sqrt((max(transient[0] - steady[0], 0) ** 2 + wider) / 2)
     return replace(solution, doubts=np.array([[doubt]]))
+
+
+def batch(folds: Folds, others: Sequence[int]) -> Int[np.ndarray, " model"]:
+    """The replica behind each of the models that are carried forward together.
+
+    First come the replicas that suit the fields, then the generous ones that suit the rate, and
+    then the generous fit at each of the `others` orders.
+    """
+    return np.r_[np.tile(np.arange(len(folds.shares) + 1), 2), np.zeros(len(others), int)]
 
 
 def production_of(
@@ -103,11 +136,7 @@ def production_of(
     order: int,
     others: Sequence[int],
 ) -> tuple[dict[int, Production], Doubts]:
-    """From amplitudes whose squares sum to the rate.
-
-    The models are the replicas that suit the fields, the generous ones that suit the rate, and the
-    generous fit at each of the `others` orders.
-    """
+    """From the amplitudes of a `batch`, whose squares sum to the rate."""
     count, rates = len(folds.shares) + 1, reading @ (amplitudes**2).sum(axis=3)
     plain, generous, rest = np.split(rates, [count, 2 * count])
     joined = amplitudes[count : 2 * count].reshape(count, reading.shape[1], -1)
@@ -116,15 +145,16 @@ def production_of(
         p: best._replace(parts=best.parts + own - generous[0])
         for p, own in zip(others, rest, strict=True)
     }
+    # The truth need not lie nearer to either prior's answer.
     return found, (best.parts - folds.debiased(plain))[:1].sum(axis=2) / 2
 
 
 def contest(
+    folds: Folds,
     route: Float[np.ndarray, "replica slice *block features outputs"],
     direct: Float[np.ndarray, "replica slice *block features outputs"],
     gram: Float[np.ndarray, "fold slice *block features features"],
     residuals: Float[np.ndarray, "fold slice *block features outputs"],
-    folds: Folds,
 ) -> Contest:
     """Of a field under a quadratic loss, given what each fold leaves unexplained by the `route`."""
     gap, axes = direct - route, tuple(range(1, route.ndim))

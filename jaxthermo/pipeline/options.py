@@ -51,6 +51,11 @@ class Options:
             if not isinstance(value, bool | np.bool_ | None):
                 raise InputError(f"{name} must be True, False or None, not {value!r}.")
             object.__setattr__(self, name, None if value is None else bool(value))
+        if self.propagate and (self.stationary or self.model or self.time_functions):
+            raise InputError(
+                "propagate=True chooses its own models of a transient; leave out model, "
+                "time_functions and stationary=True."
+            )
         if self.time_functions not in (None, "frames"):
             whole(self.time_functions, 'time_functions, unless it is "frames",')
         if self.time_functions is not None:

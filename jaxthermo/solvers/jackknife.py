@@ -43,7 +43,10 @@ class Folds(NamedTuple):
 
         A prior then shrinks them alike, which `debiased` needs.
         """
-        return np.r_[np.ones((1, len(self.shares))), (1 - np.eye(len(self.shares))) / (1 - self.shares[:, None])]
+        return np.r_[
+            np.ones((1, len(self.shares))),
+            (1 - np.eye(len(self.shares))) / (1 - self.shares[:, None]),
+        ]
 
     def stderr(self, replicas: Float[np.ndarray, " rows *shape"]) -> Float[np.ndarray, "*shape"]:
         """Standard error of `replicas[0]`, from the values with each fold left out that follow it.

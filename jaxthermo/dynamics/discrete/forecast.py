@@ -9,10 +9,11 @@ from scipy import linalg, special
 from jaxthermo.dynamics.discrete import tables
 from jaxthermo.dynamics.discrete.fields import Graph, JumpFields, Table
 from jaxthermo.dynamics.discrete.paths import JumpPaths
-from jaxthermo.likelihood import protocol
+from jaxthermo.likelihood import shapes
 from jaxthermo.likelihood.clock import Clock, Shares
-from jaxthermo.likelihood.protocol import OFFSET, Design, Protocol, Quadratic
-from jaxthermo.pipeline.forecast import contest, has_changed, production_of
+from jaxthermo.likelihood.prior import OFFSET, Quadratic
+from jaxthermo.likelihood.protocol import Design, Protocol, solved, towards
+from jaxthermo.pipeline.forecast import batch, contest, has_changed, production_of
 from jaxthermo.pipeline.values import Contest, Forecast, Selection, Solution
 
 _MOST_EDGES = 24
@@ -44,20 +45,20 @@ def forecast(
     watched = np.tensordot(members, averages.grams[1] * moments.counts[:, :, :1], 1)
     logs, fits = _log_rates(jumps, watched[..., graph.origins], slices)
 
-    # The batch: replicas for the fields, replicas for the rate, and then the other orders.
     count, others = len(members), [p for p in orders if p != order]
     plain = np.exp(logs.clip(-30, 30))
     rates = np.concatenate(
         [_corrected(graph, plain, order, paths.sampled)]
         + [_corrected(graph, plain[count : count + 1], p, paths.sampled) for p in others]
     )
-    start = (members @ begun)[np.r_[np.arange(count), np.arange(count), [0] * len(others)].astype(int)]
-    p = _probabilities(graph, rates, start, clock.width)
+    p = _probabilities(graph, rates, (members @ begun)[batch(averages.folds, others)], clock.width)
     rates = np.concatenate([rates[:, :1], rates, rates[:, -1:]], axis=1)
     flux = rates * p[..., graph.origins]
     forces, net = (np.subtract(*np.split(part, 2, axis=-1)) for part in (np.log(flux), flux))
     amplitudes = (np.sign(net) * np.sqrt(np.abs(net * forces)))[:, 1:-1, :, None]
-    production, doubts = production_of(amplitudes, clock.reading(times), averages.folds, order, others)
+    production, doubts = production_of(
+        amplitudes, clock.reading(times), averages.folds, order, others
+    )
 
     logs = np.log(np.c_[p[:1], rates[:1]])
     fields = JumpFields(graph, clock.nodes, forces[:count], np.log(p[:count]), logs)
@@ -65,23 +66,29 @@ def forecast(
     pooled = np.diag(usual)
     pooled[0], pooled[:, 0] = usual, usual
     first = np.r_[1, begun.sum(axis=0) / begun.sum()]
-    changed = has_changed(protocol.change(fits), first, pooled, begun.sum())
-    model = protocol.described("log rates", [max(fits, key=lambda fit: fit.evidence).shape.breaks])
+    changed = has_changed(shapes.change(fits), first, pooled, begun.sum())
+    model = shapes.described("log rates", [shapes.likeliest(fits).shape.breaks])
     return Forecast(order, production, doubts, changed, fields, model)
 
 
-def _log_rates(jumps: ByReplica, watched: ByReplica, slices: Shares) -> tuple[Table, list[Protocol]]:
+def _log_rates(
+    jumps: ByReplica, watched: ByReplica, slices: Shares
+) -> tuple[Table, list[Protocol]]:
     """For the fields and then for the rate. All edges share a prior, which steadies rare ones."""
     levels = np.log((jumps[0].sum(axis=0) + 0.5) / np.maximum(watched[0].sum(axis=0), 1e-9))
     watched, edges = np.maximum(watched, 1e-12) * np.exp(levels), len(levels)
     whole = partial(_poisson, jumps[0], watched[0])
     design = Design(np.full(edges, OFFSET), np.ones(edges), slices, whole, _ROUNDS)
-    fits = protocol.search(design)
+    fits = shapes.search(design)
     logs = np.zeros((2, len(jumps), slices.shape[1], edges))
-    for fit, weight in zip(fits, protocol.weights(fits), strict=True):
-        if weight:
-            near = _poisson(jumps, watched, slices @ fit.coefficients)
-            logs += weight * np.stack([protocol.solved(design, fit, slices, near, generous=g) for g in (False, True)])
+    for fit, weight in zip(fits, shapes.by_evidence([fit.evidence for fit in fits]), strict=True):
+        for generous in (False, True) if weight else ():
+            found = np.broadcast_to(fit.coefficients, logs.shape[1:])
+            # Leaving out one rare jump can move a replica too far for a single Newton step.
+            for _ in range(1 + 2 * generous):
+                near = _poisson(jumps, watched, slices @ found)
+                found = towards(solved(design, fit, slices, near, generous=generous), found)
+            logs[int(generous)] += weight * found
     return levels + np.concatenate(logs), fits
 
 
@@ -92,7 +99,9 @@ def _poisson(jumps: ByReplica, watched: ByReplica, logs: ByReplica) -> Quadratic
     slope = jumps + expected * (0.5 / totals - 1)
     value = (jumps * logs - expected).sum() + np.log(totals).sum() / 2
     constant = value - ((slope + expected * logs / 2) * logs).sum()
-    return Quadratic(expected[..., None] * np.eye(logs.shape[-1]), slope + expected * logs, constant)
+    return Quadratic(
+        expected[..., None] * np.eye(logs.shape[-1]), slope + expected * logs, constant
+    )
 
 
 def _generator(graph: Graph, rates: Table) -> Float[np.ndarray, "model step states states"]:
@@ -136,7 +145,7 @@ def compared(solution: Solution[JumpFields], route: JumpFields) -> Contest:
     chance, jumps = special.expit(forces[1:]), np.maximum(forward + backward, 0)
     residuals = forward * (1 - chance) - backward * chance
     parts = forces, direct.forces, jumps * chance * (1 - chance), residuals
-    return contest(*(part[..., None, None] for part in parts), averages.folds)
+    return contest(averages.folds, *(part[..., None, None] for part in parts))
 
 
 def blended(direct: JumpFields, route: JumpFields, share: float) -> JumpFields:

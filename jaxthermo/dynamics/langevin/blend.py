@@ -29,7 +29,7 @@ def compared(
     direct, taken = _widened(best.coefficients[:, :, 0], other, indices), equations.take(indices)
     weights = taken.weights[..., None, None]
     gram, targets = taken.gram[:, :, 0] * weights, taken.targets[:, :, 0] * weights
-    return contest(route, direct, gram, targets - gram @ route[1:], selection.averages.folds)
+    return contest(selection.averages.folds, route, direct, gram, targets - gram @ route[1:])
 
 
 def blended(solution: Solution[Fields], carried: Carried, share: float) -> Fields:
@@ -37,14 +37,24 @@ def blended(solution: Solution[Fields], carried: Carried, share: float) -> Field
     selection, direct, clock = solution.selection, solution.fields, carried.clock
     times = clock.nodes
     ends = clock.reading(np.linspace(clock.start, clock.stop, clock.steps + 1))[[0, -1]]
-    reading, replicas = np.r_[ends[:1], np.eye(clock.steps), ends[1:]], selection.averages.folds.blind
+    reading, replicas = (
+        np.r_[ends[:1], np.eye(clock.steps), ends[1:]],
+        selection.averages.folds.blind,
+    )
     named: dict[str, LearnedField] = {}
     for name, (indices, table) in carried.tables.items():
-        table, field = (1 - share) * _resampled(reading, table)[np.r_[0, replicas]], direct.named.get(name)
+        table, field = (
+            (1 - share) * _resampled(reading, table)[np.r_[0, replicas]],
+            direct.named.get(name),
+        )
         if share and isinstance(field, LinearField):
             own, indices = indices, np.union1d(indices, selection.indices(name))
-            hats = np.array([np.interp(times, field.times, hat) for hat in np.eye(len(field.times))])
-            other = _widened(_resampled(hats.T, field.coefficients), selection.indices(name), indices)
+            hats = np.array(
+                [np.interp(times, field.times, hat) for hat in np.eye(len(field.times))]
+            )
+            other = _widened(
+                _resampled(hats.T, field.coefficients), selection.indices(name), indices
+            )
             table = _widened(table, own, indices) + share * other
         features = selection.plan.dictionary.features.take(indices)
         named[name] = LinearField(features, times, table.astype(np.float32))

@@ -8,12 +8,14 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Float
 
-from jaxthermo.likelihood import protocol
+from jaxthermo.likelihood import shapes
 from jaxthermo.likelihood.clock import Clock, Shares
 from jaxthermo.likelihood.motion import Indices, Table, affine, polynomials
-from jaxthermo.likelihood.protocol import CURVED, FIXED, OFFSET, SCALED, SLOPE, Design, Protocol, Quadratic, Shape
+from jaxthermo.likelihood.prior import CURVED, FIXED, OFFSET, SCALED, SLOPE, Quadratic, Shape
+from jaxthermo.likelihood.protocol import Design, Protocol, solved, tuned
 from jaxthermo.models.dictionary import Dictionary
 from jaxthermo.models.embedding import whitener
+from jaxthermo.models.features import Features
 from jaxthermo.solvers.averages import Averages
 from jaxthermo.solvers.equations import Equations
 from jaxthermo.solvers.exact import Sums, summed
@@ -62,7 +64,7 @@ class Drift(NamedTuple):
     def describe(self) -> str:
         leader = max(self.members, key=lambda m: (m.weight > 0.4, len(m.candidate.indices)))
         breaks = (m.protocol.shape.breaks for m in self.members if m.weight > 0.4)
-        return protocol.described(leader.candidate.name, breaks)
+        return shapes.described(leader.candidate.name, breaks)
 
     def tables(
         self, averages: Averages, order: int, *, generous: bool, replicas: bool = True
@@ -75,7 +77,7 @@ class Drift(NamedTuple):
         for candidate, output, fit, weight in self.members:
             places = np.searchsorted(indices, candidate.indices)
             likelihoods = _likelihoods(sums, places, candidate.basis, self.whitener[output])
-            found = protocol.solved(candidate.design, fit, slices, likelihoods, generous=generous)
+            found = solved(candidate.design, fit, slices, likelihoods, generous=generous)
             table[:, :, places, output] += weight * found @ candidate.basis.T
         return table @ np.linalg.inv(self.whitener).T
 
@@ -92,16 +94,21 @@ def learn_drift(
     parted, members, odds = whitener(2 * diffusion), [], []
     for output, direction in enumerate(parted):
         families = _candidates(equations, dictionary, slices, direction)
-        fits = _searched(families)
-        weights = protocol.weights([fit for _, fit in fits])
+        fits = _searched(families, _PRICE * roughness(equations))
+        weights = shapes.by_evidence([fit.evidence for _, fit in fits])
         members += [
             _Member(candidate, output, fit, weight)
             for (candidate, fit), weight in zip(fits, weights, strict=True)
             if weight
         ]
-        odds.append(protocol.change([fit for _, fit in fits]))
+        odds.append(shapes.change([fit for _, fit in fits]))
     linear = all(CURVED not in member.candidate.design.kinds for member in members)
-    return Drift(clock, tuple(members), parted, protocol.any_of(odds), linear)
+    return Drift(clock, tuple(members), parted, shapes.any_of(odds), linear)
+
+
+def roughness(equations: Equations) -> float:
+    """How much more evidence to ask of moments that were extrapolated, and so are noisier."""
+    return 1.0 if equations.plain is None else 3.0
 
 
 def _observed(averages: Averages, order: int, clock: Clock) -> tuple[Equations, Shares]:
@@ -112,30 +119,37 @@ def _observed(averages: Averages, order: int, clock: Clock) -> tuple[Equations, 
     return replace(equations, weights=weights), clock.averaging(times)
 
 
-def _searched(families: Sequence[Sequence[_Candidate]]) -> list[tuple[_Candidate, Protocol]]:
+def _searched(
+    families: Sequence[Sequence[_Candidate]], price: float
+) -> list[tuple[_Candidate, Protocol]]:
     """Richer features are tried while they gain, in the shape that suits the linear ones."""
     (plain,), *families = families
-    linear, tried = protocol.search(plain.design), []
-    first = max(linear, key=lambda fit: fit.evidence)
+    linear, tried = shapes.search(plain.design), []
+    first = shapes.likeliest(linear)
     for family in families:
         best, misses, latest = first.evidence, 0, first
         for candidate in family:
-            latest = protocol.tuned(candidate.design, first.shape, latest)
+            latest = tuned(candidate.design, first.shape, latest)
             tried.append((candidate, latest))
             misses = 0 if latest.evidence > best + 1 else misses + 1
             best = max(best, latest.evidence)
             if misses == 2:
                 break
     tried.sort(key=lambda pair: -pair[1].evidence)
-    if not tried or tried[0][1].evidence < first.evidence + _PRICE:
+    if not tried or tried[0][1].evidence < first.evidence + price:
         return [(plain, fit) for fit in linear]
     (leader, lead), *others = tried
-    fits = [(leader, fit) for fit in protocol.search(leader.design)]
-    best_fit = max((fit for _, fit in fits), key=lambda fit: fit.evidence)
+    fits = [(leader, fit) for fit in shapes.search(leader.design)]
+    best_fit = shapes.likeliest(fit for _, fit in fits)
     for candidate, fit in others[:2]:
         if fit.evidence > lead.evidence - 4:
             same = fit.shape == best_fit.shape
-            fits.append((candidate, fit if same else protocol.tuned(candidate.design, best_fit.shape, best_fit)))
+            fits.append(
+                (
+                    candidate,
+                    fit if same else tuned(candidate.design, best_fit.shape, best_fit),
+                )
+            )
     return fits
 
 
@@ -146,7 +160,9 @@ def _candidates(
     direction: Float[np.ndarray, " noisy"],
 ) -> list[list[_Candidate]]:
     """By family, after the linear one. Each holds the linear features first."""
-    features, linear = dictionary.features, polynomials(dictionary.features, 1)
+    features = dictionary.features
+    assert isinstance(features, Features)
+    linear = polynomials(features, 1)
     degrees = np.array([sum(n for *_, n in term) for term in features.terms])
     degrees = np.r_[degrees, np.full(len(features.widths), 2)].clip(1)
     kinds, plain = np.r_[OFFSET, np.full(len(linear) - 1, SLOPE)], np.eye(len(linear))
@@ -169,7 +185,7 @@ def _candidates(
         design = _design(fitted(basis), own, degrees[indices], slices)
         if np.isin(own, (SLOPE, CURVED)).sum() > 1:
             # Protocols often scale a force as a whole, which costs just one function of time.
-            mean = protocol.tuned(design, Shape()).coefficients[0] * np.isin(own, (SLOPE, CURVED))
+            mean = tuned(design, Shape()).coefficients[0] * np.isin(own, (SLOPE, CURVED))
             basis = np.c_[basis, basis @ mean / (np.linalg.norm(mean) + 1e-300)]
             design = _design(fitted(basis), np.r_[own, SCALED], np.r_[degrees[indices], 1], slices)
         families.setdefault(family if families else "", []).append(

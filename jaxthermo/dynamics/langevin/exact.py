@@ -22,7 +22,15 @@ from jaxthermo.models.network import MLP
 from jaxthermo.pipeline.dynamics import Dynamics
 from jaxthermo.pipeline.options import Options, is_model, linear_models
 from jaxthermo.pipeline.orders import neighbour
-from jaxthermo.pipeline.values import Contest, Forecast, Measurement, Plan, Production, Selection, Solution
+from jaxthermo.pipeline.values import (
+    Contest,
+    Forecast,
+    Measurement,
+    Plan,
+    Production,
+    Selection,
+    Solution,
+)
 from jaxthermo.solvers.averages import Bins, Moments
 from jaxthermo.solvers.equations import Equations
 from jaxthermo.solvers.fields import ConstantDiffusion, Fields, LearnedField, LinearField
