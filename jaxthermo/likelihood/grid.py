@@ -2,6 +2,7 @@
 
 import numpy as np
 from jaxtyping import Float
+from scipy import special
 from scipy.linalg import lapack
 
 from jaxthermo.likelihood.motion import Curved, Flow, Indices, Motions, values
@@ -9,7 +10,9 @@ from jaxthermo.likelihood.motion import Curved, Flow, Indices, Motions, values
 # The two-stage implicit method of second order that damps the fastest modes.
 _STAGE = 1 - 0.5**0.5
 _RIDGE = 1e-4
-_MOST_WORK = 4.0
+_MOST_WORK = 20.0
+# A flux so small that its ratio to another is only rounding.
+_EMPTY = 1e-12
 
 ByCell = Float[np.ndarray, "model cells"]
 
@@ -31,16 +34,16 @@ def grid_flow(
     ridge = _RIDGE * np.diag(np.minimum((at_cells**2).max(axis=0), 1) * curved + 1e-6)
     p, amplitudes, solved = start, [], []
     for drift in motions.drift[..., 0].swapaxes(0, 1):
-        work = (drift @ at_walls[:, motions.indices].T * width / diffusion).clip(
-            -_MOST_WORK, _MOST_WORK
-        )
-        right, left = (diffusion / width**2 * passable * np.exp(s * work / 2) for s in (1, -1))
+        work = drift @ at_walls[:, motions.indices].T * width / diffusion
+        # Scharfetter and Gummel's rates, which are exact for a force that is even across a cell.
+        work = work.clip(-_MOST_WORK, _MOST_WORK)
+        right, left = (diffusion / width**2 * passable / special.exprel(w) for w in (-work, work))
         system = _Implicit(right * _STAGE * half, left * _STAGE * half)
         p = system.advanced(p)
         forward, backward = right * p, left * np.roll(p, -1, axis=1)
         flux = forward - backward
-        # Its square is flux × log(forward / backward), to second order in the cells' width.
-        amplitudes.append(flux / np.sqrt((forward + backward) / 2 + 1e-30))
+        force = np.log((forward + _EMPTY) / (backward + _EMPTY))
+        amplitudes.append(np.sign(flux) * np.sqrt(flux * force))
         gram = (p[some] @ products).reshape(-1, *ridge.shape) + ridge
         inflow = np.roll(flux[some], 1, axis=1) - flux[some]
         targets = np.stack([flux[some] * width @ at_walls[:, indices], inflow @ at_cells], axis=2)

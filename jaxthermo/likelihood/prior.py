@@ -92,8 +92,8 @@ class Terms(NamedTuple):
 
     def slack(self) -> ByTerm:
         """Variances that leave room for slow change which the data would barely show."""
-        slopes = np.sum(self.flat & (self.kinds == SLOPE)).clip(1)
-        room = 3 * (self.kinds == OFFSET) + (self.kinds == SLOPE) / slopes
+        alike = np.bincount(self.kinds[self.flat], minlength=FIXED + 1).clip(1)[self.kinds]
+        room = (3 * (self.kinds == OFFSET) + (self.kinds == SLOPE)) / alike
         return self.units * room / (1 + (self.paces / 3) ** 4)
 
 

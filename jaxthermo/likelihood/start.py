@@ -10,8 +10,8 @@ from scipy import special
 from jaxthermo.likelihood.motion import Indices
 from jaxthermo.likelihood.shapes import by_evidence
 
-_VARIANCES = (0.01, 0.1, 1.0, 10.0, 100.0)
-_FLAT = 1e4
+_VARIANCES = np.geomspace(0.01, 1000, 6)
+_FLAT = 1e9
 # What a search among the variances and the features would gain by chance.
 _PRICE = 3.0
 

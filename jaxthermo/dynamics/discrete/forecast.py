@@ -6,7 +6,6 @@ import numpy as np
 from jaxtyping import Float
 from scipy import linalg, special
 
-from jaxthermo.dynamics.discrete import tables
 from jaxthermo.dynamics.discrete.fields import Graph, JumpFields, Table
 from jaxthermo.dynamics.discrete.paths import JumpPaths
 from jaxthermo.likelihood import shapes
@@ -19,6 +18,7 @@ from jaxthermo.pipeline.values import Contest, Forecast, Selection, Solution
 _MOST_EDGES = 24
 _FEWEST_STARTS = 10
 _ROUNDS = 12
+_TRACE, _LEAST_SHARE = 1e-4, 0.1
 # Where a state is empty its rates are extrapolated, and could grow without bound.
 _MOST_EXITS = {True: 0.9, False: 30.0}
 
@@ -46,11 +46,16 @@ def forecast(
     logs, fits = _log_rates(jumps, watched[..., graph.origins], slices)
 
     count, others = len(members), [p for p in orders if p != order]
-    plain = np.exp(logs.clip(-30, 30))
-    rates = np.concatenate(
-        [_corrected(graph, plain, order, paths.sampled)]
-        + [_corrected(graph, plain[count : count + 1], p, paths.sampled) for p in others]
-    )
+    chances = _bounded(graph, np.exp(logs.clip(-30, 30)), _MOST_EXITS[paths.sampled])
+    doubles = paths.sampled * _doubles(graph, chances)
+    expected = (slices @ doubles[0] * watched[0][:, graph.origins]).sum(axis=0)
+    seen, expected = (np.tile(n.reshape(2, -1).sum(axis=0), 2) for n in (jumps[0].sum(axis=0), expected))
+    # An edge that two jumps within a frame explain carries no flux, and has the force of the two.
+    real = seen > expected + 3 * np.sqrt(expected)
+    rates = [_corrected(graph, chances, order)]
+    rates += [_corrected(graph, chances[count : count + 1], p) for p in others]
+    doubles = doubles[np.r_[np.arange(2 * count), np.full(len(others), count)]]
+    rates = np.where(real, np.concatenate(rates), _TRACE * doubles)
     p = _probabilities(graph, rates, (members @ begun)[batch(averages.folds, others)], clock.width)
     rates = np.concatenate([rates[:, :1], rates, rates[:, -1:]], axis=1)
     flux = rates * p[..., graph.origins]
@@ -111,13 +116,22 @@ def _generator(graph: Graph, rates: Table) -> Float[np.ndarray, "model step stat
     return matrix
 
 
-def _corrected(graph: Graph, chances: Table, order: int, sampled: bool) -> Table:
+def _bounded(graph: Graph, rates: Table, most: float) -> Table:
+    exits = -np.einsum("...ii->...i", _generator(graph, rates))
+    return rates / np.maximum(exits / most, 1)[..., graph.origins]
+
+
+def _doubles(graph: Graph, chances: Table) -> Table:
+    """The chance to cross each edge by two other jumps within a frame."""
+    hops = _generator(graph, chances).clip(0)
+    return (hops @ hops)[..., graph.origins, graph.targets] / 2
+
+
+def _corrected(graph: Graph, chances: Table, order: int) -> Table:
     """From the chances of a jump within a frame to rates, by the series of the matrix logarithm."""
-    exits = -np.einsum("...ii->...i", _generator(graph, chances))
-    chances = chances / np.maximum(exits / _MOST_EXITS[sampled], 1)[..., graph.origins]
     step = _generator(graph, chances)
-    total = sum(-np.linalg.matrix_power(-step, n) / n for n in range(1, order + 1))
-    return tables.kept_positive(np.asarray(total)[..., graph.origins, graph.targets], chances)
+    total = np.sum([-np.linalg.matrix_power(-step, n) / n for n in range(1, order + 1)], axis=0)
+    return np.maximum(total[..., graph.origins, graph.targets], _LEAST_SHARE * chances)
 
 
 def _probabilities(

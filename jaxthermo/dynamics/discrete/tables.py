@@ -86,12 +86,12 @@ def tables(graph: Graph, selection: Selection, orders: Sequence[int]) -> Iterato
     for order in orders:
         k = rates(averages.combinations[order])
         net = np.subtract(*np.split(k * p[..., origins], 2, axis=-1))
-        k = k if plain is None else kept_positive(k, plain)
+        k = k if plain is None else _kept_positive(k, plain)
         k = np.maximum(k, _UNSEEN / (watched[:, None, None] * usual[..., origins]))
         yield Tables(p, k, np.subtract(*np.split(np.log(k * p[..., origins]), 2, axis=-1)), net)
 
 
-def kept_positive(rates: Table, plain: Table) -> Table:
+def _kept_positive(rates: Table, plain: Table) -> Table:
     """Extrapolated rates, except where what is left of them is only noise around zero."""
     both = [sum(np.split(k.mean(axis=1, keepdims=True), 2, axis=-1)) for k in (rates, plain)]
     share = np.tile(both[0] / np.maximum(both[1], 1e-300), 2)
