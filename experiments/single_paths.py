@@ -10,7 +10,7 @@ from experiments.harness import Experiment
 
 def entropies(paths: int, seed: int) -> dict:
     _, x, fresh, exact = data("sigma1", 2.0, paths, seed)
-    fit = jt.overdamped.fit(x, DT, model=None if paths > 1000 else GAUSSIAN)
+    fit = jt.overdamped.fit(x, DT, model=None if paths > 1000 else GAUSSIAN, propagate=False)
     learned = fit.path_entropy(fresh)
     scores = np.stack([fit.temporal_score(fresh[:, i], t) for i, t in enumerate(fit.times)], axis=1)
     without = learned + cumulative_trapezoid(scores, fit.times, initial=0)

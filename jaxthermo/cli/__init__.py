@@ -124,6 +124,9 @@ def _fit(
         str | None, _option("Known D (one number, or one each), or a model.", "D")
     ] = None,
     damping: Annotated[str | None, _option("Known friction over mass.", "RATE")] = None,
+    propagate: Annotated[
+        bool | None, _option("Whether a transient may be carried forward from its fitted dynamics.")
+    ] = None,
     seed: _Seed = 0,
     overwrite: _Overwrite = False,
 ) -> None:

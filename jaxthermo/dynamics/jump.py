@@ -8,9 +8,9 @@ from jaxtyping import Float
 
 from jaxthermo.currents.base import Field
 from jaxthermo.currents.schemes import NoiseImmune, Scheme
-from jaxthermo.dynamics.discrete import forecast as second
-from jaxthermo.dynamics.discrete import tables
+from jaxthermo.dynamics.discrete import blend, tables
 from jaxthermo.dynamics.discrete.fields import JumpFields
+from jaxthermo.dynamics.discrete.forecast import forecast
 from jaxthermo.dynamics.discrete.paths import JumpData, JumpPaths, prepare
 from jaxthermo.models.dictionary import Candidate, Dictionary
 from jaxthermo.models.features import CustomFeatures
@@ -80,17 +80,17 @@ class Jumps(Dynamics[JumpData, JumpPaths, JumpFields]):
         return JumpFields(paths.graph, times, forces, np.log(p), logs), models
 
     def forecast(self, paths: JumpPaths, selection: Selection, order: int) -> Forecast | None:
-        return second.forecast(paths, selection, order, self.orders(paths, selection))
+        return forecast(paths, selection, order, self.orders(paths, selection))
 
     def contest(
         self, paths: JumpPaths, solution: Solution[JumpFields], forecast: Forecast
     ) -> Contest:
-        return second.compared(solution, forecast.fields)
+        return blend.compared(solution, solution.fields, forecast.fields)
 
     def blended(
         self, solution: Solution[JumpFields], forecast: Forecast, share: float
     ) -> JumpFields:
-        return second.blended(solution.fields, forecast.fields, share)
+        return blend.blended(solution.fields, forecast.fields, share)
 
     def refine(self, paths: JumpPaths, solution: Solution[JumpFields]) -> Solution[JumpFields]:
         if not isinstance(model := solution.selection.plan.options.model, MLP):

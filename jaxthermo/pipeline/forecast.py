@@ -38,7 +38,9 @@ def forecast(
     options, bins = selection.plan.options, selection.averages.bins
     wanted = options.propagate
     if wanted is None:
-        wanted = options.model is options.time_functions is None and paths.count <= _MOST_PATHS
+        # A network on the parallel schedule may build on the result.
+        free = options.model is None or getattr(options.model, "schedule", "") == "parallel"
+        wanted = free and options.time_functions is None and paths.count <= _MOST_PATHS
     found = None
     if wanted and len(bins.times) > 3 and not (paths.adjoin or bins.skipped.any()):
         order = order or usual(dynamics.orders(paths, selection), options)
@@ -65,10 +67,8 @@ def blend(
         found = forecast(paths, solution.selection, dynamics, solution.order)
     if found is None:
         return solution
-    compared, folds = dynamics.contest(paths, solution, found), resolved.averages.folds
-    gain, error = compared.gains.sum(), folds.stderr_of_sum(compared.gains)
-    # Less one error, since the loss cannot see how the currents' other fields fit together.
-    share = float(np.clip((gain - error) / max(compared.distance, 1e-300), 0, 1))
+    compared = dynamics.contest(paths, solution, found)
+    share, error = compared.share, compared.error
     models = {
         name: f"propagated from {found.model}" + f"; {share:.0%} of {text}" * (share >= 0.005)
         for name, text in solution.models.items()
@@ -76,7 +76,7 @@ def blend(
     }
     # Shrinking helps the fields and biases the rate, which follows the currents only as far as
     # they surely see something that the model lacks.
-    missed = gain - compared.luck
+    missed = compared.gains - compared.luck
     weight = 0.0
     if missed > _SURE * error > 0:
         weight = (
@@ -159,8 +159,10 @@ def contest(
     """Of a field under a quadratic loss, given what each fold leaves unexplained by the `route`."""
     gap, axes = direct - route, tuple(range(1, route.ndim))
     pulled = gram.sum(axis=0) @ (gap[1:] - gap[0])
+    gains = (gap[1:] * residuals).sum(axis=axes)
     return Contest(
-        gains=(gap[1:] * residuals).sum(axis=axes),
+        gains=float(gains.sum()),
+        error=folds.stderr_of_sum(gains),
         distance=float((gap[1:] * (gram @ gap[1:])).sum()),
         luck=float((1 - folds.shares) @ (pulled * (route[0] - route[1:])).sum(axis=axes)),
         noise=float((1 - folds.shares) @ (pulled * (gap[1:] - gap[0])).sum(axis=axes)),

@@ -134,15 +134,22 @@ class Forecast(Generic[F]):
 
 
 class Contest(NamedTuple):
-    """A share s of the currents in the blend lowers the held-out loss by s Σ gains − ½ s² distance.
+    """A share s of a rival in a field lowers the held-out loss by s × gains − ½ s² × distance.
 
-    `luck` and `noise` are the parts of Σ gains and of the distance that the two fits' noise makes.
+    `luck` and `noise` are the parts of those that the two fits' own noise makes, and `error` is
+    that of the gains.
     """
 
-    gains: Float[np.ndarray, " fold"]
+    gains: float
     distance: float
     luck: float
     noise: float
+    error: float
+
+    @property
+    def share(self) -> float:
+        """The best one, less an error: the loss of one field cannot see how all fit together."""
+        return float(np.clip((self.gains - self.error) / max(self.distance, 1e-300), 0, 1))
 
 
 @dataclass(frozen=True, eq=False)

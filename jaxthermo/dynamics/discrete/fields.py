@@ -80,6 +80,11 @@ class JumpFields(NamedTuple):
         share = share.clip(-0.5, 1.5)
         return (1 - share) * table[replica, later - 1, item] + share * table[replica, later, item]
 
+    def at(self, table: Table, times: Float[np.ndarray, " times"]) -> Table:
+        """A whole table at other times."""
+        replicas, items = np.arange(len(table))[:, None, None], np.arange(table.shape[2])
+        return self.read(table, replicas, times[:, None], items)
+
     def dwell_totals(self, events: Events, replicas: Index) -> Float[np.ndarray, " dwells"]:
         """The entropy of each dwell, with that of the jump which ends it."""
         rows, states = events._jumps(), events.states.astype(np.int64)

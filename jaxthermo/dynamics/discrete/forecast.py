@@ -4,7 +4,7 @@ from functools import partial
 
 import numpy as np
 from jaxtyping import Float
-from scipy import linalg, special
+from scipy import linalg
 
 from jaxthermo.dynamics.discrete.fields import Graph, JumpFields, Table
 from jaxthermo.dynamics.discrete.paths import JumpPaths
@@ -12,8 +12,8 @@ from jaxthermo.likelihood import shapes
 from jaxthermo.likelihood.clock import Clock, Shares
 from jaxthermo.likelihood.prior import OFFSET, Quadratic
 from jaxthermo.likelihood.protocol import Design, Protocol, solved, towards
-from jaxthermo.pipeline.forecast import batch, contest, has_changed, production_of
-from jaxthermo.pipeline.values import Contest, Forecast, Selection, Solution
+from jaxthermo.pipeline.forecast import batch, has_changed, production_of
+from jaxthermo.pipeline.values import Forecast, Selection
 
 _MOST_EDGES = 24
 _FEWEST_STARTS = 10
@@ -49,7 +49,9 @@ def forecast(
     chances = _bounded(graph, np.exp(logs.clip(-30, 30)), _MOST_EXITS[paths.sampled])
     doubles = paths.sampled * _doubles(graph, chances)
     expected = (slices @ doubles[0] * watched[0][:, graph.origins]).sum(axis=0)
-    seen, expected = (np.tile(n.reshape(2, -1).sum(axis=0), 2) for n in (jumps[0].sum(axis=0), expected))
+    seen, expected = (
+        np.tile(n.reshape(2, -1).sum(axis=0), 2) for n in (jumps[0].sum(axis=0), expected)
+    )
     # An edge that two jumps within a frame explain carries no flux, and has the force of the two.
     real = seen > expected + 3 * np.sqrt(expected)
     rates = [_corrected(graph, chances, order)]
@@ -148,30 +150,3 @@ def _probabilities(
         found.append(p @ half)
         p = found[-1] @ half
     return np.concatenate([*found, p], axis=1).clip(1e-30)
-
-
-def compared(solution: Solution[JumpFields], route: JumpFields) -> Contest:
-    """By the likelihood of each held-out jump's direction, whose log odds are the force."""
-    averages, direct = solution.selection.averages, solution.fields
-    weights = averages.combinations[solution.order].weights[..., None]
-    forward, backward = np.split(averages.current("force", solution.order) * weights, 2, axis=-1)
-    forces = _resampled(route, route.forces, direct.times)
-    chance, jumps = special.expit(forces[1:]), np.maximum(forward + backward, 0)
-    residuals = forward * (1 - chance) - backward * chance
-    parts = forces, direct.forces, jumps * chance * (1 - chance), residuals
-    return contest(averages.folds, *(part[..., None, None] for part in parts))
-
-
-def blended(direct: JumpFields, route: JumpFields, share: float) -> JumpFields:
-    """Mixing the logarithms keeps the forces and the probabilities consistent."""
-    mixed = {
-        name: (1 - share) * own + share * _resampled(direct, getattr(direct, name), route.times)
-        for name in ("forces", "levels", "logs")
-        if (own := getattr(route, name)) is not None
-    }
-    return route._replace(**mixed)
-
-
-def _resampled(fields: JumpFields, table: Table, times: Float[np.ndarray, " times"]) -> Table:
-    replicas, items = np.arange(len(table))[:, None, None], np.arange(table.shape[2])
-    return fields.read(table, replicas, times[:, None], items)

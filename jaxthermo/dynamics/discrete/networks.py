@@ -12,6 +12,7 @@ from scipy.integrate import cumulative_trapezoid
 
 from jaxthermo._errors import InputError
 from jaxthermo.currents.jump import jump_score_loss, ratio_loss
+from jaxthermo.dynamics.discrete.blend import blended, compared
 from jaxthermo.dynamics.discrete.fields import Index, JumpFields, Table
 from jaxthermo.models.network import MLP
 from jaxthermo.models.perceptron import module_of
@@ -44,28 +45,32 @@ class _OnStates(nn.Module):
 
 
 class _Data(NamedTuple):
-    """Each example's inputs, the two sums that its loss needs, and the outputs' scale."""
+    """Each example's inputs, the two sums of its loss and what its output adds to; and their scale."""
 
     inputs: Float[np.ndarray, "examples 3"]
     sums: Float[np.ndarray, "examples 2"]
+    known: Float[np.ndarray, " examples"]
     scale: float
 
 
 def _force_loss(network: Network, data: _Data, batch: Indices) -> Losses:
     # Unbounded, the loss would have no minimum in a slice that lacks a reverse jump.
     force = data.scale * jnp.tanh(network(jnp.asarray(data.inputs[batch])) / data.scale)
-    return ratio_loss(force, *data.sums[batch].T)
+    return ratio_loss(force + data.known[batch], *data.sums[batch].T)
 
 
 def _score_loss(network: Network, data: _Data, batch: Indices) -> Losses:
     occupancy, inflow = data.sums[batch].T
-    return jump_score_loss(network(jnp.asarray(data.inputs[batch])), occupancy, inflow / data.scale)
+    score = network(jnp.asarray(data.inputs[batch])) + data.known[batch] / data.scale
+    return jump_score_loss(score, occupancy, inflow / data.scale)
 
 
 def with_networks(model: MLP, exact: Solution[JumpFields]) -> Solution[JumpFields]:
     """The exact solution, with the forces, the score and the rate replaced by the networks'.
 
-    Edges with few jumps in either direction keep the table's values: their loss has no minimum
+    On the parallel schedule they learn only what it lacks, and count as far as held-out jumps
+    bear that out, since a network that must find the
+    forces from nothing stops early on so few jumps. Edges with few jumps in either direction keep the table's values: their loss has no minimum
     that a validation set could find.
     """
     averages, table, graph = exact.selection.averages, exact.fields, exact.fields.graph
@@ -77,26 +82,44 @@ def with_networks(model: MLP, exact: Solution[JumpFields]) -> Solution[JumpField
         raise InputError("There are too few jumps to train a network; use the table.")
     both = np.stack(np.split(counts, 2, axis=-1), axis=-1)
     # Weighting an edge does not move its minimum, and evens out the steepness of the loss.
-    typical, known = both[:, :, busy].mean(axis=(0, 1, 3)), table.forces[0][:, busy]
+    times, corrects = averages.bins.times, model.schedule == "parallel"
+    typical, known = (
+        both[:, :, busy].mean(axis=(0, 1, 3)),
+        table.at(table.forces, times)[0][:, busy],
+    )
+
+    def finer(found: Table) -> Table:
+        return table._replace(times=times).at(found, table.times)
+
     weight = 1 / (np.sqrt(typical * typical.mean()) * np.cosh(known).mean(axis=0))
     limit, forces, levels = 1.5 * np.abs(known).max() + 1, table.forces.copy(), table.levels
     ends, sums = (graph.low[busy], graph.high[busy]), both[:, :, busy] * weight[:, None]
-    forces[..., busy] = limit * np.tanh(_trained(model, exact, *ends, sums, limit) / limit)
+    outputs = _trained(model, exact, *ends, sums, limit, corrects * known)
+    forces[..., busy] = corrects * forces[..., busy] + finer(limit * np.tanh(outputs / limit))
     if exact.models["temporal_score"] != "zero":
         occupancy, states = averages.grams[1] * weights, np.arange(graph.states)
         inflow = (both[..., 0] - both[..., 1]).reshape(-1, len(graph.low)) @ graph.incidence()
-        scale = np.sqrt(np.mean(np.gradient(levels[0], table.times, axis=0) ** 2))
+        known = table.at(np.gradient(levels, table.times, axis=1), times)[0]
+        scale = np.sqrt(np.mean(known**2))
         sums = np.stack([occupancy, inflow.reshape(occupancy.shape)], axis=-1) / occupancy.mean()
-        scores = scale * _trained(model, exact, states, states, sums, scale)
-        levels = cumulative_trapezoid(scores, table.times, axis=1, initial=0)
+        scores = scale * finer(
+            _trained(model, exact, states, states, sums, scale, corrects * known)
+        )
+        added = cumulative_trapezoid(scores, table.times, axis=1, initial=0)
+        added -= added.mean(axis=1, keepdims=True)
+        levels = corrects * levels + added
+        # A force holds the log of the ratio of probabilities, which must move with them.
+        forces += corrects * (added[..., graph.low] - added[..., graph.high])
+    fields = table._replace(forces=forces, levels=levels)
+    if corrects:
+        fields = blended(fields, table, compared(exact, fields, table).share)
     # The sequential recipe holds no paths out, so the table keeps the rate.
-    rated = busy & (model.schedule == "parallel")
+    rated, on_slices = busy & corrects, fields.at(fields.forces, times)
     production = {
-        p: Production(np.where(rated, _held_out_rate(averages, p, forces), parts), crossed[:0])
+        p: Production(np.where(rated, _held_out_rate(averages, p, on_slices), parts), crossed[:0])
         for p, (parts, crossed) in exact.production.items()
     }
     models = {name: text if text == "zero" else repr(model) for name, text in exact.models.items()}
-    fields = table._replace(forces=forces, levels=levels)
     return replace(exact, fields=fields, models=models, production=production)
 
 
@@ -107,9 +130,10 @@ def _trained(
     second: Index,
     sums: Float[np.ndarray, "fold slice item 2"],
     scale: float,
+    known: Float[np.ndarray, "slice item"],
 ) -> Table:
     """A network's outputs for each pair of states, or for each state paired with itself."""
-    times, seed = exact.fields.times, exact.selection.plan.options.seed
+    times, seed = exact.selection.averages.bins.times, exact.selection.plan.options.seed
     fold, odd = np.arange(len(sums)), bool((first != second).any())
     groups = fold % 2 * 2 + (fold >= len(fold) - max(len(fold) // 4, 2))
     grouped = np.stack([sums[groups == group].mean(axis=0) for group in range(4)])
@@ -120,7 +144,7 @@ def _trained(
     inputs = np.c_[first[item], second[item], clock[slices]]
     module = _OnStates(module_of(model, 1), exact.fields.graph.states, odd)
     mixed = np.random.default_rng(seed).permutation(len(inputs))
-    data = _Data(inputs[mixed], grouped.reshape(-1, 2)[mixed], scale)
+    data = _Data(inputs[mixed], grouped.reshape(-1, 2)[mixed], known[slices, item][mixed], scale)
     examples = Examples(slices[mixed], group[mixed] // 2, group[mixed] % 2 == 1)
     params = train(model, module, 3, _force_loss if odd else _score_loss, data, examples, seed)
     each = inputs.reshape(4, len(times), len(first), 3)[0]
