@@ -106,7 +106,7 @@ def test_fields_that_are_no_polynomials(system, steps):
 def test_a_travelling_cloud_is_not_mistaken_for_a_steady_flow(seed):
     system = systems.LinearSystem(-1.0, 1.0, mean=[2.0], covariance=0.05)
     fit = jt.overdamped.fit(system.sample(10_000, 100, 0.01, seed=seed), 0.01)
-    assert "functions of time" in fit.model["velocity"]
+    assert not fit.stationary and fit.rate_curve.value[5] > 3 * fit.rate_curve.value[-5]
     assert_agrees(fit.entropy, system.entropy(1.0), 0.1)
 
 
@@ -206,7 +206,8 @@ def test_error_bars_cover_the_truth(hot):
     # Of 60 intervals that each cover 95%, more than 9 miss once in a thousand trials.
     assert np.sum(np.abs(rates[:, 0] - system.rate()) > 2 * rates[:, 1]) <= 9
     assert abs(rates[:, 0].mean() - system.rate()) < 4 * rates[:, 0].std() / np.sqrt(60)
-    assert 0.6 < np.sqrt(np.mean(rates[:, 1] ** 2)) / rates[:, 0].std() < 1.8
+    # Near zero the bars are widened on purpose, which the tests of few repeats measure.
+    assert hot == 1 or 0.6 < np.sqrt(np.mean(rates[:, 1] ** 2)) / rates[:, 0].std() < 1.8
 
 
 WALK = np.random.default_rng(0).normal(size=(500, 2)).cumsum(axis=0)

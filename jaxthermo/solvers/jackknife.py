@@ -67,9 +67,10 @@ class Folds(NamedTuple):
     def stderr_of_square(
         self, replicas: Float[np.ndarray, " rows *shape"]
     ) -> Float[np.ndarray, "*shape"]:
-        """`stderr` of a sum of squares, such as a rate, taken one error above its value.
+        """`stderr` of a sum of squares, such as a rate, widened near zero.
 
         A square's error grows with its size, so one that came out low by chance seems too sure.
+        The error that a signal as large as the noise would have is therefore added.
         """
         error, count = self.stderr(replicas), len(self.shares)
         if not len(crossed := replicas[count + 1 :]):
@@ -77,12 +78,7 @@ class Folds(NamedTuple):
         # The trace of the noise's covariance, and that of its square.
         trace = -((count - 1) ** 2) * crossed.mean(axis=0)
         squares = (count - 1) ** 3 / count * crossed.var(axis=0)
-        half_growth = 2 * squares / np.maximum(trace, np.sqrt(squares) + 1e-300)
-        return half_growth + np.hypot(half_growth, error)
-
-    def stderr_of_sum(self, parts: Float[np.ndarray, " fold"]) -> float:
-        """Of the sum of one part for each fold."""
-        return float(np.sqrt(len(parts) * np.var(parts - self.shares * parts.sum(), ddof=1)))
+        return np.hypot(error, 2 * squares / np.maximum(trace, np.sqrt(squares) + 1e-300))
 
     def debiased(self, replicas: Replicas) -> Replicas:
         """Replicas of any smooth function of the fit, less the bias that its curvature makes."""

@@ -54,10 +54,10 @@ def forecast(
     )
     # An edge that two jumps within a frame explain carries no flux, and has the force of the two.
     real = seen > expected + 3 * np.sqrt(expected)
-    rates = [_corrected(graph, chances, order)]
-    rates += [_corrected(graph, chances[count : count + 1], p) for p in others]
+    each = [_corrected(graph, chances, order)]
+    each += [_corrected(graph, chances[count : count + 1], p) for p in others]
     doubles = doubles[np.r_[np.arange(2 * count), np.full(len(others), count)]]
-    rates = np.where(real, np.concatenate(rates), _TRACE * doubles)
+    rates = np.where(real, np.concatenate(each), _TRACE * doubles)
     p = _probabilities(graph, rates, (members @ begun)[batch(averages.folds, others)], clock.width)
     rates = np.concatenate([rates[:, :1], rates, rates[:, -1:]], axis=1)
     flux = rates * p[..., graph.origins]

@@ -45,7 +45,7 @@ class _OnStates(nn.Module):
 
 
 class _Data(NamedTuple):
-    """Each example's inputs, the two sums of its loss and what its output adds to; and their scale."""
+    """Each example's inputs, the two sums of its loss, what its output adds to, and their scale."""
 
     inputs: Float[np.ndarray, "examples 3"]
     sums: Float[np.ndarray, "examples 2"]
@@ -68,9 +68,9 @@ def _score_loss(network: Network, data: _Data, batch: Indices) -> Losses:
 def with_networks(model: MLP, exact: Solution[JumpFields]) -> Solution[JumpFields]:
     """The exact solution, with the forces, the score and the rate replaced by the networks'.
 
-    On the parallel schedule they learn only what it lacks, and count as far as held-out jumps
-    bear that out, since a network that must find the
-    forces from nothing stops early on so few jumps. Edges with few jumps in either direction keep the table's values: their loss has no minimum
+    A network that must find the forces from nothing stops early on so few jumps. On the parallel
+    schedule they therefore learn only what it lacks, and count as far as held-out jumps agree.
+    Edges with few jumps in either direction keep the table's values: their loss has no minimum
     that a validation set could find.
     """
     averages, table, graph = exact.selection.averages, exact.fields, exact.fields.graph
