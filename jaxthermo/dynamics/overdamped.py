@@ -22,4 +22,5 @@ OVERDAMPED = Langevin(
     ),
     currents.diffusion_current,
     _step_entropy,
+    propagates=True,
 )

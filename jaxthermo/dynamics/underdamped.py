@@ -114,7 +114,8 @@ def _described(kind: type[Underdamped], states: FrameStates) -> Underdamped:
         Field("transport_score", currents.transport_current, rank=0),
         Field("temporal_score", score_current, rank=0, transient=True),
     )
-    return kind(states, learned, partial(currents.velocity_diffusion_current, share), _step_entropy)
+    diffusion = partial(currents.velocity_diffusion_current, share)
+    return kind(states, learned, diffusion, _step_entropy, propagates=True)
 
 
 _WITH_VELOCITIES = _described(Underdamped, FrameStates())

@@ -80,6 +80,10 @@ class Folds(NamedTuple):
         squares = (count - 1) ** 3 / count * crossed.var(axis=0)
         return np.hypot(error, 2 * squares / np.maximum(trace, np.sqrt(squares) + 1e-300))
 
+    def stderr_of_sum(self, parts: Float[np.ndarray, " fold"]) -> float:
+        """Of the sum of one part for each fold."""
+        return float(np.sqrt(len(parts) * np.var(parts - self.shares * parts.sum(), ddof=1)))
+
     def debiased(self, replicas: Replicas) -> Replicas:
         """Replicas of any smooth function of the fit, less the bias that its curvature makes."""
         return replicas - np.tensordot(1 - self.shares, replicas[1:] - replicas[0], 1)

@@ -59,6 +59,8 @@ class ExactLangevin(Dynamics[Source, ContinuousPaths, Fields]):
         learned: The fields that the entropy needs.
         diffusion_current: Learns D(x).
         step_entropy: How the fields become entropy.
+        propagates: Whether the fields are those of the Fokker-Planck equation, which the second
+            route can then supply.
         inertial: Whether states hold velocities.
     """
 
@@ -66,6 +68,7 @@ class ExactLangevin(Dynamics[Source, ContinuousPaths, Fields]):
     learned: tuple[Field, ...]
     diffusion_current: CurrentFunction
     step_entropy: StepEntropy
+    propagates: bool = False
     inertial: ClassVar[bool] = False
     no_order = (
         "The diffusion matrix is singular or negative: the paths are too short, or some "
@@ -195,7 +198,7 @@ class ExactLangevin(Dynamics[Source, ContinuousPaths, Fields]):
 
     def forecast(self, paths: ContinuousPaths, selection: Selection, order: int) -> Forecast | None:
         options = selection.plan.options
-        if is_model(options.diffusion) or isinstance(options.model, MLP):
+        if not self.propagates or is_model(options.diffusion) or options.model is not None:
             return None
         matrices = {p: diffusions(paths, selection, p) for p in self.orders(paths, selection)}
         return forecast(paths, selection, order, matrices, self.inertial)
