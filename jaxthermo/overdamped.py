@@ -66,6 +66,7 @@ def fit(
     period: Period = None,
     time_functions: TimeFunctions = None,
     centred: bool = True,
+    mend: bool = True,
     seed: int = 0,
 ) -> OverdampedFit:
     """Learn the fields and the entropy production ⟨uᵀD⁻¹u⟩ of overdamped paths.
@@ -86,6 +87,7 @@ def fit(
         period: Of every coordinate, or one for each with None where there is none.
         time_functions: How many splines in time the fields use; "frames" fits each slice alone.
         centred: Whether stencils reach to both sides of a frame, or forward as the paper's do.
+        mend: Whether to undo leaps of the tracker and gaps that were filled in, with a warning.
         seed: Seeds the folds, the radial centres and the networks.
 
     Raises:

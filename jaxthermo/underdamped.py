@@ -112,6 +112,7 @@ def fit(
     period: Period = None,
     time_functions: TimeFunctions = None,
     centred: bool = True,
+    mend: bool = True,
     seed: int = 0,
 ) -> UnderdampedFit:
     """Learn the fields and the entropy production ⟨u_irrᵀD_v⁻¹u_irr⟩ of paths with inertia.

@@ -1,6 +1,15 @@
 """One small function for each warning and note, and the order in which a fit lists them."""
 
-from jaxthermo.checks import coordinates, entropy, inertia, instrument, jumps, model
+from jaxthermo.checks import (
+    coordinates,
+    diffusion,
+    entropy,
+    inertia,
+    instrument,
+    jumps,
+    model,
+    tracking,
+)
 
 OVERDAMPED = (
     entropy.from_the_reader,
@@ -8,6 +17,11 @@ OVERDAMPED = (
     coordinates.transposed,
     coordinates.wrapping,
     coordinates.half_period_steps,
+    tracking.mended,
+    tracking.swapped,
+    tracking.field_of_view,
+    tracking.median_filter,
+    tracking.moving_average,
     instrument.correction,
     instrument.uncorrectable,
     instrument.correction_failed,
@@ -17,9 +31,10 @@ OVERDAMPED = (
     instrument.uncorrected_noise,
     instrument.memory,
     instrument.jitter,
-    model.huge_steps,
-    model.uneven_diffusion,
-    model.wrong_diffusion,
+    diffusion.huge_steps,
+    diffusion.two_populations,
+    diffusion.uneven_diffusion,
+    diffusion.wrong_diffusion,
     model.fast_relaxation,
     model.short_record,
     coordinates.trend,
@@ -41,6 +56,7 @@ JUMP = (
     entropy.from_the_reader,
     jumps.short_dwells,
     *entropy.OF_THE_RATE,
+    jumps.absorbing_state,
     jumps.no_reverse,
     jumps.disconnected,
     jumps.few_jumps,

@@ -2,10 +2,11 @@
 
 import numpy as np
 
-from jaxthermo.dynamics.langevin.paths import LangevinResult
+from jaxthermo.checks.symptoms import IN_THE_KICKS, IN_THE_RESULT
+from jaxthermo.dynamics.langevin.paths import LangevinResult, periods
 from jaxthermo.pipeline.check import Sentences, warning
 
-_USUAL_PERIODS = (2 * np.pi, np.pi, 360.0, 180.0, 1.0)
+_OF_THE_LAYOUT = (*IN_THE_KICKS, "moving-average", "field-of-view", "trend", "few-increments")
 
 
 @warning("constant-coordinate")
@@ -15,7 +16,7 @@ def constant(fit: LangevinResult) -> Sentences:
             yield f"Coordinate {name} is constant and was left out; every field is zero along it."
 
 
-@warning("transposed")
+@warning("transposed", explains=_OF_THE_LAYOUT)
 def transposed(fit: LangevinResult) -> Sentences:
     source = fit.paths.stream.source
     if source.frames and source.paths == 1 and source.dim > max(source.frames / 20, 3):
@@ -25,26 +26,20 @@ def transposed(fit: LangevinResult) -> Sentences:
         )
 
 
-@warning("missing-period")
+@warning("missing-period", explains=_OF_THE_LAYOUT)
 def wrapping(fit: LangevinResult) -> Sentences:
-    """Steps that are short, but for leaps across the coordinate's whole range."""
-    paths = fit.paths
-    for column in paths.moving[paths.stream.chart.period[: paths.dim] == 0]:
-        values = paths.recorded[..., column].astype(float)
-        steps, extent = np.abs(np.diff(values)), np.nanmax(values) - np.nanmin(values)
-        leaps = np.count_nonzero(steps > 0.75 * extent)
-        # Wide but unwrapped steps would fill the middle of the range before they reached its end.
-        middling = np.count_nonzero(steps > 0.5 * extent) - leaps
-        if leaps > 2 * middling and 0 < np.nanmedian(steps) < 0.2 * extent:
-            period = next((p for p in _USUAL_PERIODS if 0.93 * p < extent < 1.001 * p), extent)
-            yield (
-                f"Coordinate {paths.coordinates[column]} seems to wrap like an angle: "
-                f"{leaps:,} of its steps leap across its whole range. If so, the result is wrong "
-                f"until you give the period (--period, about {period:.10g})."
-            )
+    likely, names = np.array(fit.paths.flaws.periods), np.array(fit.paths.coordinates)
+    if likely.any():
+        wanted = likely + periods(fit.solution.selection.plan.options.period, len(likely))
+        listed = [f"{period:.10g}" if period else "none" for period in wanted]
+        yield (
+            f"Steps of {', '.join(names[likely > 0][:6])} leap across the whole range, as if it "
+            "wrapped like an angle or a periodic box. If so, the result is wrong until you give "
+            f"the period, which is likely --period {','.join(listed) if len(set(listed)) > 1 else listed[0]}."
+        )
 
 
-@warning("half-period-steps")
+@warning("half-period-steps", explains=IN_THE_KICKS)
 def half_period_steps(fit: LangevinResult) -> Sentences:
     paths = fit.paths
     for column, period in zip(paths.moving, paths.stream.chart.period, strict=False):
@@ -56,10 +51,10 @@ def half_period_steps(fit: LangevinResult) -> Sentences:
             )
 
 
-@warning("trend")
+@warning("trend", explains=["short-record", *IN_THE_RESULT])
 def trend(fit: LangevinResult) -> Sentences:
     """Paths that were pooled as a steady state, but differ between their two halves."""
-    paths, (states, starts) = fit.paths, fit.paths.windows
+    paths, (states, starts, _) = fit.paths, fit.paths.windows
     seen, plain = ~np.isnan(states[:, 0].sum(axis=1)), paths.sample.frequencies == 0
     if not (paths.steady and plain.any()) or seen.sum() < 200 or paths.firsts.max() > 16:
         return
@@ -72,6 +67,6 @@ def trend(fit: LangevinResult) -> Sentences:
     if (shift > np.maximum(8 * error, 0.5)).any():
         yield (
             "The data were treated as a steady state, but their distribution shifts along the "
-            "record. Nothing was detrended; remove drift of the instrument, or fit repeats with "
-            "stationary=False."
+            "record, which counts as dissipation. Nothing was detrended; remove drift of the "
+            "instrument, give an angle its period, or fit repeats with stationary=False."
         )

@@ -12,7 +12,7 @@ def from_the_reader(fit: Result) -> Sentences:
     yield from fit.paths.warnings
 
 
-@warning("orders-disagree")
+@warning("orders-disagree", explains=["fluctuation-theorem"])
 def orders_disagree(fit: Result) -> Sentences:
     rate, by_order = fit.estimates.rate, fit.estimates.rate_by_order
     if fit.estimates.disagree and rate.systematic > max(1.5 * rate.stderr, 0.03 * abs(rate.value)):
@@ -69,7 +69,10 @@ def theorem_fails(fit: Result) -> Sentences:
         )
 
 
-def _theorem_verdict(fit: Result) -> Sentences:
+@note
+def theorem_verdict(fit: Result) -> Sentences:
+    if any(theorem_fails.find(fit)):
+        return
     if found := _exponential_mean(fit.estimates.entropies):
         yield f"Integral fluctuation theorem: holds, with {found[2]}."
     elif len(fit.estimates.entropies):
@@ -104,4 +107,4 @@ def too_little_data(samples: float, unknowns: int, what: str) -> Sentences:
 
 
 OF_THE_RATE = (orders_disagree, one_order, zero_rate, negative_rate)
-OF_THE_PATHS = (theorem_fails, note(_theorem_verdict)._replace(unless=theorem_fails.code))
+OF_THE_PATHS = (theorem_fails, theorem_verdict)

@@ -3,6 +3,7 @@
 import numpy as np
 from jaxtyping import Float
 
+from jaxthermo.checks.symptoms import IN_THE_KICKS, IN_THE_RESULT
 from jaxthermo.dynamics.langevin.paths import ContinuousPaths, LangevinResult
 from jaxthermo.pipeline.check import Sentences, note, warning
 
@@ -16,7 +17,7 @@ def damping_assumed(fit: LangevinResult) -> Sentences:
         )
 
 
-@warning("negative-damping")
+@warning("negative-damping", explains=IN_THE_RESULT)
 def negative_damping(fit: LangevinResult) -> Sentences:
     damping = fit.solution.fields.damping
     if damping is not None and np.linalg.eigvals(damping).real.min() <= 0:
@@ -26,7 +27,7 @@ def negative_damping(fit: LangevinResult) -> Sentences:
         )
 
 
-@warning("velocity-units")
+@warning("velocity-units", explains=["differenced-velocities", *IN_THE_KICKS])
 def velocity_units(fit: LangevinResult) -> Sentences:
     _, after, now, later = _around_frames(fit.paths)
     mean = (now + later) / 2
@@ -37,7 +38,7 @@ def velocity_units(fit: LangevinResult) -> Sentences:
         )
 
 
-@warning("differenced-velocities", unless="velocity-units")
+@warning("differenced-velocities", explains=["moving-average", *IN_THE_KICKS])
 def differenced_velocities(fit: LangevinResult) -> Sentences:
     before, after, now, later = _around_frames(fit.paths)
     differences = (before, after, (before + after) / 2)

@@ -3,6 +3,7 @@
 import numpy as np
 from jaxtyping import Bool, Float
 
+from jaxthermo.checks.symptoms import IN_THE_DIFFUSION
 from jaxthermo.dynamics.langevin.exact import diffusions
 from jaxthermo.dynamics.langevin.paths import ContinuousPaths, LangevinResult
 from jaxthermo.dynamics.langevin.residuals import correlations
@@ -42,7 +43,7 @@ def uncorrectable(fit: LangevinResult) -> Sentences:
         )
 
 
-@warning("correction-failed")
+@warning("correction-failed", explains=["orders-disagree", "fluctuation-theorem"])
 def correction_failed(fit: LangevinResult) -> Sentences:
     if fit.estimates.rate.systematic > fit.estimates.rate_by_order[fit.solution.order].systematic:
         yield (
@@ -52,7 +53,10 @@ def correction_failed(fit: LangevinResult) -> Sentences:
         )
 
 
-@warning("noisy-accelerations")
+@warning(
+    "noisy-accelerations",
+    explains=["memory", "fast-relaxation", "negative-damping", *IN_THE_DIFFUSION],
+)
 def noisy_accelerations(fit: LangevinResult) -> Sentences:
     if not fit.paths.stream.states.kick_correlation:
         return
@@ -68,7 +72,7 @@ def noisy_accelerations(fit: LangevinResult) -> Sentences:
         )
 
 
-@warning("noise-dominates")
+@warning("noise-dominates", explains=["fluctuation-theorem"])
 def noise_dominates(fit: LangevinResult) -> Sentences:
     if _corrected(fit) and fit.paths.residuals.noise_dominates():
         yield (
@@ -77,7 +81,7 @@ def noise_dominates(fit: LangevinResult) -> Sentences:
         )
 
 
-@warning("uncorrected-noise")
+@warning("uncorrected-noise", explains=["memory", "jitter", "fast-relaxation", *IN_THE_DIFFUSION])
 def uncorrected_noise(fit: LangevinResult) -> Sentences:
     expected = _corrected(fit) or fit.paths.stream.states.kick_correlation
     if not expected and fit.paths.residuals.shows_measurement_error():
@@ -87,7 +91,7 @@ def uncorrected_noise(fit: LangevinResult) -> Sentences:
         )
 
 
-@warning("memory", unless="noisy-accelerations")
+@warning("memory", explains=IN_THE_DIFFUSION)
 def memory(fit: LangevinResult) -> Sentences:
     most = 0.15 if fit.paths.stream.states.kick_correlation else 0.3
     if _lasting(fit).any() or (_excess_correlation(fit.paths)[0] > most).any():
@@ -95,22 +99,23 @@ def memory(fit: LangevinResult) -> Sentences:
             "try underdamped dynamics" if fit.solution.fields.damping is None else "sample faster"
         )
         yield (
-            "The residuals are not white: the motion has memory, from inertia or hidden "
-            "variables. The entropy describes only a memoryless model of these coordinates; "
+            "The residuals are not white: the motion has memory, from inertia, hidden "
+            "variables or smoothing. The entropy describes only a memoryless model of these coordinates; "
             f"{cure}, or record more coordinates."
         )
 
 
-@warning("jitter")
+@warning("jitter", explains=["memory", *IN_THE_DIFFUSION])
 def jitter(fit: LangevinResult) -> Sentences:
     """What the persistent part of the motion leaves unexplained at lag 0."""
     first, second, third = fit.paths.residuals.correlations[0]
     share = 1 - np.maximum(first, 2 * second - third)
     if fit.solution.fields.damping is None and any(_lasting(fit)[0] & (second > 0) & (share > 0.5)):
         yield (
-            f"The persistent motion lies under heavy noise: about {share.min():.0%} of a "
-            "step's variance is jitter, from localisation noise or thermal kicks, which "
-            "these frames cannot tell apart. An underdamped fit would need --every."
+            "The residuals are not white: motion with memory lies under jitter, which is about "
+            f"{share.min():.0%} of a step's variance and may be localisation noise or thermal "
+            "kicks. The entropy describes only a memoryless model; record the hidden coordinates, "
+            "or try underdamped dynamics with --every."
         )
 
 

@@ -7,6 +7,7 @@ from jaxtyping import Float
 from scipy.sparse.csgraph import connected_components
 
 from jaxthermo.checks.entropy import too_little_data
+from jaxthermo.checks.symptoms import IN_THE_RESULT
 from jaxthermo.dynamics.discrete.fields import JumpFields
 from jaxthermo.dynamics.discrete.paths import JumpPaths
 from jaxthermo.pipeline.check import Sentences, warning
@@ -29,7 +30,7 @@ def _totals(fit: JumpResult) -> tuple[Float[np.ndarray, " directed"], Float[np.n
     return moments.currents["force"][:, :, 0].sum(axis=(0, 1)), moments.gram.sum(axis=(0, 1, 2))
 
 
-@warning("short-dwells")
+@warning("short-dwells", explains=IN_THE_RESULT)
 def short_dwells(fit: JumpResult) -> Sentences:
     graph, (jumps, occupancy) = fit.paths.graph, _totals(fit)
     exits = np.bincount(graph.origins, jumps, graph.states)
@@ -53,6 +54,24 @@ def no_reverse(fit: JumpResult) -> Sentences:
         yield (
             f"The reverse of {listed(names)} was never seen, so the rate and the entropies are "
             "lower bounds: half a jump stands in for each. Record for longer to raise them."
+        )
+
+
+@warning("absorbing-state", explains=["no-reverse", "hidden-states", *IN_THE_RESULT])
+def absorbing_state(fit: JumpResult) -> Sentences:
+    """Never left, though it is often entered, or though any other state would have been."""
+    graph, (jumps, occupancy) = fit.paths.graph, _totals(fit)
+    exits, entries = (
+        np.bincount(ends, jumps, graph.states) for ends in (graph.origins, graph.targets)
+    )
+    left = exits >= 0.5
+    longest = (occupancy[left] / exits[left]).max(initial=0) if fit.paths.occupied else np.inf
+    final = ~left & ((entries >= 4.5) | ((entries >= 0.5) & (occupancy > 5 * longest)))
+    if names := [fit.paths.labels[state] for state in np.flatnonzero(final)]:
+        yield (
+            f"State {listed(names)} is entered but never left. It may be the end of the record, "
+            "such as a bleached dye, and then its entropy is spurious: mark it as missing, with a "
+            "negative number, NaN or an empty cell. If it is real, the results are lower bounds."
         )
 
 

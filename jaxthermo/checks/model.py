@@ -1,97 +1,20 @@
-"""Checks that a Langevin model with these fields and this D can describe the paths."""
+"""Checks that a Langevin model with these fields can describe the paths."""
 
 import numpy as np
 from jaxtyping import Float
 
 from jaxthermo.checks.entropy import too_little_data
-from jaxthermo.data.layout import WINDOW
+from jaxthermo.checks.symptoms import IN_THE_RESULT
 from jaxthermo.dynamics.langevin.exact import diffusions
 from jaxthermo.dynamics.langevin.paths import LangevinResult
-from jaxthermo.dynamics.langevin.residuals import MOST_AXES
 from jaxthermo.models.network import MLP
 from jaxthermo.pipeline.check import Sentences, warning
-from jaxthermo.pipeline.options import is_model
-
-_PARTS = 5
-
-ByStep = Float[np.ndarray, " steps"]
 
 
-@warning("huge-steps")
-def huge_steps(fit: LangevinResult) -> Sentences:
-    found = fit.paths.residuals
-    for name, kicks in zip(fit.paths.names, found.kicks, strict=True):
-        squares = kicks[:WINDOW] ** 2
-        huge = squares > 50 * squares.sum() / found.present[:WINDOW].sum()
-        if (share := squares[huge].sum() / (squares.sum() + 1e-30)) > 0.1:
-            yield (
-                f"A few huge steps of {name} carry {share:.0%} of its variance and dominate "
-                "the fit; look for tracking errors, and mark them NaN."
-            )
-            return
-
-
-@warning("uneven-diffusion")
-def uneven_diffusion(fit: LangevinResult) -> Sentences:
-    paths, found, plan = fit.paths, fit.paths.residuals, fit.solution.selection.plan
-    if is_model(plan.options.diffusion):
-        return
-    a, b = found.steps[:, :WINDOW], found.steps[:, 1 : WINDOW + 1]
-    both = found.present[:WINDOW] * found.present[1 : WINDOW + 1]
-    # Coarse steps make the kicks uneven by themselves; a stencil that cancels this must agree.
-    exact = b * (2 * a + b) if plan.scheme.corrects_noise else 2 * a * a - (a + b) ** 2 / 2
-    squares = (np.r_[found.kicks[:, :WINDOW] ** 2, exact] * both).reshape(2 * paths.dim, -1)
-    z, frequencies = paths.windows.states[:, :WINDOW].T, paths.sample.frequencies
-    axes = {
-        name: values * frequency % (2 * np.pi) if frequency else values
-        for name, values, frequency in zip(paths.names[:MOST_AXES], z, frequencies, strict=False)
-    }
-    axes["time"] = paths.windows.starts[None, :] + np.arange(WINDOW)[:, None]
-    for name, values in axes.items():
-        if (ratio := _spread_along(values.ravel(), squares, both.ravel(), found.threshold)) > 1.25:
-            model = "Polynomial(0)" if name == "time" else "Radial()"
-            yield (
-                f"The noise's strength changes with {name}, by a factor of {ratio:.2g}, but D "
-                f"was held constant. Learn it with diffusion=jaxthermo.models.{model} "
-                f"(--diffusion {'polynomial:0' if name == 'time' else 'radial'})."
-            )
-            return
-
-
-def _spread_along(
-    values: ByStep, squares: Float[np.ndarray, "estimates steps"], seen: ByStep, threshold: float
-) -> float:
-    """The largest sure ratio of variances between fifths of the data, in both estimates."""
-    known = values[seen > 0][::7]
-    if len(known) < 50:
-        return 1.0
-    cuts = np.quantile(known, np.arange(1, _PARTS) / _PARTS).astype(np.float32)
-    above = np.r_[seen[None], (values[None, :] > cuts[:, None]) * seen].astype(np.float32)
-    parts = -np.diff(above, axis=0, append=np.float32(0))
-    counts = parts.sum(axis=1)
-    parts, counts = parts[counts >= 30], counts[counts >= 30]
-    means = squares @ parts.T / counts
-    errors = np.sqrt(np.maximum(squares**2 @ parts.T / counts - means**2, 0) / counts)
-    high, low, each = means.argmax(axis=1), means.argmin(axis=1), np.arange(len(means))
-    gap, error = means[each, high] - means[each, low], errors[each, high] + errors[each, low]
-    ratios = means[each, high] / np.maximum(means[each, low], 1e-3 * means[each, high] + 1e-300)
-    return float(np.where(gap > threshold * error, ratios, 1).reshape(2, -1).min(0).max())
-
-
-@warning("wrong-diffusion")
-def wrong_diffusion(fit: LangevinResult) -> Sentences:
-    first, order = fit.solution.selection, fit.solution.order
-    seen = fit.paths.stream.states.diffusion_share * first.averages.spread(order)
-    ratios = np.einsum("rii->ri", seen) / np.diag(diffusions(fit.paths, first, order)[0])
-    off = np.abs(ratios[0] - 1) - 4 * first.averages.folds.stderr(ratios)
-    if off.max() >= 0.2:
-        yield (
-            f"The data show {ratios[0, off.argmax()]:.3g} times the given diffusion. Check its "
-            "units and that it is D, not 2D; or leave it unset."
-        )
-
-
-@warning("fast-relaxation")
+@warning(
+    "fast-relaxation",
+    explains=["memory", "jitter", "uneven-diffusion", "point-start", *IN_THE_RESULT],
+)
 def fast_relaxation(fit: LangevinResult) -> Sentences:
     if _paces(fit).max() > 0.6:
         yield (
@@ -100,9 +23,13 @@ def fast_relaxation(fit: LangevinResult) -> Sentences:
         )
 
 
-@warning("short-record")
+@warning("short-record", explains=["few-increments", *IN_THE_RESULT])
 def short_record(fit: LangevinResult) -> Sentences:
-    if fit.paths.adjoin and (explored := _paces(fit).min() * fit.paths.watched) < 20:
+    paths, found = fit.paths, fit.paths.residuals
+    # A driven angle forgets where it was by going round.
+    turns = np.abs(found.steps.sum(axis=(1, 2))) / found.present.sum() / (2 * np.pi)
+    turns = turns * paths.sample.frequencies[-paths.dim :]
+    if paths.adjoin and (explored := max(_paces(fit).min(), turns.min()) * paths.watched) < 20:
         yield (
             f"There is too little data for a steady state: the record spans about {explored:.0f} "
             "relaxation times, or the motion is not confined. The error is rough; record longer."
@@ -127,7 +54,7 @@ def few_increments(fit: LangevinResult) -> Sentences:
     yield from too_little_data(fit.paths.watched * dim, unknowns, "increments")
 
 
-@warning("point-start")
+@warning("point-start", explains=IN_THE_RESULT)
 def point_start(fit: LangevinResult) -> Sentences:
     times, _, skipped = fit.solution.selection.averages.bins
     if skipped.any():

@@ -120,6 +120,7 @@ def _fit(
     measurement_error: Annotated[
         bool | None, _option("Whether to correct for noise and blur.")
     ] = None,
+    mend: Annotated[bool | None, _option("Whether to undo leaps and filled gaps.")] = None,
     diffusion: Annotated[
         str | None, _option("Known D (one number, or one each), or a model.", "D")
     ] = None,

@@ -16,8 +16,8 @@ from jaxthermo._files import RESULT_FILES, require_room
 
 # Flags that are parsed from text, and that not every dynamics has.
 _CONSTANTS = ("period", "diffusion", "damping")
-_SETTINGS = ("model", "order", "stationary", "measurement_error", "seed", *_CONSTANTS)
-_UNUSED = {"overdamped": ("damping",), "jump": _CONSTANTS}
+_SETTINGS = ("model", "order", "stationary", "measurement_error", "mend", "seed", *_CONSTANTS)
+_UNUSED = {"overdamped": ("damping",), "jump": (*_CONSTANTS, "mend")}
 
 
 def fit_files(command: str, files: list[Path], out: Path, overwrite: bool, **flags: Any) -> None:

@@ -1,5 +1,6 @@
 """One cheap pass that finds where the points are."""
 
+import math
 from typing import NamedTuple
 
 import numpy as np
@@ -9,8 +10,9 @@ from jaxthermo._errors import InputError
 from jaxthermo.data.sources import Block, Source
 
 _LANDMARKS_PER_BLOCK = 2048
+_CACHED_VALUES = 2**17
 
-_Extremes = Float[np.ndarray, "2 columns"]
+_Extremes = Float[np.ndarray, "_extremes columns"]
 _Landmarks = Int[np.ndarray, "3 landmarks"]
 
 
@@ -24,6 +26,7 @@ class Survey(NamedTuple):
         steps: Number of steps between consecutive frames.
         lowest: Each column's least value.
         highest: Its greatest.
+        longest: Its longest step.
         landmarks: Track and frame of evenly spaced points, and how many each stands for.
     """
 
@@ -33,6 +36,7 @@ class Survey(NamedTuple):
     steps: int
     lowest: Float[np.ndarray, " columns"]
     highest: Float[np.ndarray, " columns"]
+    longest: Float[np.ndarray, " columns"]
     landmarks: _Landmarks
 
 
@@ -45,9 +49,10 @@ def survey(source: Source) -> Survey:
     tracks, begins, ends, counts = np.concatenate(runs, axis=1)
     firsts, lasts = np.zeros((2, tracks[-1] + 1), np.int64)
     firsts[tracks[::-1]], lasts[tracks] = begins[::-1], ends
-    totals, limits = np.bincount(tracks, counts).astype(np.int64), np.concatenate(extremes)
+    totals, limits = np.bincount(tracks, counts).astype(np.int64), np.stack(extremes)
     marks = np.concatenate(landmarks, axis=1)
-    return Survey(firsts, lasts, totals, sum(steps), limits.min(axis=0), limits.max(axis=0), marks)
+    lowest, (highest, longest) = limits[:, 0].min(axis=0), limits[:, 1:].max(axis=0)
+    return Survey(firsts, lasts, totals, sum(steps), lowest, highest, longest, marks)
 
 
 def _of_block(block: Block) -> tuple[Int[np.ndarray, "4 runs"], int, _Extremes, _Landmarks] | None:
@@ -74,7 +79,19 @@ def _of_block(block: Block) -> tuple[Int[np.ndarray, "4 runs"], int, _Extremes, 
         extremes, marks = _extremes(block.values[rows]), rows[::spacing]
     run = np.searchsorted(block.offsets, marks, side="right") - 1
     places = block.tracks[run], marks + (block.firsts - starts)[run], np.full(len(run), spacing)
-    return runs, int(steps), extremes, np.stack(places)
+    return runs, int(steps), np.r_[extremes, _longest(block)[None]], np.stack(places)
+
+
+def _longest(block: Block) -> Float[np.ndarray, " columns"]:
+    """In pieces that stay in the cache."""
+    longest, ends = np.zeros(block.values.shape[1]), block.offsets[1:] - 1
+    piece = max(_CACHED_VALUES // len(longest) // 256, 1) * 256
+    for first in range(0, len(block.values) - 1, piece):
+        steps = np.diff(block.values[first : first + piece + 1], axis=0)
+        steps[ends[slice(*np.searchsorted(ends, [first, first + len(steps)]))] - first] = 0
+        folded = np.abs(steps, out=steps).reshape(-1, math.gcd(len(steps), 256) * len(longest))
+        longest = np.fmax(longest, np.fmax.reduce(np.fmax.reduce(folded).reshape(-1, len(longest))))
+    return longest
 
 
 def _extremes(values: Float[np.ndarray, "rows columns"]) -> _Extremes:

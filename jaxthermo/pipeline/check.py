@@ -9,11 +9,11 @@ Sentences = Iterator[str]
 
 
 class Check(NamedTuple):
-    """A warning with its stable code, or a note with none; silent if `unless` has spoken."""
+    """A warning with its stable code, or a note with none, and the codes that it `explains`."""
 
     find: Callable[[Result], Sentences]
     code: str = ""
-    unless: str = ""
+    explains: tuple[str, ...] = ()
 
 
 class Findings(NamedTuple):
@@ -24,9 +24,11 @@ class Findings(NamedTuple):
     notes: tuple[str, ...]
 
 
-def warning(code: str, unless: str = "") -> Callable[[Callable[[Result], Sentences]], Check]:
-    """Make a function a warning. `unless` is the code of an earlier one that would explain it."""
-    return lambda find: Check(find, code, unless)
+def warning(
+    code: str, explains: Sequence[str] = ()
+) -> Callable[[Callable[[Result], Sentences]], Check]:
+    """Make a function a warning. Whenever it finds its cause, the symptoms go unsaid."""
+    return lambda find: Check(find, code, tuple(explains))
 
 
 def note(find: Callable[[Result], Sentences]) -> Check:
@@ -34,13 +36,12 @@ def note(find: Callable[[Result], Sentences]) -> Check:
 
 
 def check(result: Result, checks: Sequence[Check]) -> Findings:
-    """What the checks find, in their order."""
-    warnings, codes, notes = [], [], [*result.paths.notes]
-    for find, code, unless in checks:
-        for text in () if unless in codes else find(result):
-            if code:
-                warnings.append(text)
-                codes.append(code)
-            else:
-                notes.append(text)
-    return Findings(tuple(warnings), tuple(codes), tuple(notes))
+    """What the checks find, in their order, less what another finding explains."""
+    found = [(one, text) for one in checks for text in one.find(result)]
+    symptoms = {code for one, _ in found for code in one.explains}
+    causes = [(one.code, text) for one, text in found if one.code and one.code not in symptoms]
+    return Findings(
+        warnings=tuple(text for _, text in causes),
+        codes=tuple(code for code, _ in causes),
+        notes=(*result.paths.notes, *(text for one, text in found if not one.code)),
+    )

@@ -34,6 +34,7 @@ class Options:
     period: Period = None
     time_functions: TimeFunctions = None
     centred: bool = True
+    mend: bool = True
     seed: int = 0
 
     @classmethod
@@ -45,7 +46,7 @@ class Options:
         whole(self.seed, "seed", 0)
         if self.order is not None:
             object.__setattr__(self, "order", checked_order(self.order))
-        for name in ("stationary", "measurement_error", "centred"):
+        for name in ("stationary", "measurement_error", "centred", "mend"):
             value = getattr(self, name)
             if not isinstance(value, bool | np.bool_ | None):
                 raise InputError(f"{name} must be True, False or None, not {value!r}.")

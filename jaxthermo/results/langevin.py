@@ -20,8 +20,9 @@ from jaxthermo.data.sources import Source
 from jaxthermo.data.survey import survey
 from jaxthermo.dynamics.langevin.entropy import running_totals
 from jaxthermo.dynamics.langevin.exact import ExactLangevin, diffusions
+from jaxthermo.dynamics.langevin.mending import Rules, mend_alike
 from jaxthermo.dynamics.langevin.passes import stream_of
-from jaxthermo.dynamics.langevin.paths import LangevinResult
+from jaxthermo.dynamics.langevin.paths import LangevinResult, periods
 from jaxthermo.pipeline.check import Findings
 from jaxthermo.pipeline.options import time_step
 from jaxthermo.results.base import Fit
@@ -74,6 +75,11 @@ class LangevinFit(Fit):
         if first.plan.scheme.corrects_noise:
             noise[paths.moving] = np.sqrt(paths.residuals.offset[0].clip(0)) * paths.scale
         period = np.asarray(first.plan.options.period, object).tolist()
+        settings = {
+            "mend": first.plan.options.mend,
+            "mended": paths.flaws.rules.plain(),
+            **settings,
+        }
         return cls._of(
             result,
             findings,
@@ -180,6 +186,9 @@ class LangevinFit(Fit):
         found = survey(source)
         frames = source.frames or int(found.lasts.max()) + 1
         tracks = source.paths or len(found.counts)
+        if rules := self.settings.get("mended"):
+            period = periods(self.settings["period"], dim)
+            source = mend_alike(source, period, Rules.of(rules), dynamics.inertial)
         require_dense(tracks, frames, int(found.counts.sum()))
         first = found.firsts[found.counts > 0].min()
         self._check_times(first * self._step, found.lasts.max() * self._step)

@@ -37,7 +37,10 @@ def running_totals(
     totals: np.ndarray = np.zeros((tracks, windows, WINDOW), dtype)
     for batch, steps in _steps(stream, fields, step, held_out=False):
         real = batch.tracks >= 0
-        totals[batch.tracks[real], batch.starts[real] // WINDOW] = steps.swapaxes(1, 2)[real]
+        # A window comes in several rows if its track is broken there.
+        row = batch.tracks[real] * windows + batch.starts[real] // WINDOW
+        cells = (row[:, None] * WINDOW + np.arange(WINDOW)).ravel()
+        np.add.at(totals.reshape(-1), cells, steps.swapaxes(1, 2)[real].astype(dtype).ravel())
     totals = totals.reshape(tracks, -1)
     together = max(2**16 // totals.shape[1], 1)
     for first in range(0, tracks, together):

@@ -8,23 +8,21 @@ from jaxtyping import Float, Int
 from jaxthermo._errors import InputError
 from jaxthermo.currents.states import FrameStates
 from jaxthermo.data._inputs import real_array
+from jaxthermo.data.borders import passes_through
 from jaxthermo.data.chart import Chart, Rows
-from jaxthermo.data.layout import WINDOW, Layout, has_ensemble, lay_out
+from jaxthermo.data.layout import WINDOW, has_ensemble, lay_out
 from jaxthermo.data.sources import Source
-from jaxthermo.data.survey import Survey, survey
-from jaxthermo.data.tiles import Thinning
+from jaxthermo.data.survey import Survey
 from jaxthermo.data.trajectories import coordinate_names
+from jaxthermo.dynamics.langevin.mending import Flaws, excerpt_of, mend
 from jaxthermo.dynamics.langevin.residuals import Residuals, Windows, residuals
 from jaxthermo.models.embedding import Sample
 from jaxthermo.pipeline.options import Options, Period, time_step
 from jaxthermo.pipeline.prepare import steady_by_design
 from jaxthermo.pipeline.values import Paths, Result
 from jaxthermo.solvers.fields import Fields
-from jaxthermo.solvers.stream import Stream, sampled_rows
+from jaxthermo.solvers.stream import Stream
 
-_SAMPLE_HALO = 4
-_SAMPLE_POINTS = 200_000
-_SAMPLE_VALUES = 1_500_000
 _TYPICAL_STATES = 20_000
 
 
@@ -34,7 +32,9 @@ class ContinuousPaths(Paths):
 
     Attributes:
         stream: The data, as yet with all time in one bin.
-        recorded: The sampled windows as they were given; `windows` has their states.
+        recorded: The sampled windows in the user's units; `windows` has their states.
+        flaws: What was wrong with the frames, and what of it was mended.
+        passing: Whether tracks cross a field of view, though they seem to share a clock.
         sample: What a model needs to know of the states.
         dim: Number of coordinates that move.
     """
@@ -45,6 +45,8 @@ class ContinuousPaths(Paths):
     windows: Windows
     sample: Sample
     residuals: Residuals
+    flaws: Flaws
+    passing: bool
     dim: int
     coordinates: tuple[str, ...]
     length_unit: str
@@ -76,7 +78,10 @@ def prepare(
     """Check the paths, and gather what later choices need."""
     about = source.about
     dt = time_step(options.dt, about.dt if about else None)
-    period, found = _periods(options.period, source.dim), survey(source)
+    period = periods(options.period, source.dim)
+    excerpt = excerpt_of(source, period, options.seed)
+    source, excerpt, flaws = mend(source, excerpt, inertial, options.mend)
+    found, recorded = excerpt.survey, excerpt.rows
     if found.steps < 8 * source.dim:
         raise InputError(
             f"There are too few frames: {found.steps} steps between consecutive frames in "
@@ -90,10 +95,11 @@ def prepare(
     firsts, lasts = found.firsts[seen] - origin, found.lasts[seen] - origin
     clock = about.clock if about else "absolute"
     steady, reasons = steady_by_design(found.counts, firsts, lasts, options.stationary, clock)
-    recorded, starts = _sampled(source, layout, points)
+    passing = not steady and passes_through(excerpt)
+    steady |= passing and options.stationary is None
     chart = _chart(recorded, moving, period[moving], found)
     chart = chart.with_velocities(source.dim, dt) if inertial else chart
-    windows = Windows(states.of_rows(chart, recorded), starts - origin)
+    windows = Windows(states.of_rows(chart, recorded), excerpt.starts - origin, excerpt.tracks)
     if np.isnan(np.diff(windows.states, axis=1).sum(axis=2)).all():
         raise InputError("There are too few frames: velocities need three consecutive positions.")
     typical = windows.typical(_TYPICAL_STATES)[0]
@@ -119,13 +125,16 @@ def prepare(
         windows=windows,
         sample=sample,
         residuals=residuals(windows, sample, len(moving), steady),
+        flaws=flaws,
+        passing=passing,
         dim=len(moving),
         coordinates=(about.coordinates if about else ()) or coordinate_names(source.dim),
         length_unit=about.length_unit if about else "",
     )
 
 
-def _periods(period: Period, dim: int) -> Float[np.ndarray, " dim"]:
+def periods(period: Period, dim: int) -> Float[np.ndarray, " dim"]:
+    """Each coordinate's period; 0 where there is none."""
     if period is None:
         return np.zeros(dim)
     listed = [0 if p is None else p for p in np.ravel(period)] if np.ndim(period) else period
@@ -136,14 +145,6 @@ def _periods(period: Period, dim: int) -> Float[np.ndarray, " dim"]:
             f"period must be one positive number, or {dim} of them with None where there is none."
         )
     return np.broadcast_to(values, dim)
-
-
-def _sampled(source: Source, layout: Layout, points: int) -> tuple[Rows, Int[np.ndarray, " rows"]]:
-    wanted = min(_SAMPLE_POINTS, max(_SAMPLE_VALUES // source.dim, 40 * source.dim))
-    thinning = Thinning(min(1.0, wanted / points), 1)
-    rows, _, starts, _ = sampled_rows(source, layout, _SAMPLE_HALO, thinning, np.asarray)
-    rows[np.isnan(rows @ np.ones(rows.shape[2], rows.dtype))] = np.nan
-    return rows, starts
 
 
 def _chart(

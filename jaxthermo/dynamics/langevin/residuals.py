@@ -6,11 +6,11 @@ import numpy as np
 from jaxtyping import Float, Int
 
 from jaxthermo.data.layout import WINDOW
+from jaxthermo.dynamics.langevin.regression import unexplained
 from jaxthermo.models.embedding import Sample
 
 # Standard errors that count as sure; more coordinates give chance more tries.
 _SURE = 4.0
-MOST_AXES = 12
 
 Steps = Float[np.ndarray, "dim _frames rows"]
 Present = Float[np.ndarray, "_frames rows"]
@@ -19,10 +19,11 @@ Measured = Float[np.ndarray, "2 *lags dim"]
 
 
 class Windows(NamedTuple):
-    """Sampled runs of states in standard units, NaN where missing, and their first frames."""
+    """Sampled runs of states in standard units, NaN where missing; their first frames and tracks."""
 
     states: Float[np.ndarray, "rows frames state"]
     starts: Int[np.ndarray, " rows"]
+    tracks: Int[np.ndarray, " rows"]
 
     def typical(
         self, count: int
@@ -86,21 +87,16 @@ def residuals(windows: Windows, sample: Sample, dim: int, steady: bool) -> Resid
     z = np.ascontiguousarray(windows.states.T)
     steps = np.diff(z[-dim:], axis=1)
     present = ~np.isnan(steps.sum(axis=0))
-    steps, z = np.where(present, steps, 0), np.where(present, z[:, :-1], 0)
-    centre, spread = sample.states.mean(axis=0), sample.states.std(axis=0) + 1e-30
-    y = ((z - centre[:, None, None]) / spread[:, None, None])[sample.frequencies == 0]
-    angles = (z * sample.frequencies.astype(np.float32)[:, None, None])[sample.frequencies > 0]
-    columns = [np.ones_like(z[:1]), y, np.cos(angles), np.sin(angles)]
-    if not steady:
-        t = (windows.starts[None, :] + np.arange(steps.shape[1])[:, None]).astype(np.float32)
-        t = 2 * t[None] / t.max() - 1
-        columns += [column * power for column in columns for power in (t, t * t)]
-    if len(z) <= MOST_AXES:
-        columns += [y * y, y * y * y, np.cos(2 * angles), np.sin(2 * angles)]
-    design = (np.concatenate(columns) * present).reshape(-1, present.size).astype(float)
-    flat = steps.reshape(len(steps), -1)
-    theta = np.linalg.lstsq(design @ design.T, design @ flat.T, rcond=1e-10)[0]
-    kicks = (flat - theta.T @ design).astype(np.float32).reshape(steps.shape)
+    steps, kicks = np.where(present, steps, 0), np.zeros_like(steps)
+    # Windows overlap, and a repeated step must count once.
+    frame, row = np.nonzero(present)
+    times = windows.starts[row] + frame
+    order = np.lexsort((windows.tracks[row], times))
+    frame, row, times = frame[order], row[order], times[order]
+    new = (np.diff(times, prepend=times[0] - 1) != 0) | (np.diff(windows.tracks[row], prepend=-1) != 0)
+    once = np.s_[:, frame[new], row[new]]
+    left = unexplained(steps[once], z[once], sample, None if steady else times[new])
+    kicks[:, frame, row] = left[:, np.cumsum(new) - 1]
     seen = present.astype(np.float32)
     a, b, c = (steps[:, lag : lag + WINDOW] for lag in range(3))
     # The quadratic through lags 1 to 3, in a form with no squares of single steps.

@@ -1,0 +1,25 @@
+"""Groups of warnings that a deeper cause sets off. Each group holds the one before it."""
+
+# Whatever breaks the model can show in the result.
+IN_THE_RESULT = ("correction-failed", "orders-disagree", "negative-rate", "fluctuation-theorem")
+# Kicks that are not white seem to vary in strength, and give a wrong D, by which records are judged.
+IN_THE_DIFFUSION = (
+    *IN_THE_RESULT,
+    "two-populations",
+    "uneven-diffusion",
+    "wrong-diffusion",
+    "short-record",
+    "point-start",
+)
+# Frames that are not the true positions leave nothing of the kicks as it should be.
+IN_THE_KICKS = (
+    *IN_THE_DIFFUSION,
+    "noisy-accelerations",
+    "noise-dominates",
+    "uncorrected-noise",
+    "fast-relaxation",
+    "jitter",
+    "memory",
+    "huge-steps",
+    "negative-damping",
+)

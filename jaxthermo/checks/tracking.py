@@ -1,0 +1,118 @@
+"""Checks of what tracking software did to the paths."""
+
+import numpy as np
+from jaxtyping import Float
+
+from jaxthermo.checks.symptoms import IN_THE_KICKS, IN_THE_RESULT
+from jaxthermo.dynamics.langevin.mending import Flaws
+from jaxthermo.dynamics.langevin.paths import LangevinResult
+from jaxthermo.dynamics.langevin.residuals import Present, Steps
+from jaxthermo.pipeline.check import Sentences, warning
+
+
+def _count(number: int, noun: str) -> str:
+    return f"{number:,} {noun}{'s' * (number != 1)}"
+
+
+def _account(flaws: Flaws) -> str:
+    """All that was mended, in a sentence."""
+    fills, done = flaws.rules.fills, []
+    if rule := flaws.rules.leaps:
+        done.append(
+            f"cut {_count(flaws.leaps, 'leap')} of over {rule.least:.0f} standard deviations"
+            + f", and took off the offset that {flaws.shifted:,} of them left" * (flaws.shifted > 0)
+        )
+    if any(fills):
+        ways = ["by holding the last frame"] * bool(fills.held)
+        ways += ["by interpolating straight lines"] * bool(fills.straight)
+        done.append(
+            f"left out {_count(flaws.filled, 'point')} where gaps were filled {' or '.join(ways)}"
+        )
+    return f"The fit {'; it also '.join(done)}."
+
+
+@warning("mended", explains=["gaps"])
+def mended(fit: LangevinResult) -> Sentences:
+    if (flaws := fit.paths.flaws).rules.leaps or any(flaws.rules.fills):
+        yield (
+            f"The paths show tracking errors, which would bias D and the entropy. {_account(flaws)} "
+            "Single paths' entropies count only the steps that are left. If that motion is real, "
+            "keep it with mend=False (--no-mend)."
+        )
+
+
+@warning("swapped-identities", explains=["mended", "gaps", "trend", *IN_THE_KICKS])
+def swapped(fit: LangevinResult) -> Sentences:
+    flaws = fit.paths.flaws
+    if flaws.swaps:
+        yield (
+            f"Tracks swap identities: in {_count(flaws.swaps, 'leap')}, two of them trade places. "
+            f"{_account(flaws)} The rate stands if the particles are alike, but single paths' "
+            "entropies mix them; link the tracks again."
+        )
+    elif flaws.trades:
+        yield (
+            f"Coordinates swap identities: in {_count(flaws.trades, 'leap')}, they trade values. "
+            f"{_account(flaws)} The columns still mix particles, so unless those are alike, the "
+            "fields and the entropy are wrong; link the tracks again."
+        )
+
+
+@warning("field-of-view", explains=["trend", "point-start", *IN_THE_RESULT])
+def field_of_view(fit: LangevinResult) -> Sentences:
+    if fit.paths.passing:
+        yield (
+            "Tracks begin and end at the edge of a field of view, so they are no repeats of a "
+            "protocol, and their spreading from the edge would pass for dissipation. "
+        ) + (
+            "They were pooled as a steady state; if they do share a clock, give stationary=False."
+            if fit.paths.steady
+            else "Leave stationary unset, to pool them as a steady state."
+        )
+
+
+@warning("median-filter", explains=["moving-average", *IN_THE_KICKS])
+def median_filter(fit: LangevinResult) -> Sentences:
+    if share := fit.paths.flaws.plateaus:
+        yield (
+            f"The paths were smoothed by a median filter: their turning points are flat, and "
+            f"{share:.0%} of the steps are exactly zero. That makes D too low and the entropy "
+            "wrong; fit the unfiltered positions."
+        )
+
+
+@warning("moving-average", explains=IN_THE_KICKS)
+def moving_average(fit: LangevinResult) -> Sentences:
+    """A kick enters an average at one frame and leaves it at another, with the opposite sign."""
+    kicks, present = fit.paths.residuals.kicks, fit.paths.residuals.present
+    width = _echo(np.diff(kicks, axis=1), present[1:] * present[:-1])
+    if not width and fit.paths.stream.states.kick_correlation:
+        width = _echo(kicks, present)
+    if width:
+        yield (
+            f"The paths were smoothed by a filter like a moving average of {width} frames, or were "
+            "interpolated. That makes D too low and the entropy too high; fit the unfiltered "
+            f"positions, or keep one frame in {width} (--every {width})."
+        )
+
+
+def _echo(values: Steps, present: Present) -> int:
+    """The lag of a sharp anticorrelation that no later lag repeats, as an oscillation's would."""
+    found, errors = _autocorrelation(values[:8] * present, present)
+    for lag in range(2, len(found) - 1):
+        dip, error = (found[lag - 1] + found[lag + 1]) / 2 - found[lag], errors[lag + 1]
+        later = (np.abs(found) - 3 * errors)[lag + 2 :].max(initial=0)
+        if min(dip, 0.05 - found[lag]) > max(0.28, 6 * error) and later < -found[lag] / 2:
+            return lag
+    return 0
+
+
+def _autocorrelation(values: Steps, present: Present) -> Float[np.ndarray, "2 lags"]:
+    """Averaged over the coordinates, with the error that white noise would have."""
+    cap = (4 * np.abs(values).sum(axis=(1, 2)) / max(present.sum(), 1))[:, None, None] + 1e-30
+    scaled = (values / cap).clip(-1, 1)
+    sums, pairs = (scaled @ scaled.mT).mean(axis=0), present @ present.T
+    lags = range(len(pairs) - 1)
+    counts = np.array([np.trace(pairs, lag) for lag in lags]) + 1e-9
+    means = np.array([np.trace(sums, lag) for lag in lags]) / counts
+    return np.stack([means / (means[0] + 1e-30), counts**-0.5])

@@ -1,0 +1,72 @@
+"""Windows of the paths as they were recorded, few enough to keep in memory."""
+
+from typing import NamedTuple
+
+import numpy as np
+from jaxtyping import Float, Int
+
+from jaxthermo.data.chart import Rows
+from jaxthermo.data.layout import WINDOW
+from jaxthermo.data.survey import Survey
+
+ByCoordinate = Float[np.ndarray, " dim"]
+Vectors = Float[np.ndarray, "*_points dim"]
+
+_ENOUGH = 20_000
+
+
+class Excerpt(NamedTuple):
+    """Rows of consecutive frames, NaN where missing, and the survey of all the data.
+
+    Attributes:
+        tracks: Each row's track; `starts` has its first frame.
+        period: Of each coordinate; 0 where there is none.
+    """
+
+    rows: Rows
+    tracks: Int[np.ndarray, " rows"]
+    starts: Int[np.ndarray, " rows"]
+    period: ByCoordinate
+    survey: Survey
+
+    @property
+    def positions(self) -> Rows:
+        return self.rows[..., : len(self.period)]
+
+    @property
+    def extent(self) -> ByCoordinate:
+        return (self.survey.highest - self.survey.lowest)[: len(self.period)]
+
+    def differences(self, order: int) -> Vectors:
+        """The steps (order 1) or their changes (order 2) that were seen, each once."""
+        found = differences(self.positions[:, : WINDOW + order], self.period, order)
+        found = found.reshape(-1, len(self.period))
+        return found[~np.isnan(found[:, 0])]
+
+
+def differences(x: Rows, period: ByCoordinate, order: int = 1) -> Rows:
+    """Along the frames; an angle takes the shortest way."""
+    steps = np.diff(x, axis=-2)
+    for axis in np.flatnonzero(period):
+        steps[..., axis] -= period[axis] * np.round(steps[..., axis] / period[axis])
+    return np.diff(steps, order - 1, axis=-2)
+
+
+def few(values: Vectors) -> Vectors:
+    """Enough of them for a quantile; an odd stride visits every frame of a window."""
+    return values[:: len(values) // _ENOUGH | 1]
+
+
+def typical_size(values: Vectors) -> ByCoordinate:
+    """The standard deviation about 0, unmoved by exact zeros and by a few huge values.
+
+    It is infinite for a coordinate that has only zeros, so that nothing counts as large there.
+    """
+    sizes = (column[column > 0] for column in np.abs(few(values)).T)
+    return np.array([np.quantile(size, 0.683) if len(size) else np.inf for size in sizes], float)
+
+
+def largest(values: Vectors) -> Float[np.ndarray, "*_points"]:
+    """The greatest magnitude among the coordinates."""
+    # NumPy reduces a short last axis slowly.
+    return np.abs(np.moveaxis(values, -1, 0), order="C").max(axis=0, initial=0)

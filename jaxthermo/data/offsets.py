@@ -1,0 +1,135 @@
+"""Tell whether a track is displaced after a leap, and by how much.
+
+A tracker may go on with an offset, or may have found a true position again. The drift tells which:
+it depends on the true position, and so explains the steps best once the offset is taken off.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+from jaxtyping import Bool, Float, Int
+
+from jaxthermo.data.breaks import Offsets, latest
+from jaxthermo.data.excerpt import ByCoordinate, Excerpt, Vectors, differences
+from jaxthermo.data.layout import WINDOW, has_ensemble
+from jaxthermo.data.leaps import Leaps
+
+# A difference of log likelihood that counts as sure.
+_SURE = 6.0
+_SWEEPS = 3
+_MOST_CURVED = 8
+
+Columns = Float[np.ndarray, "points _columns"]
+
+
+class _Kicks(NamedTuple):
+    """Kicks in standard deviations, sorted by the leap that they follow.
+
+    Attributes:
+        x: Where each began, in the same units.
+        clock: Functions of time by which the drift may change.
+        speeds: The step before, if there is inertia.
+    """
+
+    values: Vectors
+    x: Vectors
+    clock: Columns
+    speeds: Columns
+    leap: Int[np.ndarray, " points"]
+
+
+class _Drift(NamedTuple):
+    """A regression of the kicks on position."""
+
+    centre: ByCoordinate
+    gain: ByCoordinate
+    periodic: Bool[np.ndarray, " dim"]
+    weights: Float[np.ndarray, "features dim"]
+
+    @classmethod
+    def of(cls, kicks: _Kicks, offsets: Offsets, period: ByCoordinate) -> tuple["_Drift", float]:
+        """The best one with these offsets taken off, and its negative log likelihood."""
+        x = kicks.x - np.pad(offsets, ((0, 1), (0, 0)))[kicks.leap]
+        gain = 1 / np.where(period > 0, period / (2 * np.pi), x.std(axis=0) + 1)
+        drift = cls(x.mean(axis=0), gain, period > 0, np.empty(0))
+        design = drift.features(kicks, x)
+        weights = np.linalg.lstsq(design.T @ design, design.T @ kicks.values, rcond=1e-12)[0]
+        return drift._replace(weights=weights), ((kicks.values - design @ weights) ** 2).sum() / 2
+
+    def features(self, kicks: _Kicks, x: Vectors) -> Columns:
+        z = (x - self.centre) * self.gain
+        y, angles = z[:, ~self.periodic], z[:, self.periodic]
+        linear = np.hstack([np.ones((len(z), 1)), y, np.cos(angles), np.sin(angles)])
+        columns = [linear, kicks.speeds, *(linear * power[:, None] for power in kicks.clock.T)]
+        if z.shape[1] <= _MOST_CURVED:
+            columns += [y * y, y * y * y, np.cos(2 * angles), np.sin(2 * angles)]
+        return np.hstack(columns)
+
+    def errors(self, kicks: _Kicks, offset: ByCoordinate) -> Float[np.ndarray, " values"]:
+        return (kicks.values - self.features(kicks, kicks.x - offset) @ self.weights).ravel()
+
+
+def find_offsets(
+    excerpt: Excerpt, leaps: Leaps, scale: ByCoordinate, order: int, displaced: bool | None
+) -> tuple[Offsets, bool]:
+    """The offset after each leap, and whether leaps displace a track as a rule.
+
+    `excerpt` is of the broken tracks. The rule is found from the data if `displaced` is None.
+    """
+    scale = np.where(np.isinf(scale), 1, scale)
+    kicks, period = _kicks(excerpt, leaps, scale, order), excerpt.period / scale
+    leaps, none = leaps._replace(jumps=leaps.jumps / scale), np.zeros_like(leaps.jumps)
+    totals = np.cumsum(leaps.jumps, axis=0)
+    joined = totals - (totals - leaps.jumps)[np.searchsorted(leaps.tracks, leaps.tracks)]
+    if len(kicks.x) < 20 * len(scale):
+        return (joined if displaced else none) * scale, bool(displaced)
+    if displaced is None:
+        # Where the drift cannot tell, position hardly matters, and a joined track is the likelier.
+        costs = [_Drift.of(kicks, offsets, period)[1] for offsets in (joined, none)]
+        displaced = bool(costs[0] < costs[1] + _SURE / 2)
+    offsets = joined if displaced else none
+    for _ in range(_SWEEPS):
+        offsets = _sweep(kicks, leaps, _Drift.of(kicks, offsets, period)[0], displaced)
+    return offsets * scale, displaced
+
+
+def _kicks(excerpt: Excerpt, leaps: Leaps, scale: ByCoordinate, order: int) -> _Kicks:
+    x = excerpt.positions[:, : WINDOW + order].astype(float)
+    values = differences(x, excerpt.period, order) / scale
+    row, frame = np.nonzero(~np.isnan(values[..., 0]))
+    times = excerpt.starts[row] + frame
+    leap = latest(leaps, excerpt.survey, excerpt.tracks[row], times)
+    t = (times - times.min(initial=2**62)) / max(np.ptp(excerpt.starts) + WINDOW, 1) * 2 - 1
+    kicks = _Kicks(
+        values[row, frame],
+        x[row, frame + order - 1] / scale,
+        t[:, None] ** np.arange(1, 4 if has_ensemble(excerpt.survey.counts) else 1)[None],
+        (differences(x, excerpt.period)[row, frame] / scale)[:, : len(scale) * (order - 1)],
+        leap,
+    )
+    return _Kicks(*(part[np.argsort(leap, kind="stable")] for part in kicks))
+
+
+def _sweep(kicks: _Kicks, leaps: Leaps, drift: _Drift, displaced: bool) -> Offsets:
+    """A Kalman filter along each track: a leap hides one kick, whose error would add up."""
+    offsets, eye = np.zeros_like(leaps.jumps), np.eye(leaps.jumps.shape[1])
+    ends = np.searchsorted(leaps.tracks, leaps.tracks, side="right")
+    lasting = np.flatnonzero(leaps.jumps.any(axis=1))
+    doubt, track = 0 * eye, -1
+    for leap, stop in zip(lasting, np.r_[lasting[1:], len(ends)], strict=True):
+        stop = min(stop, ends[leap])
+        own = _Kicks(*(part[slice(*np.searchsorted(kicks.leap, [leap, stop]))] for part in kicks))
+        earlier = (offsets[leap - 1], doubt) if leaps.tracks[leap] == track else (0, 0)
+        guess, doubt, track = earlier[0] + leaps.jumps[leap], earlier[1] + eye, leaps.tracks[leap]
+        errors, as_recorded = drift.errors(own, guess), drift.errors(own, 0 * guess)
+        gained = (as_recorded @ as_recorded - errors @ errors) / 2
+        is_back = (guess**2 < 9 * np.diag(doubt)).all() and gained < _SURE
+        if is_back or gained < (-_SURE if displaced else 2 * _SURE):
+            doubt = 0 * eye
+            continue
+        if len(eye) <= _MOST_CURVED:
+            slopes = np.stack([drift.errors(own, guess + step) - errors for step in eye])
+            doubt = np.linalg.inv(np.linalg.inv(doubt) + slopes @ slopes.T)
+            guess = guess - doubt @ slopes @ errors
+        offsets[leap:stop] = guess
+    return offsets

@@ -1,0 +1,91 @@
+"""Take the drift out of sampled steps, so that neither a force nor a protocol passes for noise."""
+
+from collections.abc import Iterator
+from itertools import combinations_with_replacement, islice, pairwise
+
+import numpy as np
+from jaxtyping import Float, Int
+
+from jaxthermo.models.embedding import Sample
+
+_MOST_CURVED, _MOST_COUPLED = 12, 3
+_MOST_SHAPES = 24
+_MOST_FRAMES = 2048
+_FEWEST_PATHS, _PATHS_PER_TERM, _MOST_TERMS = 8, 4, 24
+
+Columns = Float[np.ndarray, "_columns points"]
+Column = Float[np.ndarray, " points"]
+
+
+def unexplained(
+    steps: Float[np.ndarray, "dim points"],
+    states: Float[np.ndarray, "state points"],
+    sample: Sample,
+    times: Int[np.ndarray, " points"] | None,
+) -> Float[np.ndarray, "dim points"]:
+    """The steps less a regression on their states, and on their rising `times` if those are given.
+
+    The simplest terms are fitted in each frame anew, since a protocol may change at once.
+    """
+    centre, spread = sample.states.mean(axis=0), sample.states.std(axis=0) + 1e-30
+    y = ((states - centre[:, None]) / spread[:, None])[sample.frequencies == 0]
+    angles = (states * sample.frequencies.astype(np.float32)[:, None])[sample.frequencies > 0]
+    linear = [np.ones_like(states[0]), *y, *np.cos(angles), *np.sin(angles)]
+    # Each term biases the correlations by about 1 / points, against an error of 1 / √points.
+    shapes = [*islice(_shapes(y, angles), min(int(steps.shape[1] ** 0.5 / 3), _MOST_SHAPES))]
+    curved = [*y**2, *y * y**2, *np.cos(2 * angles), *np.sin(2 * angles)]
+    columns = linear + curved * (len(states) <= _MOST_CURVED) + shapes
+    if times is None:
+        return _left(np.array(columns, float), steps)
+    t = (2 * (times - times.min()) / max(np.ptp(times), 1) - 1).astype(np.float32)
+    local, columns = (
+        len(columns),
+        columns + [term * power for term in linear for power in (t, t * t)],
+    )
+    both = np.array([*steps, *columns], float)
+    gain = _by_frame(both, len(steps), local, times)
+    return _left(both[len(steps) :], both[: len(steps)]) * gain
+
+
+def _shapes(y: Columns, angles: Columns) -> Iterator[Column]:
+    """Finer terms, which few dimensions can afford: couplings, then ever higher harmonics."""
+    if len(y) + len(angles) > _MOST_COUPLED:
+        return
+    factors = [*y, *np.cos(angles), *np.sin(angles)]
+    for degree in (2, 3) if len(y) + len(angles) > 1 else ():
+        for chosen in combinations_with_replacement(range(len(factors)), degree):
+            if len(set(chosen)) > 1:
+                yield np.prod([factors[i] for i in chosen], axis=0)
+    bent = np.arctan(y / 1.5)
+    for harmonic in range(3, 13):
+        for phase in (*angles * harmonic, *bent * 2 * (harmonic - 2)):
+            yield from (np.cos(phase), np.sin(phase))
+
+
+def _left(design: Columns, targets: Columns) -> Columns:
+    weights = np.linalg.lstsq(design @ design.T, design @ targets.T, rcond=1e-10)[0]
+    return targets - weights.T @ design
+
+
+def _by_frame(
+    both: Columns,
+    dim: int,
+    terms: int,
+    times: Int[np.ndarray, " points"],
+) -> Column:
+    """Project the first terms out of `both` in place, and return what restores each variance.
+
+    A frame's fit knows nothing of later kicks, so however few its paths, it correlates none.
+    """
+    edges, gain = np.flatnonzero(np.r_[1, np.diff(times), 1]), np.ones(len(times))
+    for first, stop in pairwise(edges if len(edges) <= _MOST_FRAMES else ()):
+        part, paths = both[:, first:stop], stop - first
+        if paths < _FEWEST_PATHS:
+            continue
+        design = part[dim : dim + min(paths // _PATHS_PER_TERM, terms, _MOST_TERMS)]
+        levels, axes = np.linalg.eigh(design @ design.T)
+        kept = levels > 1e-9 * levels[-1]
+        basis = (axes[:, kept] / np.sqrt(levels[kept])).T @ design
+        part -= part @ basis.T @ basis
+        gain[first:stop] = np.maximum(1 - (basis**2).sum(axis=0), 1e-6) ** -0.5
+    return gain
