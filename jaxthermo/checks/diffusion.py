@@ -15,7 +15,7 @@ from jaxthermo.pipeline.options import is_model
 
 _MOST_AXES = 12
 _PARTS, _FINE_PARTS = 5, 12
-_STRETCH = 8
+_STRETCH, _ROUNDS = 8, 4
 
 ByStep = Float[np.ndarray, " steps"]
 Labels = Int[np.ndarray, " steps"]
@@ -62,19 +62,28 @@ def two_populations(fit: LangevinResult) -> Sentences:
     owners = np.repeat(np.unique(paths.windows.tracks, return_inverse=True)[1], WINDOW // _STRETCH)
     if not (plain := _between_tracks(squares, stretches, owners)).variance:
         return
-    for values in (axis[seen] for axis in _axes(paths).values()):
-        parts = np.searchsorted(
-            np.quantile(values, np.arange(1, _FINE_PARTS) / _FINE_PARTS), values
-        )
-        means = np.bincount(parts, squares) / np.bincount(parts).clip(1)
-        squares = squares / (means[parts] + 1e-30)
-    if _between_tracks(squares, stretches, owners).variance > 0.4 * plain.variance:
+    local = _local_strength(squares, owners[stretches], [axis[seen] for axis in _axes(paths).values()])
+    if _between_tracks(squares / local, stretches, owners).variance > 0.4 * plain.variance:
         share, ratio = _two_groups(plain.strengths)
         yield (
             f"The tracks are not one population: about {share:.0%} of them have a D that is "
             f"{ratio:.2g} times the others'. One D was fitted to all, which biases the entropy; "
             "sort the tracks by their mean squared step, and fit each group apart."
         )
+
+
+def _local_strength(squares: ByStep, tracks: Labels, axes: list[ByStep]) -> ByStep:
+    """The factor that place and time explain, beside one for each track.
+
+    They are fitted in turn and the tracks last, so that what either could explain goes to place.
+    """
+    levels = np.arange(1, _FINE_PARTS) / _FINE_PARTS
+    groups = [np.searchsorted(np.quantile(axis[::7], levels), axis) for axis in axes]
+    left, local = squares, np.ones_like(squares)
+    for labels in [*groups, tracks] * _ROUNDS:
+        factor = (np.bincount(labels, left) / np.bincount(labels).clip(1) + 1e-6)[labels]
+        left, local = left / factor, local * (1 if labels is tracks else factor)
+    return local
 
 
 class _Tracks(NamedTuple):

@@ -85,9 +85,15 @@ def noise_dominates(fit: LangevinResult) -> Sentences:
 def uncorrected_noise(fit: LangevinResult) -> Sentences:
     expected = _corrected(fit) or fit.paths.stream.states.kick_correlation
     if not expected and fit.paths.residuals.shows_measurement_error():
+        cure = "leave measurement_error unset, or record longer paths"
+        if fit.paths.residuals.rugged:
+            cure = (
+                "the force changes too much within a few frames for a sure correction, so give D "
+                "if it is known, or compare with measurement_error=True"
+            )
         yield (
-            "The steps show localisation noise or motion blur that was not corrected for, so D "
-            "and the entropy are biased; leave measurement_error unset, or record longer paths."
+            "The steps show localisation noise or motion blur that was not corrected for. Noise "
+            f"makes D too high and the entropy too low, and blur does the opposite; {cure}."
         )
 
 

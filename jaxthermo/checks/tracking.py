@@ -6,7 +6,7 @@ from jaxtyping import Float
 from jaxthermo.checks.symptoms import IN_THE_KICKS, IN_THE_RESULT
 from jaxthermo.dynamics.langevin.mending import Flaws
 from jaxthermo.dynamics.langevin.paths import LangevinResult
-from jaxthermo.dynamics.langevin.residuals import Present, Steps
+from jaxthermo.dynamics.langevin.residuals import Present, Residuals, Steps
 from jaxthermo.pipeline.check import Sentences, warning
 
 
@@ -15,7 +15,7 @@ def _count(number: int, noun: str) -> str:
 
 
 def _account(flaws: Flaws) -> str:
-    """All that was mended, in a sentence."""
+    """All that was mended, in a sentence with a space after it."""
     fills, done = flaws.rules.fills, []
     if rule := flaws.rules.leaps:
         done.append(
@@ -28,14 +28,14 @@ def _account(flaws: Flaws) -> str:
         done.append(
             f"left out {_count(flaws.filled, 'point')} where gaps were filled {' or '.join(ways)}"
         )
-    return f"The fit {'; it also '.join(done)}."
+    return f"The fit {'; it also '.join(done)}. " if done else ""
 
 
 @warning("mended", explains=["gaps"])
 def mended(fit: LangevinResult) -> Sentences:
     if (flaws := fit.paths.flaws).rules.leaps or any(flaws.rules.fills):
         yield (
-            f"The paths show tracking errors, which would bias D and the entropy. {_account(flaws)} "
+            f"The paths show tracking errors, which would bias D and the entropy. {_account(flaws)}"
             "Single paths' entropies count only the steps that are left. If that motion is real, "
             "keep it with mend=False (--no-mend)."
         )
@@ -47,15 +47,28 @@ def swapped(fit: LangevinResult) -> Sentences:
     if flaws.swaps:
         yield (
             f"Tracks swap identities: in {_count(flaws.swaps, 'leap')}, two of them trade places. "
-            f"{_account(flaws)} The rate stands if the particles are alike, but single paths' "
+            f"{_account(flaws)}The rate stands if the particles are alike, but single paths' "
             "entropies mix them; link the tracks again."
         )
-    elif flaws.trades:
+    elif flaws.trades or _trade_strengths(fit.paths.residuals):
+        seen = "their steps trade sizes from time to time"
+        if flaws.trades:
+            seen = f"they trade values in {_count(flaws.trades, 'leap')}"
         yield (
-            f"Coordinates swap identities: in {_count(flaws.trades, 'leap')}, they trade values. "
-            f"{_account(flaws)} The columns still mix particles, so unless those are alike, the "
-            "fields and the entropy are wrong; link the tracks again."
+            f"Coordinates swap identities: {seen}. {_account(flaws)}The columns mix particles, so "
+            "unless those are alike, the fields and the entropy are wrong; link the tracks again."
         )
+
+
+def _trade_strengths(found: Residuals) -> bool:
+    """Whether two coordinates take turns at having the stronger kicks."""
+    whole = found.present.all(axis=0)
+    if len(found.kicks) < 2 or whole.sum() < 100:
+        return False
+    logs = np.log((found.kicks[:12, :, whole] ** 2).mean(axis=1) + 1e-30)
+    logs -= logs.mean(axis=1, keepdims=True)
+    logs /= logs.std(axis=1, keepdims=True) + 1e-30
+    return bool((logs @ logs.T).min() / whole.sum() < -0.3 - 2 / np.sqrt(whole.sum()))
 
 
 @warning("field-of-view", explains=["trend", "point-start", *IN_THE_RESULT])

@@ -7,7 +7,7 @@ import numpy as np
 from jaxtyping import Bool, Float, Int
 from scipy.spatial import KDTree
 
-from jaxthermo.data.excerpt import ByCoordinate, largest
+from jaxthermo.data.excerpt import ByCoordinate, largest, shortest
 from jaxthermo.data.leaps import Leaps
 from jaxthermo.data.sources import Block, Source
 from jaxthermo.data.survey import Survey
@@ -54,14 +54,14 @@ def _broken(block: Block, found: Survey, leaps: Leaps, offsets: Offsets) -> Bloc
     return Block(values[: edges[-1]], edges, frames[heads], block.tracks[run[heads]], owned)
 
 
-def swapped_tracks(leaps: Leaps, scale: ByCoordinate) -> Bool[np.ndarray, " leaps"]:
+def swapped_tracks(leaps: Leaps, scale: ByCoordinate, period: ByCoordinate) -> Bool[np.ndarray, " leaps"]:
     """Where two tracks leap in one frame, each to where the other was."""
     lasting, swapped = np.flatnonzero(leaps.jumps.any(axis=1)), np.zeros(len(leaps.jumps), bool)
     if len(lasting) > 1:
-        jumps, origins = leaps.jumps[lasting] / scale, leaps.origins[lasting] / scale
+        jumps, origins = leaps.jumps[lasting] / scale, leaps.origins[lasting]
         when = 2 * _MATCH * (leaps.befores[lasting] - leaps.befores.min())
         distance, other = KDTree(np.c_[when, jumps]).query(np.c_[when, -jumps], p=np.inf)
-        miss = largest(origins + jumps - origins[other])
+        miss = largest(shortest(origins + leaps.jumps[lasting] - origins[other], period) / scale)
         swapped[lasting] = (distance < _MATCH) & (miss < np.maximum(largest(jumps) / 2, _MATCH))
     return swapped
 

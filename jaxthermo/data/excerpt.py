@@ -44,12 +44,16 @@ class Excerpt(NamedTuple):
         return found[~np.isnan(found[:, 0])]
 
 
-def differences(x: Rows, period: ByCoordinate, order: int = 1) -> Rows:
-    """Along the frames; an angle takes the shortest way."""
-    steps = np.diff(x, axis=-2)
+def shortest(steps: Vectors, period: ByCoordinate) -> Vectors:
+    """Make angles take the shortest way round, in place."""
     for axis in np.flatnonzero(period):
         steps[..., axis] -= period[axis] * np.round(steps[..., axis] / period[axis])
-    return np.diff(steps, order - 1, axis=-2)
+    return steps
+
+
+def differences(x: Rows, period: ByCoordinate, order: int = 1) -> Rows:
+    """Along the frames."""
+    return np.diff(shortest(np.diff(x, axis=-2), period), order - 1, axis=-2)
 
 
 def few(values: Vectors) -> Vectors:

@@ -18,6 +18,7 @@ from jaxthermo.data.excerpt import (
     differences,
     few,
     largest,
+    shortest,
     typical_size,
 )
 from jaxthermo.data.sources import Block, Source
@@ -131,8 +132,7 @@ def _of_block(block: Block, excerpt: Excerpt, rule: LeapRule, order: int) -> Lea
 
     span = (frames[after] - frames[before])[:, None]
     pace = centre if order == 1 else (speeds[first] + speeds[after]) / 2
-    moves = differences(np.stack([x[before], x[after]], axis=1), excerpt.period)[:, 0]
-    jumps = moves - span * pace
+    jumps = shortest(x[after] - x[before], excerpt.period) - span * pace
     lasts = largest(jumps / scale / span ** (order - 0.5)) > _ECHO * _THRESHOLDS[0]
     # Too few frames at an end of a track are the stray ones, whichever way the leap went.
     tracks, head, tail = block.tracks[run[first]], before + 1 - opening, closing - after

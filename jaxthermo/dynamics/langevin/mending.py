@@ -113,7 +113,7 @@ def _joined(
     # A few matches among many leaps are chance.
     swaps, trades = (
         matched * (matched.sum() >= 0.4 * lasting.sum())
-        for matched in (swapped_tracks(leaps, scale), swapped_columns(leaps, scale))
+        for matched in (swapped_tracks(leaps, scale, excerpt.period), swapped_columns(leaps, scale))
     )
     offsets, displaced = np.zeros_like(leaps.jumps), flaws.rules.displaced
     mended = broken(source, found, leaps, offsets)

@@ -10,10 +10,12 @@ from jaxthermo.models.embedding import Sample
 
 _MOST_CURVED, _MOST_COUPLED = 12, 3
 _MOST_SHAPES = 24
+_RUGGED = 1.4
 _MOST_FRAMES = 2048
 _FEWEST_PATHS, _PATHS_PER_TERM, _MOST_TERMS = 8, 4, 24
 
 Columns = Float[np.ndarray, "_columns points"]
+Gram = Float[np.ndarray, "columns columns"]
 Column = Float[np.ndarray, " points"]
 
 
@@ -22,10 +24,11 @@ def unexplained(
     states: Float[np.ndarray, "state points"],
     sample: Sample,
     times: Int[np.ndarray, " points"] | None,
-) -> Float[np.ndarray, "dim points"]:
+) -> tuple[Float[np.ndarray, "dim points"], bool]:
     """The steps less a regression on their states, and on their rising `times` if those are given.
 
     The simplest terms are fitted in each frame anew, since a protocol may change at once.
+    Also returned is whether the drift is rugged: its finest terms explain much of the steps.
     """
     centre, spread = sample.states.mean(axis=0), sample.states.std(axis=0) + 1e-30
     y = ((states - centre[:, None]) / spread[:, None])[sample.frequencies == 0]
@@ -35,16 +38,16 @@ def unexplained(
     shapes = [*islice(_shapes(y, angles), min(int(steps.shape[1] ** 0.5 / 3), _MOST_SHAPES))]
     curved = [*y**2, *y * y**2, *np.cos(2 * angles), *np.sin(2 * angles)]
     columns = linear + curved * (len(states) <= _MOST_CURVED) + shapes
+    both, dim = np.array([*steps, *columns], float), len(steps)
+    gram = both @ both.T
+    coarse, fine = (_variances(gram[:size, :size], dim) for size in (len(both) - len(shapes), len(both)))
+    rugged = bool((coarse > _RUGGED * fine).any())
     if times is None:
-        return _left(np.array(columns, float), steps)
-    t = (2 * (times - times.min()) / max(np.ptp(times), 1) - 1).astype(np.float32)
-    local, columns = (
-        len(columns),
-        columns + [term * power for term in linear for power in (t, t * t)],
-    )
-    both = np.array([*steps, *columns], float)
-    gain = _by_frame(both, len(steps), local, times)
-    return _left(both[len(steps) :], both[: len(steps)]) * gain
+        return _left(both, gram, dim), rugged
+    t = 2 * (times - times[0]) / max(times[-1] - times[0], 1) - 1
+    both = np.r_[both, [term * power for term in linear for power in (t, t * t)]]
+    gain = _by_frame(both, dim, len(columns), times)
+    return _left(both, both @ both.T, dim) * gain, rugged
 
 
 def _shapes(y: Columns, angles: Columns) -> Iterator[Column]:
@@ -62,9 +65,17 @@ def _shapes(y: Columns, angles: Columns) -> Iterator[Column]:
             yield from (np.cos(phase), np.sin(phase))
 
 
-def _left(design: Columns, targets: Columns) -> Columns:
-    weights = np.linalg.lstsq(design @ design.T, design @ targets.T, rcond=1e-10)[0]
-    return targets - weights.T @ design
+def _weights(gram: Gram, dim: int) -> Float[np.ndarray, "terms dim"]:
+    """The first `dim` columns are regressed on the rest."""
+    return np.linalg.lstsq(gram[dim:, dim:], gram[dim:, :dim], rcond=1e-10)[0]
+
+
+def _variances(gram: Gram, dim: int) -> Float[np.ndarray, " dim"]:
+    return np.diag(gram[:dim, :dim] - gram[:dim, dim:] @ _weights(gram, dim))
+
+
+def _left(both: Columns, gram: Gram, dim: int) -> Columns:
+    return both[:dim] - _weights(gram, dim).T @ both[dim:]
 
 
 def _by_frame(

@@ -44,6 +44,7 @@ class Residuals(NamedTuple):
         correlations: Of the kicks, at lags 1 to 3.
         offset: Half the mean squared displacement, extrapolated to lag 0. That is the variance of
             localisation noise, less D·exposure/3 for motion blur.
+        rugged: Whether the drift changes within a few steps, the reach of a correction for noise.
     """
 
     steps: Steps
@@ -51,6 +52,7 @@ class Residuals(NamedTuple):
     present: Present
     correlations: Measured
     offset: Measured
+    rugged: bool
 
     @property
     def threshold(self) -> float:
@@ -95,13 +97,13 @@ def residuals(windows: Windows, sample: Sample, dim: int, steady: bool) -> Resid
     frame, row, times = frame[order], row[order], times[order]
     new = (np.diff(times, prepend=times[0] - 1) != 0) | (np.diff(windows.tracks[row], prepend=-1) != 0)
     once = np.s_[:, frame[new], row[new]]
-    left = unexplained(steps[once], z[once], sample, None if steady else times[new])
+    left, rugged = unexplained(steps[once], z[once], sample, None if steady else times[new])
     kicks[:, frame, row] = left[:, np.cumsum(new) - 1]
     seen = present.astype(np.float32)
     a, b, c = (steps[:, lag : lag + WINDOW] for lag in range(3))
     # The quadratic through lags 1 to 3, in a form with no squares of single steps.
     offset = _mean(a * c - (a + c) * b / 2, seen, (0, 1, 2))
-    return Residuals(steps, kicks, seen, correlations(kicks, seen), offset)
+    return Residuals(steps, kicks, seen, correlations(kicks, seen), offset, rugged)
 
 
 def correlations(values: Steps, present: Present) -> Measured:
