@@ -62,7 +62,9 @@ def two_populations(fit: LangevinResult) -> Sentences:
     owners = np.repeat(np.unique(paths.windows.tracks, return_inverse=True)[1], WINDOW // _STRETCH)
     if not (plain := _between_tracks(squares, stretches, owners)).variance:
         return
-    local = _local_strength(squares, owners[stretches], [axis[seen] for axis in _axes(paths).values()])
+    local = _local_strength(
+        squares, owners[stretches], [axis[seen] for axis in _axes(paths).values()]
+    )
     if _between_tracks(squares / local, stretches, owners).variance > 0.4 * plain.variance:
         share, ratio = _two_groups(plain.strengths)
         yield (

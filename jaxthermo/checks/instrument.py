@@ -132,11 +132,17 @@ def _excess_correlation(paths: ContinuousPaths) -> tuple[ByCoordinate, ByCoordin
     """
     found, states = paths.residuals, paths.stream.states
     power = states.diffusion_share * (found.kicks**2).sum(axis=(1, 2)) / found.present.sum()
-    spread = paths.sample.states[:, -paths.dim :].var(axis=0)
-    pace = np.minimum(power / spread, 0.6) if states.kick_correlation else 0 * power
+    pace = np.minimum(power / _thermal_spread(paths), 0.6) if states.kick_correlation else 0 * power
     first, error = found.correlations[:, 0]
     excess = first - states.kick_correlation + pace / 3
     return np.where(np.abs(excess) > found.threshold * error, excess, 0), pace
+
+
+def _thermal_spread(paths: ContinuousPaths) -> ByCoordinate:
+    """The variance of what gets kicks, without the motion that all paths of a protocol share."""
+    states, frames = paths.windows.typical(20_000)
+    values = states[np.argsort(frames), -paths.dim :]
+    return (values.var(axis=0) if paths.steady else np.diff(values, axis=0).var(axis=0) / 2) + 1e-30
 
 
 def _lasting(fit: LangevinResult) -> Bool[np.ndarray, "2 dim"]:

@@ -54,7 +54,9 @@ def _broken(block: Block, found: Survey, leaps: Leaps, offsets: Offsets) -> Bloc
     return Block(values[: edges[-1]], edges, frames[heads], block.tracks[run[heads]], owned)
 
 
-def swapped_tracks(leaps: Leaps, scale: ByCoordinate, period: ByCoordinate) -> Bool[np.ndarray, " leaps"]:
+def swapped_tracks(
+    leaps: Leaps, scale: ByCoordinate, period: ByCoordinate
+) -> Bool[np.ndarray, " leaps"]:
     """Where two tracks leap in one frame, each to where the other was."""
     lasting, swapped = np.flatnonzero(leaps.jumps.any(axis=1)), np.zeros(len(leaps.jumps), bool)
     if len(lasting) > 1:

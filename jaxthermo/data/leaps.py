@@ -134,12 +134,12 @@ def _of_block(block: Block, excerpt: Excerpt, rule: LeapRule, order: int) -> Lea
     pace = centre if order == 1 else (speeds[first] + speeds[after]) / 2
     jumps = shortest(x[after] - x[before], excerpt.period) - span * pace
     lasts = largest(jumps / scale / span ** (order - 0.5)) > _ECHO * _THRESHOLDS[0]
-    # Too few frames at an end of a track are the stray ones, whichever way the leap went.
+    # A lone frame at an end of a track is the stray one, whichever way the leap went.
     tracks, head, tail = block.tracks[run[first]], before + 1 - opening, closing - after
     begins = frames[opening] == excerpt.survey.firsts[tracks]
     at_end = (order == 2) & ((first == opening) | (last + 3 == closing))
-    drops_head = (lasts | at_end) & begins & (head <= np.minimum(tail, _NEAR))
-    drops_tail = (lasts | at_end) & ~drops_head & (tail <= _NEAR)
+    drops_head = (lasts | at_end) & begins & (head <= np.minimum(tail, order))
+    drops_tail = (lasts | at_end) & ~drops_head & (tail <= order)
     before = np.where(drops_tail, first + order - 1, before)
     leaps = Leaps(
         tracks,
@@ -210,7 +210,7 @@ def _is_motion(
     if order == 2:
         return np.bincount(burst, shares, len(peak)) > 0.6
     turns_back = np.bincount(burst, shares < -0.3, len(peak)) > 0
-    floor = np.maximum(0.25, 3 / np.abs(height))
+    floor = np.maximum(0.25, 4 / np.abs(height))
     goes_on = [
         (0 <= row) & (row < len(kicks)) & (kicks[row % len(kicks), axis] / height > floor)
         for row in (peak - 1, peak + 1)

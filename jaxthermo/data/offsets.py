@@ -16,9 +16,11 @@ from jaxthermo.data.leaps import Leaps
 
 # A difference of log likelihood that counts as sure.
 _SURE = 6.0
-_SWEEPS = 3
+_MOST_SWEEPS = 8
+_UNSEEN = 8.0
 _MOST_CURVED = 8
 
+Covariance = Float[np.ndarray, "dim dim"]
 Columns = Float[np.ndarray, "points _columns"]
 
 
@@ -36,6 +38,10 @@ class _Kicks(NamedTuple):
     clock: Columns
     speeds: Columns
     leap: Int[np.ndarray, " points"]
+
+    def after(self, first: int, stop: int) -> "_Kicks":
+        """Those that follow these leaps; −1 stands for the start of a track."""
+        return _Kicks(*(part[slice(*np.searchsorted(self.leap, [first, stop]))] for part in self))
 
 
 class _Drift(NamedTuple):
@@ -68,6 +74,9 @@ class _Drift(NamedTuple):
     def errors(self, kicks: _Kicks, offset: ByCoordinate) -> Float[np.ndarray, " values"]:
         return (kicks.values - self.features(kicks, kicks.x - offset) @ self.weights).ravel()
 
+    def cost(self, kicks: _Kicks, offset: ByCoordinate) -> float:
+        return float(np.square(self.errors(kicks, offset)).sum() / 2)
+
 
 def find_offsets(
     excerpt: Excerpt, leaps: Leaps, scale: ByCoordinate, order: int, displaced: bool | None
@@ -83,13 +92,15 @@ def find_offsets(
     joined = totals - (totals - leaps.jumps)[np.searchsorted(leaps.tracks, leaps.tracks)]
     if len(kicks.x) < 20 * len(scale):
         return (joined if displaced else none) * scale, bool(displaced)
+    drift, cost = min((_Drift.of(kicks, one, period) for one in (joined, none)), key=lambda f: f[1])
     if displaced is None:
         # Where the drift cannot tell, position hardly matters, and a joined track is the likelier.
-        costs = [_Drift.of(kicks, offsets, period)[1] for offsets in (joined, none)]
-        displaced = bool(costs[0] < costs[1] + _SURE / 2)
-    offsets = joined if displaced else none
-    for _ in range(_SWEEPS):
-        offsets = _sweep(kicks, leaps, _Drift.of(kicks, offsets, period)[0], displaced)
+        displaced = bool(_sweep(kicks, leaps, drift, 0.0)[1] > -1.5 * _SURE)
+    for _ in range(_MOST_SWEEPS):
+        offsets = _sweep(kicks, leaps, drift, -_SURE if displaced else 2 * _SURE)[0]
+        earlier, (drift, cost) = cost, _Drift.of(kicks, offsets, period)
+        if abs(earlier - cost) < 1:
+            break
     return offsets * scale, displaced
 
 
@@ -110,26 +121,58 @@ def _kicks(excerpt: Excerpt, leaps: Leaps, scale: ByCoordinate, order: int) -> _
     return _Kicks(*(part[np.argsort(leap, kind="stable")] for part in kicks))
 
 
-def _sweep(kicks: _Kicks, leaps: Leaps, drift: _Drift, displaced: bool) -> Offsets:
-    """A Kalman filter along each track: a leap hides one kick, whose error would add up."""
+def _sweep(kicks: _Kicks, leaps: Leaps, drift: _Drift, needed: float) -> tuple[Offsets, float]:
+    """The offsets that gain the `needed` likelihood, and the evidence for offsets as a rule.
+
+    This is a Kalman filter along each track: a leap hides true kicks, whose errors would add up.
+    """
     offsets, eye = np.zeros_like(leaps.jumps), np.eye(leaps.jumps.shape[1])
     ends = np.searchsorted(leaps.tracks, leaps.tracks, side="right")
     lasting = np.flatnonzero(leaps.jumps.any(axis=1))
-    doubt, track = 0 * eye, -1
+    drift = _anchored(drift, kicks.after(-1, 0), np.bincount(leaps.tracks[lasting]).max())
+    doubt, track, evidence = 0 * eye, -1, 0.0
     for leap, stop in zip(lasting, np.r_[lasting[1:], len(ends)], strict=True):
         stop = min(stop, ends[leap])
-        own = _Kicks(*(part[slice(*np.searchsorted(kicks.leap, [leap, stop]))] for part in kicks))
-        earlier = (offsets[leap - 1], doubt) if leaps.tracks[leap] == track else (0, 0)
-        guess, doubt, track = earlier[0] + leaps.jumps[leap], earlier[1] + eye, leaps.tracks[leap]
-        errors, as_recorded = drift.errors(own, guess), drift.errors(own, 0 * guess)
-        gained = (as_recorded @ as_recorded - errors @ errors) / 2
-        is_back = (guess**2 < 9 * np.diag(doubt)).all() and gained < _SURE
-        if is_back or gained < (-_SURE if displaced else 2 * _SURE):
+        own = kicks.after(leap, stop)
+        offset, doubt = (offsets[leap - 1], doubt) if leaps.tracks[leap] == track else (0, 0 * eye)
+        guess, track = offset + leaps.jumps[leap], leaps.tracks[leap]
+        doubt = doubt + eye * (leaps.afters[leap] - leaps.befores[leap])
+        as_recorded = drift.cost(own, 0 * guess)
+        if guess @ np.linalg.solve(doubt, guess) < 9 + 2 * len(eye):
+            # The track has come back, unless the drift says otherwise.
+            gain = as_recorded - drift.cost(own, guess) - _SURE / 2 + min(needed, 0)
+        else:
+            gain = as_recorded - drift.cost(own, guess)
+            evidence += np.clip(gain, -_SURE, _SURE)
+        if gain < needed:
             doubt = 0 * eye
-            continue
-        if len(eye) <= _MOST_CURVED:
-            slopes = np.stack([drift.errors(own, guess + step) - errors for step in eye])
-            doubt = np.linalg.inv(np.linalg.inv(doubt) + slopes @ slopes.T)
-            guess = guess - doubt @ slopes @ errors
-        offsets[leap:stop] = guess
-    return offsets
+        else:
+            offsets[leap:stop], doubt = _updated(own, drift, guess, doubt)
+    return offsets, evidence
+
+
+def _anchored(drift: _Drift, sound: _Kicks, leaps: int) -> _Drift:
+    """Moved to fit the kicks before any leap, if the errors of so many `leaps` surely misled it."""
+    none = np.zeros(len(drift.centre))
+    move = _updated(sound, drift, none, leaps * np.eye(len(none)))[0]
+    sure = drift.cost(sound, none) - drift.cost(sound, move) > _SURE + len(none)
+    return drift._replace(centre=drift.centre + move * sure)
+
+
+def _updated(
+    kicks: _Kicks, drift: _Drift, guess: ByCoordinate, doubt: Covariance
+) -> tuple[ByCoordinate, Covariance]:
+    """An offset and its covariance, once the kicks that follow are known too."""
+    eye = np.eye(len(guess))
+    if len(eye) > _MOST_CURVED:
+        return guess, doubt
+    errors = drift.errors(kicks, guess)
+    slopes = np.stack([drift.errors(kicks, guess + step) - errors for step in eye])
+    options = []
+    # A leap that was too small to see leaves the guess further off than it should be.
+    for prior, penalty in ((doubt, 0.0), (doubt + _UNSEEN**2 * eye, _SURE)):
+        posterior = np.linalg.inv(np.linalg.inv(prior) + slopes @ slopes.T)
+        move = posterior @ slopes @ errors
+        cost = drift.cost(kicks, guess - move) + move @ np.linalg.solve(prior, move) / 2
+        options.append((cost + penalty, guess - move, posterior))
+    return min(options, key=lambda option: option[0])[1:]

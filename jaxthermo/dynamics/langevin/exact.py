@@ -101,7 +101,11 @@ class ExactLangevin(Dynamics[Source, ContinuousPaths, Fields]):
         plain = Scheme(options.lags(4), options.centred, gappy)
         spare = paths.residuals.noise_dominates()
         immune = NoiseImmune(options.lags(4, spent=1), options.centred, gappy, spare)
-        if asked is None and paths.residuals.shows_measurement_error() and not paths.residuals.rugged:
+        if (
+            asked is None
+            and paths.residuals.shows_measurement_error()
+            and not paths.residuals.rugged
+        ):
             return [immune, plain]
         return [immune if asked else plain]
 

@@ -40,7 +40,9 @@ def unexplained(
     columns = linear + curved * (len(states) <= _MOST_CURVED) + shapes
     both, dim = np.array([*steps, *columns], float), len(steps)
     gram = both @ both.T
-    coarse, fine = (_variances(gram[:size, :size], dim) for size in (len(both) - len(shapes), len(both)))
+    coarse, fine = (
+        _variances(gram[:size, :size], dim) for size in (len(both) - len(shapes), len(both))
+    )
     rugged = bool((coarse > _RUGGED * fine).any())
     if times is None:
         return _left(both, gram, dim), rugged

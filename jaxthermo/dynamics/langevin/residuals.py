@@ -95,7 +95,9 @@ def residuals(windows: Windows, sample: Sample, dim: int, steady: bool) -> Resid
     times = windows.starts[row] + frame
     order = np.lexsort((windows.tracks[row], times))
     frame, row, times = frame[order], row[order], times[order]
-    new = (np.diff(times, prepend=times[0] - 1) != 0) | (np.diff(windows.tracks[row], prepend=-1) != 0)
+    new = (np.diff(times, prepend=times[0] - 1) != 0) | (
+        np.diff(windows.tracks[row], prepend=-1) != 0
+    )
     once = np.s_[:, frame[new], row[new]]
     left, rugged = unexplained(steps[once], z[once], sample, None if steady else times[new])
     kicks[:, frame, row] = left[:, np.cumsum(new) - 1]
