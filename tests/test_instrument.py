@@ -98,7 +98,7 @@ def test_diagnostics_name_what_is_wrong():
     assert warns(fit(x + np.linspace(0, 20, len(x))[:, None], 0.02), "Nothing was detrended")
     assert warns(fit(systems.rotating_trap().sample(1, 20_000, 0.3)[0], 0.3), "not white")
     x[5000, 0] += 30
-    assert warns(fit(x, 0.02), "tracking errors")
+    assert warns(fit(x, 0.02), "cut 1 leap") and warns(fit(x, 0.02, mend=False), "heavy tails")
 
 
 def test_persistent_motion_under_noise_is_named():

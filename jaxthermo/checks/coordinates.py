@@ -32,10 +32,11 @@ def wrapping(fit: LangevinResult) -> Sentences:
     if likely.any():
         wanted = likely + periods(fit.solution.selection.plan.options.period, len(likely))
         listed = [f"{period:.10g}" if period else "none" for period in wanted]
+        flag = ",".join(listed) if len(set(listed)) > 1 else listed[0]
         yield (
-            f"Steps of {', '.join(names[likely > 0][:6])} leap across the whole range, as if it "
-            "wrapped like an angle or a periodic box. If so, the result is wrong until you give "
-            f"the period, which is likely --period {','.join(listed) if len(set(listed)) > 1 else listed[0]}."
+            f"Steps of {', '.join(names[likely > 0][:6])} leap across the whole range, as an angle "
+            "or a periodic box wraps. If so, the result is wrong until you give the period, which "
+            f"is likely {flag} (period= or --period)."
         )
 
 

@@ -138,8 +138,9 @@ def uneven_diffusion(fit: LangevinResult) -> Sentences:
             model = "Polynomial(0)" if name == "time" else "Radial()"
             yield (
                 f"The noise's strength changes with {name}, by a factor of {ratio:.2g}, but D was "
-                f"held constant, which biases the entropy. Learn it with diffusion=jaxthermo.models."
-                f"{model} (--diffusion {'polynomial:0' if name == 'time' else 'radial'})."
+                "held constant, which biases the entropy. Learn it with "
+                f"diffusion=jaxthermo.models.{model} "
+                f"(--diffusion {'polynomial:0' if name == 'time' else 'radial'})."
             )
             return
 

@@ -47,9 +47,9 @@ def uncorrectable(fit: LangevinResult) -> Sentences:
 def correction_failed(fit: LangevinResult) -> Sentences:
     if fit.estimates.rate.systematic > fit.estimates.rate_by_order[fit.solution.order].systematic:
         yield (
-            "The instrument does more than add noise and blur, since the corrected stencils "
-            "disagree. The systematic error therefore spans the whole correction; check D against "
-            "an independent calibration, and give it if it is known."
+            "The stencils disagree after the correction for noise and blur: the instrument does "
+            "more than that, or the frames are too far apart. The systematic error therefore spans "
+            "the whole correction; sample faster, or give D from an independent calibration."
         )
 
 
@@ -77,7 +77,8 @@ def noise_dominates(fit: LangevinResult) -> Sentences:
     if _corrected(fit) and fit.paths.residuals.noise_dominates():
         yield (
             "Localisation noise dominates the steps. It was corrected for, at the price of "
-            "wider errors, and it still blurs the entropy of each single path."
+            "wider errors, and it still blurs the entropy of each single path; more light or a "
+            "longer time between frames would help."
         )
 
 
@@ -105,8 +106,8 @@ def memory(fit: LangevinResult) -> Sentences:
             "try underdamped dynamics" if fit.solution.fields.damping is None else "sample faster"
         )
         yield (
-            "The residuals are not white: the motion has memory, from inertia, hidden "
-            "variables or smoothing. The entropy describes only a memoryless model of these coordinates; "
+            "The residuals are not white: the motion has memory, from inertia, hidden variables or "
+            "smoothing. The entropy describes only a memoryless model of these coordinates; "
             f"{cure}, or record more coordinates."
         )
 
@@ -149,6 +150,11 @@ def _lasting(fit: LangevinResult) -> Bool[np.ndarray, "2 dim"]:
     """Whether kicks surely correlate at lags 2 and 3."""
     found, pace = fit.paths.residuals, _excess_correlation(fit.paths)[1]
     values, errors = found.correlations
-    # Noise and blur distort the regression, which leaves a trace at later lags too.
+    # Noise and blur distort the regression, which leaves a trace that the raw steps lack.
     floor = 0.05 + pace / 2 + _corrected(fit) * np.maximum(-0.25 * values[0], 0.6 * values[0])
-    return np.abs(values[1:]) > np.maximum(found.threshold * errors[1:], floor)
+    lasting = np.abs(values[1:]) > np.maximum(found.threshold * errors[1:], floor)
+    if _corrected(fit):
+        lasting &= (
+            np.sign(values[1:]) * correlations(found.steps, found.present)[0, 1:] > errors[1:]
+        )
+    return lasting

@@ -2,7 +2,7 @@
 
 # Whatever breaks the model can show in the result.
 IN_THE_RESULT = ("correction-failed", "orders-disagree", "negative-rate", "fluctuation-theorem")
-# Kicks that are not white seem to vary in strength, and give a wrong D, by which records are judged.
+# Kicks that are not white seem to vary in strength, and mislead whatever is judged by D.
 IN_THE_DIFFUSION = (
     *IN_THE_RESULT,
     "two-populations",

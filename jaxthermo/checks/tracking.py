@@ -35,9 +35,10 @@ def _account(flaws: Flaws) -> str:
 def mended(fit: LangevinResult) -> Sentences:
     if (flaws := fit.paths.flaws).rules.leaps or any(flaws.rules.fills):
         yield (
-            f"The paths show tracking errors, which would bias D and the entropy. {_account(flaws)}"
-            "Single paths' entropies count only the steps that are left. If that motion is real, "
-            "keep it with mend=False (--no-mend)."
+            "The paths show tracking errors, which would bias D and the entropy. "
+            f"{_account(flaws)}Single paths' entropies count only the steps that are left. If that "
+            "motion is real, as fast switches between states are, keep it with mend=False "
+            "(--no-mend)."
         )
 
 

@@ -41,7 +41,7 @@ def _roundest(low: float, high: float) -> float:
 def passes_through(excerpt: Excerpt) -> bool:
     """Whether tracks begin and end at the border, as those that cross a field of view do.
 
-    Tracks that are lost at random end at typical points, and a protocol begins at a place of its own.
+    Tracks that are lost at random end at typical points instead.
     """
     found, plain = excerpt.survey, np.flatnonzero((excerpt.period == 0) & (excerpt.extent > 0))
     if np.count_nonzero((found.counts > 0) & (found.lasts < found.lasts.max())) < _FEWEST_ENDS:

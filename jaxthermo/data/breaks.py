@@ -71,5 +71,4 @@ def swapped_tracks(
 def swapped_columns(leaps: Leaps, scale: ByCoordinate) -> Bool[np.ndarray, " leaps"]:
     """Where coordinates of one track take each other's values."""
     miss = largest(np.sort(leaps.origins + leaps.jumps) - np.sort(leaps.origins))
-    size = np.max(scale, where=np.isfinite(scale), initial=0)
-    return (miss < _MATCH * size) & (miss < largest(leaps.jumps) / 4)
+    return (miss < _MATCH * scale.max()) & (miss < largest(leaps.jumps) / 4)

@@ -92,7 +92,9 @@ def leap_rule(source: Source, excerpt: Excerpt, order: int) -> LeapRule | None:
     centre = np.median(few(kicks), axis=0).astype(float)
     # Rounding must not pass for the spread of steps that are mostly one pixel.
     spread = np.where(np.isclose(few(kicks), centre, 1e-3, 0), 0, few(kicks) - centre)
-    scale = typical_size(spread)
+    if np.isinf(scale := typical_size(spread)).all():
+        return None
+    scale = np.where(np.isinf(scale), scale.min(), scale)
     kicks = (kicks - centre) / scale
     tail, sizes = _Tail.of(kicks), largest(kicks)
     least = tail.least(sizes[sizes > _THRESHOLDS[0]], len(kicks))
@@ -212,7 +214,7 @@ def _is_motion(
     turns_back = np.bincount(burst, shares < -0.3, len(peak)) > 0
     floor = np.maximum(0.25, 4 / np.abs(height))
     goes_on = [
-        (0 <= row) & (row < len(kicks)) & (kicks[row % len(kicks), axis] / height > floor)
+        (row >= 0) & (row < len(kicks)) & (kicks[row % len(kicks), axis] / height > floor)
         for row in (peak - 1, peak + 1)
     ]
     return ~turns_back & np.any(goes_on, axis=0)

@@ -85,7 +85,6 @@ def find_offsets(
 
     `excerpt` is of the broken tracks. The rule is found from the data if `displaced` is None.
     """
-    scale = np.where(np.isinf(scale), 1, scale)
     kicks, period = _kicks(excerpt, leaps, scale, order), excerpt.period / scale
     leaps, none = leaps._replace(jumps=leaps.jumps / scale), np.zeros_like(leaps.jumps)
     totals = np.cumsum(leaps.jumps, axis=0)

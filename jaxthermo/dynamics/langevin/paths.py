@@ -80,7 +80,7 @@ def prepare(
     dt = time_step(options.dt, about.dt if about else None)
     period = periods(options.period, source.dim)
     excerpt = excerpt_of(source, period, options.seed)
-    source, excerpt, flaws = mend(source, excerpt, inertial, options.mend)
+    source, excerpt, flaws = mend(source, excerpt, inertial, options.mend is not False)
     found, recorded = excerpt.survey, excerpt.rows
     if found.steps < 8 * source.dim:
         raise InputError(

@@ -19,7 +19,7 @@ Measured = Float[np.ndarray, "2 *lags dim"]
 
 
 class Windows(NamedTuple):
-    """Sampled runs of states in standard units, NaN where missing; their first frames and tracks."""
+    """Runs of states in standard units, NaN where missing, with their first frames and tracks."""
 
     states: Float[np.ndarray, "rows frames state"]
     starts: Int[np.ndarray, " rows"]
