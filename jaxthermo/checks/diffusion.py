@@ -166,7 +166,7 @@ def _spread_along(
     return float(np.where(gap > threshold * error, ratios, 1).reshape(2, -1).min(0).max())
 
 
-@warning("wrong-diffusion", explains=["fast-relaxation", "short-record", *IN_THE_RESULT])
+@warning("wrong-diffusion", explains=IN_THE_RESULT)
 def wrong_diffusion(fit: LangevinResult) -> Sentences:
     first, order = fit.solution.selection, fit.solution.order
     seen = fit.paths.stream.states.diffusion_share * first.averages.spread(order)
@@ -175,5 +175,5 @@ def wrong_diffusion(fit: LangevinResult) -> Sentences:
     if off.max() >= 0.2:
         yield (
             f"The data show {ratios[0, off.argmax()]:.3g} times the given diffusion, which puts "
-            "the entropy off by as much. Check its units and that it is D, not 2D; or leave it unset."
+            "the entropy off by as much. Check its units, and that it is D, not 2D."
         )

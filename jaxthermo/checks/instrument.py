@@ -154,7 +154,6 @@ def _lasting(fit: LangevinResult) -> Bool[np.ndarray, "2 dim"]:
     floor = 0.05 + pace / 2 + _corrected(fit) * np.maximum(-0.25 * values[0], 0.6 * values[0])
     lasting = np.abs(values[1:]) > np.maximum(found.threshold * errors[1:], floor)
     if _corrected(fit):
-        lasting &= (
-            np.sign(values[1:]) * correlations(found.steps, found.present)[0, 1:] > errors[1:]
-        )
+        raw, raw_errors = correlations(found.steps, found.present)[:, 1:]
+        lasting &= np.sign(values[1:]) * raw > 3 * raw_errors
     return lasting

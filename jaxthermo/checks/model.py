@@ -4,17 +4,13 @@ import numpy as np
 from jaxtyping import Float
 
 from jaxthermo.checks.entropy import too_little_data
-from jaxthermo.checks.symptoms import IN_THE_RESULT
-from jaxthermo.dynamics.langevin.exact import diffusions
+from jaxthermo.checks.symptoms import IN_THE_DIFFUSION, IN_THE_RESULT
 from jaxthermo.dynamics.langevin.paths import LangevinResult
 from jaxthermo.models.network import MLP
 from jaxthermo.pipeline.check import Sentences, warning
 
 
-@warning(
-    "fast-relaxation",
-    explains=["memory", "jitter", "uneven-diffusion", "point-start", *IN_THE_RESULT],
-)
+@warning("fast-relaxation", explains=["memory", "jitter", *IN_THE_DIFFUSION])
 def fast_relaxation(fit: LangevinResult) -> Sentences:
     if _paces(fit).max() > 0.6:
         yield (
@@ -43,7 +39,8 @@ def _paces(fit: LangevinResult) -> Float[np.ndarray, " dim"]:
     # An angle decorrelates once it has spread by about a radian.
     spread = np.atleast_2d(np.cov(sample.states[:, -dim:].T.astype(float)))
     spread = np.where(periodic[:, None] | periodic, np.eye(dim), spread)
-    diffusion = diffusions(fit.paths, fit.solution.selection, fit.solution.order)[0]
+    seen = fit.solution.selection.averages.spread(fit.solution.order)[0]
+    diffusion = fit.paths.stream.states.diffusion_share * seen
     return np.linalg.eigvals(np.linalg.pinv(spread) @ diffusion).real
 
 

@@ -212,9 +212,9 @@ def _is_motion(
     if order == 2:
         return np.bincount(burst, shares, len(peak)) > 0.6
     turns_back = np.bincount(burst, shares < -0.3, len(peak)) > 0
-    floor = np.maximum(0.25, 4 / np.abs(height))
-    goes_on = [
-        (row >= 0) & (row < len(kicks)) & (kicks[row % len(kicks), axis] / height > floor)
-        for row in (peak - 1, peak + 1)
-    ]
-    return ~turns_back & np.any(goes_on, axis=0)
+    near = peak[:, None] + np.arange(-2, 3)
+    along = kicks[near.clip(0, len(kicks) - 1), axis[:, None]] * np.sign(height)[:, None]
+    along = np.where((near >= 0) & (near < len(kicks)), np.nan_to_num(along), 0)
+    # A slide fades gradually, unlike two leaps in a row.
+    third, second = np.sort(along, axis=1)[:, -3:-1].T
+    return ~turns_back & (second > np.maximum(np.abs(height) / 4, 4)) & (third > 0.3 * second)

@@ -130,7 +130,7 @@ def _sweep(kicks: _Kicks, leaps: Leaps, drift: _Drift, needed: float) -> tuple[O
     lasting = np.flatnonzero(leaps.jumps.any(axis=1))
     drift = _anchored(drift, kicks.after(-1, 0), np.bincount(leaps.tracks[lasting]).max())
     doubt, track, evidence = 0 * eye, -1, 0.0
-    for leap, stop in zip(lasting, np.r_[lasting[1:], len(ends)], strict=True):
+    for leap, stop in zip(lasting.tolist(), np.r_[lasting[1:], len(ends)], strict=True):
         stop = min(stop, ends[leap])
         own = kicks.after(leap, stop)
         offset, doubt = (offsets[leap - 1], doubt) if leaps.tracks[leap] == track else (0, 0 * eye)

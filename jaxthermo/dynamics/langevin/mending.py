@@ -128,7 +128,7 @@ def _joined(
         excerpt = excerpt_of(mended, excerpt.period)
     flaws = flaws._replace(
         rules=flaws.rules._replace(displaced=displaced),
-        leaps=len(lasting),
+        leaps=len(leaps.tracks),
         shifted=int((lasting & offsets.any(axis=1)).sum()),
         swaps=int(swaps.sum()),
         trades=int((trades & ~swaps).sum()),

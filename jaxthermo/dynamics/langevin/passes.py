@@ -56,12 +56,15 @@ def _abrupt(
 
     That happens where paths start from one point, and the rate has no bound.
     """
-    linear = np.flatnonzero(~plan.dictionary.shrinkable)
+    simplest = plan.dictionary.candidates[0].indices
+    linear = simplest[~plan.dictionary.shrinkable[simplest]]
     counts = sums.gram_counts[:, :, 0].sum(axis=0)
     if len(counts) < 3:
         return np.zeros(len(counts), bool)
     gram = sums.gram[:, :, 0][..., linear[:, None], linear].sum(axis=0)
     gram = gram / np.maximum(counts, 1)[:, None, None] + 1e-6 * np.eye(len(linear))
-    ratios = np.linalg.eigvals(np.linalg.solve(gram[1:], gram[:-1])).real.min(axis=1)
+    ratios = np.linalg.eigvals(np.linalg.solve(gram[1:], gram[:-1])).real
+    # A cloud that only moves changes some of these ratios too, but not their product.
+    spreads = (ratios.min(axis=1) < _ABRUPT) & (ratios.prod(axis=1) < 2 * _ABRUPT)
     sure = np.minimum(counts[1:], counts[:-1]) >= 10 * len(linear)
-    return np.r_[sure & (ratios < _ABRUPT) & (np.diff(times) < 2), False]
+    return np.r_[sure & spreads & (np.diff(times) < 2), False]

@@ -92,7 +92,7 @@ def _by_frame(
     """
     edges, gain = np.flatnonzero(np.r_[1, np.diff(times), 1]), np.ones(len(times))
     for first, stop in pairwise(edges if len(edges) <= _MOST_FRAMES else ()):
-        part, paths = both[:, first:stop], stop - first
+        part, paths = both[:, first:stop], int(stop - first)
         if paths < _FEWEST_PATHS:
             continue
         design = part[dim : dim + min(paths // _PATHS_PER_TERM, terms, _MOST_TERMS)]
