@@ -113,6 +113,7 @@ def test_filled_gaps_are_gaps_again(clean, fill):
     [
         (lambda x: ndimage.median_filter(x, (1, 5, 1)), "median-filter", "median"),
         (lambda x: ndimage.uniform_filter1d(x, 5, axis=1), "moving-average", "of 5 frames"),
+        (lambda x: x.repeat(2, axis=1), "resampled", "repeated"),
         (lambda x: np.r_[x[:15], 2 * x[15:]], "two-populations", "25% of them"),
         (lambda x: x % 6, "missing-period", "likely 6 "),
         (with_columns_swapped, "swapped-identities", "Coordinates"),

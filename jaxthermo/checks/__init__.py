@@ -21,6 +21,7 @@ OVERDAMPED = (
     tracking.swapped,
     tracking.field_of_view,
     tracking.median_filter,
+    tracking.resampled,
     tracking.moving_average,
     instrument.correction,
     instrument.uncorrectable,

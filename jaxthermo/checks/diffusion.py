@@ -98,7 +98,7 @@ class _Tracks(NamedTuple):
 def _between_tracks(squares: ByStep, stretches: Labels, owners: Int[np.ndarray, " _"]) -> _Tracks:
     """An analysis of variance among short stretches, since neighbouring squares may correlate."""
     sizes = np.bincount(stretches)
-    used = np.flatnonzero(sizes >= _STRETCH / 2)
+    used = np.flatnonzero(sizes > 1)
     # Cube roots of mean squares are nearly Gaussian.
     means, sizes = np.bincount(stretches, squares)[used] / sizes[used], sizes[used]
     roots, owners = np.cbrt(means), np.unique(owners[used], return_inverse=True)[1]

@@ -95,6 +95,15 @@ def median_filter(fit: LangevinResult) -> Sentences:
         )
 
 
+@warning("resampled", explains=["moving-average", *IN_THE_KICKS])
+def resampled(fit: LangevinResult) -> Sentences:
+    if fit.paths.flaws.resampled:
+        yield (
+            "Frames were repeated or interpolated throughout, as if the record was resampled at a "
+            "higher rate. That biases D and the entropy; keep only the measured frames (--every)."
+        )
+
+
 @warning("moving-average", explains=IN_THE_KICKS)
 def moving_average(fit: LangevinResult) -> Sentences:
     """A kick enters an average at one frame and leaves it at another, with the opposite sign."""
@@ -104,9 +113,9 @@ def moving_average(fit: LangevinResult) -> Sentences:
         width = _echo(kicks, present)
     if width:
         yield (
-            f"The paths were smoothed by a filter like a moving average of {width} frames, or were "
-            "interpolated. That makes D too low and the entropy too high; fit the unfiltered "
-            f"positions, or keep one frame in {width} (--every {width})."
+            f"The paths were smoothed by a filter like a moving average of {width} frames. That "
+            "makes D too low and the entropy too high; fit the unfiltered positions, or "
+            f"keep one frame in {width} (--every {width})."
         )
 
 

@@ -61,10 +61,14 @@ def find_fills(excerpt: Excerpt) -> Fills:
     """How gaps were filled, if they were."""
     fills = Fills(_zero(excerpt.differences(1), _EXACT))
     rest = fills.emptied(excerpt) if fills.held else excerpt
-    fills = fills._replace(straight=_zero(rest.differences(2), _ROUNDED))
-    # A record that was resampled throughout has no true steps to go back to.
-    left = len(fills.emptied(excerpt).differences(1)) if any(fills) else np.inf
-    return fills if left > 0.05 * len(excerpt.differences(1)) else Fills()
+    return fills._replace(straight=_zero(rest.differences(2), _ROUNDED))
+
+
+def is_resampled(excerpt: Excerpt, fills: Fills) -> bool:
+    """Whether frames were made up throughout, so that there are no true steps to go back to."""
+    if not any(fills):
+        return False
+    return len(fills.emptied(excerpt).differences(1)) < 0.05 * len(excerpt.differences(1))
 
 
 def without_fills(source: Source, fills: Fills, period: ByCoordinate) -> Source:

@@ -4,6 +4,7 @@ A tracker may go on with an offset, or may have found a true position again. The
 it depends on the true position, and so explains the steps best once the offset is taken off.
 """
 
+from operator import itemgetter
 from typing import NamedTuple
 
 import numpy as np
@@ -78,6 +79,14 @@ class _Drift(NamedTuple):
         return float(np.square(self.errors(kicks, offset)).sum() / 2)
 
 
+class _Belief(NamedTuple):
+    """An offset, its covariance, and the negative log likelihood of it and of its kicks."""
+
+    offset: ByCoordinate
+    doubt: Covariance
+    cost: float
+
+
 def find_offsets(
     excerpt: Excerpt, leaps: Leaps, scale: ByCoordinate, order: int, displaced: bool | None
 ) -> tuple[Offsets, bool]:
@@ -91,7 +100,7 @@ def find_offsets(
     joined = totals - (totals - leaps.jumps)[np.searchsorted(leaps.tracks, leaps.tracks)]
     if len(kicks.x) < 20 * len(scale):
         return (joined if displaced else none) * scale, bool(displaced)
-    drift, cost = min((_Drift.of(kicks, one, period) for one in (joined, none)), key=lambda f: f[1])
+    drift, cost = min((_Drift.of(kicks, one, period) for one in (joined, none)), key=itemgetter(1))
     if displaced is None:
         # Where the drift cannot tell, position hardly matters, and a joined track is the likelier.
         displaced = bool(_sweep(kicks, leaps, drift, 0.0)[1] > -1.5 * _SURE)
@@ -137,35 +146,30 @@ def _sweep(kicks: _Kicks, leaps: Leaps, drift: _Drift, needed: float) -> tuple[O
         guess, track = offset + leaps.jumps[leap], leaps.tracks[leap]
         doubt = doubt + eye * (leaps.afters[leap] - leaps.befores[leap])
         as_recorded = drift.cost(own, 0 * guess)
+        gain, best = as_recorded - drift.cost(own, guess), _updated(own, drift, guess, doubt)
         if guess @ np.linalg.solve(doubt, guess) < 9 + 2 * len(eye):
             # The track has come back, unless the drift says otherwise.
-            gain = as_recorded - drift.cost(own, guess) - _SURE / 2 + min(needed, 0)
+            displaced = gain > _SURE / 2 + max(needed, 0)
         else:
-            gain = as_recorded - drift.cost(own, guess)
+            displaced = (as_recorded - best.cost if needed < 0 else gain) > needed
             evidence += np.clip(gain, -_SURE, _SURE)
-        if gain < needed:
-            doubt = 0 * eye
-        else:
-            offsets[leap:stop], doubt = _updated(own, drift, guess, doubt)
+        offsets[leap:stop], doubt = best.offset * displaced, best.doubt * displaced
     return offsets, evidence
 
 
 def _anchored(drift: _Drift, sound: _Kicks, leaps: int) -> _Drift:
     """Moved to fit the kicks before any leap, if the errors of so many `leaps` surely misled it."""
     none = np.zeros(len(drift.centre))
-    move = _updated(sound, drift, none, leaps * np.eye(len(none)))[0]
+    move = _updated(sound, drift, none, leaps * np.eye(len(none))).offset
     sure = drift.cost(sound, none) - drift.cost(sound, move) > _SURE + len(none)
     return drift._replace(centre=drift.centre + move * sure)
 
 
-def _updated(
-    kicks: _Kicks, drift: _Drift, guess: ByCoordinate, doubt: Covariance
-) -> tuple[ByCoordinate, Covariance]:
-    """An offset and its covariance, once the kicks that follow are known too."""
-    eye = np.eye(len(guess))
+def _updated(kicks: _Kicks, drift: _Drift, guess: ByCoordinate, doubt: Covariance) -> _Belief:
+    """Once the kicks that follow are known too."""
+    eye, errors = np.eye(len(guess)), drift.errors(kicks, guess)
     if len(eye) > _MOST_CURVED:
-        return guess, doubt
-    errors = drift.errors(kicks, guess)
+        return _Belief(guess, doubt, errors @ errors / 2)
     slopes = np.stack([drift.errors(kicks, guess + step) - errors for step in eye])
     options = []
     # A leap that was too small to see leaves the guess further off than it should be.
@@ -173,5 +177,5 @@ def _updated(
         posterior = np.linalg.inv(np.linalg.inv(prior) + slopes @ slopes.T)
         move = posterior @ slopes @ errors
         cost = drift.cost(kicks, guess - move) + move @ np.linalg.solve(prior, move) / 2
-        options.append((cost + penalty, guess - move, posterior))
-    return min(options, key=lambda option: option[0])[1:]
+        options.append(_Belief(guess - move, posterior, cost + penalty))
+    return min(options, key=lambda option: option.cost)

@@ -8,7 +8,7 @@ import numpy as np
 from jaxthermo.data.borders import likely_periods
 from jaxthermo.data.breaks import broken, swapped_columns, swapped_tracks
 from jaxthermo.data.excerpt import ByCoordinate, Excerpt
-from jaxthermo.data.fills import Fills, find_fills, plateau_share, without_fills
+from jaxthermo.data.fills import Fills, find_fills, is_resampled, plateau_share, without_fills
 from jaxthermo.data.layout import lay_out
 from jaxthermo.data.leaps import LeapRule, find_leaps, leap_rule
 from jaxthermo.data.offsets import find_offsets
@@ -48,6 +48,7 @@ class Flaws(NamedTuple):
     Attributes:
         periods: The likely period of each coordinate that wraps though none was given, or 0.
         plateaus: The share of steps that a median filter made zero.
+        resampled: Whether nearly every step has a made-up frame at one end.
         filled: Number of made-up frames that are gaps again.
         leaps: Number of places where a track was broken. At `shifted` of them an offset was taken
             off, at `swaps` two tracks swap identities, and at `trades` two coordinates do.
@@ -55,6 +56,7 @@ class Flaws(NamedTuple):
 
     periods: tuple[float, ...] = ()
     plateaus: float = 0.0
+    resampled: bool = False
     rules: Rules = Rules()
     filled: int = 0
     leaps: int = 0
@@ -83,7 +85,8 @@ def mend(
     # Wraps would pass for leaps, and plateaus for held frames.
     if periods.any() or flaws.plateaus or not wanted:
         return source, excerpt, flaws
-    fills = find_fills(excerpt)
+    if is_resampled(excerpt, fills := find_fills(excerpt)):
+        return source, excerpt, flaws._replace(resampled=True)
     source, excerpt, flaws = _emptied(source, excerpt, flaws._replace(rules=Rules(fills)))
     rules = Rules(fills, leap_rule(source, excerpt, 1 + inertial))
     return _joined(source, excerpt, flaws._replace(rules=rules), 1 + inertial)
