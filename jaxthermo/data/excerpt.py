@@ -12,7 +12,7 @@ from jaxthermo.data.survey import Survey
 ByCoordinate = Float[np.ndarray, " dim"]
 Vectors = Float[np.ndarray, "*_points dim"]
 
-_ENOUGH = 20_000
+_ENOUGH_POINTS, _ENOUGH_VALUES = 20_000, 200_000
 
 
 class Excerpt(NamedTuple):
@@ -58,7 +58,7 @@ def differences(x: Rows, period: ByCoordinate, order: int = 1) -> Rows:
 
 def few(values: Vectors) -> Vectors:
     """Enough of them for a quantile; an odd stride visits every frame of a window."""
-    return values[:: len(values) // _ENOUGH | 1]
+    return values[:: max(len(values) // _ENOUGH_POINTS, values.size // _ENOUGH_VALUES) | 1]
 
 
 def typical_size(values: Vectors) -> ByCoordinate:
