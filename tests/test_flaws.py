@@ -114,6 +114,7 @@ def test_filled_gaps_are_gaps_again(clean, fill):
         (lambda x: ndimage.median_filter(x, (1, 5, 1)), "median-filter", "median"),
         (lambda x: ndimage.uniform_filter1d(x, 5, axis=1), "moving-average", "of 5 frames"),
         (lambda x: x.repeat(2, axis=1), "resampled", "repeated"),
+        (lambda x: x + 20 * (np.arange(2501) == 700)[None, :, None], "common-leap", "most tracks"),
         (lambda x: np.r_[x[:15], 2 * x[15:]], "two-populations", "25% of them"),
         (lambda x: x % 6, "missing-period", "likely 6 "),
         (with_columns_swapped, "swapped-identities", "Coordinates"),
@@ -176,6 +177,12 @@ def test_leaps_are_undone_with_inertia():
         rate(x + leaps(x, 40) / 5 + leaps(x[:, ::-1], 8).cumsum(1)),
     )
     assert codes == ("mended",) and abs(found.value - truth.value) < MENDED * truth.stderr
+
+
+def test_blur_is_named_with_inertia():
+    x = systems.record(systems.rotating_trap().sample(10, 20_000, 0.01)[0], exposure=5)
+    found = jt.underdamped.fit(x, 0.05, model=Polynomial(1), stationary=True)
+    assert found._codes == ("uncorrected-noise",) and warns(found, "blur")
 
 
 def test_tracks_that_cross_a_field_of_view_are_a_steady_state():

@@ -19,6 +19,7 @@ OVERDAMPED = (
     coordinates.half_period_steps,
     tracking.mended,
     tracking.swapped,
+    tracking.common_leap,
     tracking.field_of_view,
     tracking.median_filter,
     tracking.resampled,

@@ -84,10 +84,19 @@ def noise_dominates(fit: LangevinResult) -> Sentences:
 
 @warning("uncorrected-noise", explains=["memory", "jitter", "fast-relaxation", *IN_THE_DIFFUSION])
 def uncorrected_noise(fit: LangevinResult) -> Sentences:
-    expected = _corrected(fit) or fit.paths.stream.states.kick_correlation
-    if not expected and fit.paths.residuals.shows_measurement_error():
+    found = fit.paths.residuals
+    if fit.paths.stream.states.kick_correlation:
+        # A full exposure raises the correlation of successive accelerations by 0.14.
+        excess = _excess_correlation(fit.paths)[0]
+        if ((excess > 0.06) & (excess < 0.2) & ~_lasting(fit).any(axis=0)).any():
+            yield (
+                "The accelerations show motion blur, which cannot be corrected from positions "
+                "alone and biases D, the damping and the entropy. Shorten the exposure, or keep "
+                "only every n-th frame (--every)."
+            )
+    elif not _corrected(fit) and found.shows_measurement_error():
         cure = "leave measurement_error unset, or record longer paths"
-        if fit.paths.residuals.rugged:
+        if found.rugged:
             cure = (
                 "the force changes too much within a few frames for a sure correction, so give D "
                 "if it is known, or compare with measurement_error=True"

@@ -4,6 +4,7 @@ import numpy as np
 from jaxtyping import Float
 
 from jaxthermo.checks.symptoms import IN_THE_KICKS, IN_THE_RESULT
+from jaxthermo.data.layout import WINDOW
 from jaxthermo.dynamics.langevin.mending import Flaws
 from jaxthermo.dynamics.langevin.paths import LangevinResult
 from jaxthermo.dynamics.langevin.residuals import Present, Residuals, Steps
@@ -72,6 +73,29 @@ def _trade_strengths(found: Residuals) -> bool:
     return bool((logs @ logs.T).min() / whole.sum() < -0.3 - 2 / np.sqrt(whole.sum()))
 
 
+@warning("common-leap", explains=["trend", "moving-average", *IN_THE_KICKS])
+def common_leap(fit: LangevinResult) -> Sentences:
+    """A protocol moves all paths at once too, but its steps fade over several frames."""
+    paths, found = fit.paths, fit.paths.residuals
+    frame, row = np.nonzero(found.present[:WINDOW])
+    times, labels = np.unique(paths.windows.starts[row] + frame, return_inverse=True)
+    counts = np.bincount(labels)
+    if counts.max() < 8:
+        return
+    for steps in found.steps[:12, frame, row]:
+        means = np.bincount(labels, np.abs(steps)) / counts
+        peak = np.argmax(means * (counts >= 8))
+        # A leap and its return take two steps, or three changes of step.
+        around = np.sort(means[max(peak - 4, 0) : peak + 5])[: -2 - paths.stream.states.lookahead]
+        if len(around) and means[peak] > 8 * around[-1]:
+            yield (
+                f"At time {(paths.origin + times[peak]) * paths.unit:g} most tracks leap at once, "
+                "faster than the frames can follow. Those steps were kept, and they spoil D and "
+                "the entropy. If the stage or the tracker jumped, mend the frames or mark them NaN."
+            )
+            return
+
+
 @warning("field-of-view", explains=["trend", "point-start", *IN_THE_RESULT])
 def field_of_view(fit: LangevinResult) -> Sentences:
     if fit.paths.passing:
@@ -114,7 +138,7 @@ def moving_average(fit: LangevinResult) -> Sentences:
     if width:
         yield (
             f"The paths were smoothed by a filter like a moving average of {width} frames. That "
-            "makes D too low and the entropy too high; fit the unfiltered positions, or "
+            "makes D too low and the entropy wrong; fit the unfiltered positions, or "
             f"keep one frame in {width} (--every {width})."
         )
 

@@ -198,7 +198,7 @@ def _roughness(
     peers = np.flatnonzero(np.isin(frames[: len(sizes)], frames[at]) & ~np.isnan(sizes))
     peers = peers[np.lexsort((sizes[peers], frames[peers]))]
     low, high = (np.searchsorted(frames[peers], frames[at], side) for side in ("left", "right"))
-    in_frame = sizes[peers[low + (high - low - 1) * 3 // 4]] / usual(0.75)
+    in_frame = sizes[peers[low + (high - low - 1) * 3 // 5]] / usual(0.6)
     return np.maximum(np.maximum(in_track, in_frame * (high - low >= _FEWEST_TRACKS)), 1)
 
 
