@@ -91,6 +91,7 @@ def with_columns_swapped(x):
         (lambda x: x + leaps(x, 100), "mended"),
         (lambda x: x + leaps(x, 20).cumsum(axis=1), "mended"),
         (lambda x: x + ndimage.convolve1d(leaps(x, 20), np.ones(30), axis=1), "mended"),
+        (lambda x: np.where(leaps(x, 20), -1e20, x), "mended"),
         (swapped, "swapped-identities"),
     ],
 )
@@ -128,6 +129,11 @@ def test_one_cause_gives_one_warning(clean, flaw, code, words):
     assert found._codes == (code,) and warns(found, words)
 
 
+def test_an_unwrapped_angle_is_named():
+    found = fit(systems.driven_ring().sample(2, 20_000, DT, substeps=2))
+    assert found._codes == ("missing-period",) and warns(found, "likely 6.283185307")
+
+
 def test_symptoms_are_known_warnings_and_never_explain_their_cause():
     every = {check.code: check.explains for check in (*checks.UNDERDAMPED, *checks.JUMP)}
     assert set(graphlib.TopologicalSorter(every).static_order()) == set(every)
@@ -158,6 +164,13 @@ def test_streamed_paths_and_saved_fits_are_mended_alike(clean, monkeypatch, tmp_
     assert f"cut {streamed.flaws.leaps} leaps" in whole.warnings[0]
     # A held frame at the very start of a block has nothing to be compared with.
     assert 0 <= streamed.points - whole.points <= 2 * len(clean)
+
+
+def test_empty_tracks_and_constant_coordinates_survive_mending(clean):
+    x = np.dstack([clean + leaps(clean, 20).cumsum(axis=1), np.ones(clean.shape[:2])])
+    x[[3, -1]] = np.nan
+    found = prepared(x)
+    assert found.flaws.shifted and (found.count, found.dim) == (18, 2)
 
 
 def test_a_leap_that_the_sample_misses_is_found():

@@ -1,9 +1,13 @@
 """Checks of how continuous paths were laid out and labelled."""
 
+from itertools import product
+
 import numpy as np
+from jaxtyping import Float
 
 from jaxthermo.checks.symptoms import IN_THE_KICKS, IN_THE_RESULT
-from jaxthermo.dynamics.langevin.paths import LangevinResult, periods
+from jaxthermo.data.layout import WINDOW
+from jaxthermo.dynamics.langevin.paths import ContinuousPaths, LangevinResult, periods
 from jaxthermo.pipeline.check import Sentences, warning
 
 _OF_THE_LAYOUT = (*IN_THE_KICKS, "moving-average", "field-of-view", "trend", "few-increments")
@@ -28,16 +32,38 @@ def transposed(fit: LangevinResult) -> Sentences:
 
 @warning("missing-period", explains=_OF_THE_LAYOUT)
 def wrapping(fit: LangevinResult) -> Sentences:
-    likely, names = np.array(fit.paths.flaws.periods), np.array(fit.paths.coordinates)
+    paths = fit.paths
+    likely = np.array(paths.flaws.periods)
+    seen = "steps leap across the whole range, as an angle or a periodic box wraps"
+    if not likely.any():
+        likely[paths.moving], seen = _periods_of_drift(paths), "the drift repeats, as on a ring"
     if likely.any():
         wanted = likely + periods(fit.solution.selection.plan.options.period, len(likely))
         listed = [f"{period:.10g}" if period else "none" for period in wanted]
         flag = ",".join(listed) if len(set(listed)) > 1 else listed[0]
         yield (
-            f"Steps of {', '.join(names[likely > 0][:6])} leap across the whole range, as an angle "
-            "or a periodic box wraps. If so, the result is wrong until you give the period, which "
-            f"is likely {flag} (period= or --period)."
+            f"Along {', '.join(np.array(paths.coordinates)[likely > 0][:6])} {seen}. If so, the "
+            f"result is wrong until you give the period, which is likely {flag} (--period)."
         )
+
+
+def _periods_of_drift(paths: ContinuousPaths) -> Float[np.ndarray, " dim"]:
+    """For an unwrapped angle, the turn after which its kicks repeat; 0 for other coordinates."""
+    found, chart, likely = paths.residuals, paths.stream.chart, np.zeros(paths.dim)
+    seen, extent = found.present[:WINDOW] > 0, paths.survey.highest - paths.survey.lowest
+    for axis, turn in product(range(min(paths.dim, 6)), (2 * np.pi, 360.0)):
+        if chart.period[axis] or extent[paths.moving[axis]] < 4 * turn:
+            continue
+        turns = paths.windows.states[:, :WINDOW, axis].T[seen] * (chart.scale[axis] / turn)
+        kicks, groups = found.kicks[axis, :WINDOW][seen], np.floor(turns).astype(int) % 3
+        for harmonic in (1, 2):
+            # A force at one place would show in one turn only, so three sets of turns must agree.
+            waves = kicks * np.exp(2j * np.pi * harmonic * turns)
+            parts = [waves[groups == group] for group in range(3)]
+            scores = np.array([part.sum() / (np.linalg.norm(part) + 1e-30) for part in parts])
+            if (scores * scores.sum().conj()).real.min() > 2.5 * abs(scores.sum()):
+                likely[axis] = turn
+    return likely
 
 
 @warning("half-period-steps", explains=IN_THE_KICKS)

@@ -83,7 +83,9 @@ def common_leap(fit: LangevinResult) -> Sentences:
     if counts.max() < 8:
         return
     for steps in found.steps[:12, frame, row]:
-        means = np.bincount(labels, np.abs(steps)) / counts
+        # A geometric mean, which a few tracks cannot raise.
+        sizes = np.abs(steps) + np.abs(steps).mean() / 10 + 1e-30
+        means = np.exp(np.bincount(labels, np.log(sizes)) / counts)
         peak = np.argmax(means * (counts >= 8))
         # A leap and its return take two steps, or three changes of step.
         around = np.sort(means[max(peak - 4, 0) : peak + 5])[: -2 - paths.stream.states.lookahead]

@@ -13,22 +13,30 @@ _DIRECTIONS = 64
 
 def likely_periods(excerpt: Excerpt) -> ByCoordinate:
     """For each coordinate that leaps from one end of its range to the other; 0 for the rest."""
-    steps, extent = np.abs(excerpt.differences(1)), excerpt.extent
-    periods, usual = np.zeros(len(extent)), typical_size(steps)
+    extent, periods = excerpt.extent, np.zeros(len(excerpt.period))
     longest = excerpt.survey.longest[: len(extent)]
     for axis in np.flatnonzero((excerpt.period == 0) & (longest > 0.75 * extent)):
-        # A wrapped step falls short of the range by its true length.
-        short = extent[axis] - steps[steps[:, axis] > extent[axis] / 2, axis]
-        if not len(short) or usual[axis] > 0.25 * extent[axis]:
-            continue
-        # Wide but unwrapped steps would fill the middle of the range before they reached its end.
-        middling = np.mean(short > extent[axis] / 4)
-        if np.median(short) < 3 * usual[axis] and middling < 0.35:
-            slack = min(8 * usual[axis] / len(short), 0.1 * extent[axis])
-            values = np.unique(few(excerpt.positions[..., axis].ravel()))
-            pixel = np.nanmin(np.diff(values))
-            periods[axis] = _roundest(extent[axis] * (1 - 1e-6), extent[axis] + slack + pixel)
+        x = excerpt.positions[:, : WINDOW + 1, axis].astype(float) - excerpt.survey.lowest[axis]
+        periods[axis] = _likely_period(x, extent[axis])
     return periods
+
+
+def _likely_period(x: Float[np.ndarray, "rows frames"], extent: float) -> float:
+    """`x` runs from 0 to `extent`."""
+    steps = np.abs(np.diff(x))
+    ordinary = (steps > 0) & (steps < extent / 2)
+    # A wrapped step falls short of the range by its true length.
+    short = extent - steps[steps > extent / 2]
+    # There is motion at both ends of a range that wraps, but none at a stray point.
+    upper = np.count_nonzero(x[:, 1:][ordinary] > extent / 2)
+    if not len(short) or min(upper, ordinary.sum() - upper) <= len(short) / 10:
+        return 0.0
+    usual = typical_size(steps[steps > 0][:, None])[0]
+    # Wide but unwrapped steps would fill the middle of the range before they reached its end.
+    if usual > extent / 4 or np.mean(short > extent / 4) > 0.35 or np.median(short) > 3 * usual:
+        return 0.0
+    slack = min(8 * usual / len(short), extent / 10) + steps[ordinary].min()
+    return _roundest(extent * (1 - 1e-6), extent + slack)
 
 
 def _roundest(low: float, high: float) -> float:

@@ -109,7 +109,7 @@ def find_offsets(
         earlier, (drift, cost) = cost, _Drift.of(kicks, offsets, period)
         if abs(earlier - cost) < 1:
             break
-    return offsets * scale, displaced
+    return offsets * scale * leaps.jumps.any(axis=0), displaced
 
 
 def _kicks(excerpt: Excerpt, leaps: Leaps, scale: ByCoordinate, order: int) -> _Kicks:

@@ -42,14 +42,17 @@ class Survey(NamedTuple):
 
 def survey(source: Source) -> Survey:
     """Look at every block, and refuse infinities."""
-    parts = [part for block in source.blocks() if (part := _of_block(block))]
+    parts, count = [], 0
+    for block in source.blocks():
+        parts += [part] if (part := _of_block(block)) else []
+        count = int(block.tracks[-1]) + 1
     if not parts:
         raise InputError("There are no points: every one has a NaN, which marks it as missing.")
     runs, steps, extremes, landmarks = zip(*parts, strict=True)
     tracks, begins, ends, counts = np.concatenate(runs, axis=1)
-    firsts, lasts = np.zeros((2, tracks[-1] + 1), np.int64)
+    firsts, lasts = np.zeros((2, count), np.int64)
     firsts[tracks[::-1]], lasts[tracks] = begins[::-1], ends
-    totals, limits = np.bincount(tracks, counts).astype(np.int64), np.stack(extremes)
+    totals, limits = np.bincount(tracks, counts, count).astype(np.int64), np.stack(extremes)
     marks = np.concatenate(landmarks, axis=1)
     lowest, (highest, longest) = limits[:, 0].min(axis=0), limits[:, 1:].max(axis=0)
     return Survey(firsts, lasts, totals, sum(steps), lowest, highest, longest, marks)
