@@ -67,6 +67,7 @@ def fit(
     time_functions: TimeFunctions = None,
     centred: bool = True,
     propagate: bool | None = None,
+    mend: bool = True,
     seed: int = 0,
 ) -> OverdampedFit:
     """Learn the fields and the entropy production ⟨uᵀD⁻¹u⟩ of overdamped paths.
@@ -90,6 +91,7 @@ def fit(
         propagate: Whether a transient's fields may also come from a fitted drift and start, which
             needs far fewer repeats. False leaves the paper's currents alone, as does giving a
             `model` or `time_functions`.
+        mend: Whether to undo leaps of the tracker and gaps that were filled in, with a warning.
         seed: Seeds the folds, the radial centres and the networks.
 
     Raises:

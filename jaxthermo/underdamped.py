@@ -113,6 +113,7 @@ def fit(
     time_functions: TimeFunctions = None,
     centred: bool = True,
     propagate: bool | None = None,
+    mend: bool = True,
     seed: int = 0,
 ) -> UnderdampedFit:
     """Learn the fields and the entropy production ⟨u_irrᵀD_v⁻¹u_irr⟩ of paths with inertia.

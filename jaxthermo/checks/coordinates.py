@@ -1,11 +1,16 @@
 """Checks of how continuous paths were laid out and labelled."""
 
-import numpy as np
+from itertools import product
 
-from jaxthermo.dynamics.langevin.paths import LangevinResult
+import numpy as np
+from jaxtyping import Float
+
+from jaxthermo.checks.symptoms import IN_THE_KICKS, IN_THE_RESULT
+from jaxthermo.data.layout import WINDOW
+from jaxthermo.dynamics.langevin.paths import ContinuousPaths, LangevinResult, periods
 from jaxthermo.pipeline.check import Sentences, warning
 
-_USUAL_PERIODS = (2 * np.pi, np.pi, 360.0, 180.0, 1.0)
+_OF_THE_LAYOUT = (*IN_THE_KICKS, "moving-average", "field-of-view", "trend", "few-increments")
 
 
 @warning("constant-coordinate")
@@ -15,7 +20,7 @@ def constant(fit: LangevinResult) -> Sentences:
             yield f"Coordinate {name} is constant and was left out; every field is zero along it."
 
 
-@warning("transposed")
+@warning("transposed", explains=_OF_THE_LAYOUT)
 def transposed(fit: LangevinResult) -> Sentences:
     source = fit.paths.stream.source
     if source.frames and source.paths == 1 and source.dim > max(source.frames / 20, 3):
@@ -25,26 +30,43 @@ def transposed(fit: LangevinResult) -> Sentences:
         )
 
 
-@warning("missing-period")
+@warning("missing-period", explains=_OF_THE_LAYOUT)
 def wrapping(fit: LangevinResult) -> Sentences:
-    """Steps that are short, but for leaps across the coordinate's whole range."""
     paths = fit.paths
-    for column in paths.moving[paths.stream.chart.period[: paths.dim] == 0]:
-        values = paths.recorded[..., column].astype(float)
-        steps, extent = np.abs(np.diff(values)), np.nanmax(values) - np.nanmin(values)
-        leaps = np.count_nonzero(steps > 0.75 * extent)
-        # Wide but unwrapped steps would fill the middle of the range before they reached its end.
-        middling = np.count_nonzero(steps > 0.5 * extent) - leaps
-        if leaps > 2 * middling and 0 < np.nanmedian(steps) < 0.2 * extent:
-            period = next((p for p in _USUAL_PERIODS if 0.93 * p < extent < 1.001 * p), extent)
-            yield (
-                f"Coordinate {paths.coordinates[column]} seems to wrap like an angle: "
-                f"{leaps:,} of its steps leap across its whole range. If so, the result is wrong "
-                f"until you give the period (--period, about {period:.10g})."
-            )
+    likely = np.array(paths.flaws.periods)
+    seen = "steps leap across the whole range, as an angle or a periodic box wraps"
+    if not likely.any():
+        likely[paths.moving], seen = _periods_of_drift(paths), "the drift repeats, as on a ring"
+    if likely.any():
+        wanted = likely + periods(fit.solution.selection.plan.options.period, len(likely))
+        listed = [f"{period:.10g}" if period else "none" for period in wanted]
+        flag = ",".join(listed) if len(set(listed)) > 1 else listed[0]
+        yield (
+            f"Along {', '.join(np.array(paths.coordinates)[likely > 0][:6])} {seen}. If so, the "
+            f"result is wrong until you give the period, which is likely {flag} (--period)."
+        )
 
 
-@warning("half-period-steps")
+def _periods_of_drift(paths: ContinuousPaths) -> Float[np.ndarray, " dim"]:
+    """For an unwrapped angle, the turn after which its kicks repeat; 0 for other coordinates."""
+    found, chart, likely = paths.residuals, paths.stream.chart, np.zeros(paths.dim)
+    seen, extent = found.present[:WINDOW] > 0, paths.survey.highest - paths.survey.lowest
+    for axis, turn in product(range(min(paths.dim, 6)), (2 * np.pi, 360.0)):
+        if chart.period[axis] or extent[paths.moving[axis]] < 4 * turn:
+            continue
+        turns = paths.windows.states[:, :WINDOW, axis].T[seen] * (chart.scale[axis] / turn)
+        kicks, groups = found.kicks[axis, :WINDOW][seen], np.floor(turns).astype(int) % 3
+        for harmonic in (1, 2):
+            # A force at one place would show in one turn only, so three sets of turns must agree.
+            waves = kicks * np.exp(2j * np.pi * harmonic * turns)
+            parts = [waves[groups == group] for group in range(3)]
+            scores = np.array([part.sum() / (np.linalg.norm(part) + 1e-30) for part in parts])
+            if (scores * scores.sum().conj()).real.min() > 2.5 * abs(scores.sum()):
+                likely[axis] = turn
+    return likely
+
+
+@warning("half-period-steps", explains=IN_THE_KICKS)
 def half_period_steps(fit: LangevinResult) -> Sentences:
     paths = fit.paths
     for column, period in zip(paths.moving, paths.stream.chart.period, strict=False):
@@ -56,10 +78,10 @@ def half_period_steps(fit: LangevinResult) -> Sentences:
             )
 
 
-@warning("trend")
+@warning("trend", explains=["short-record", *IN_THE_RESULT])
 def trend(fit: LangevinResult) -> Sentences:
     """Paths that were pooled as a steady state, but differ between their two halves."""
-    paths, (states, starts) = fit.paths, fit.paths.windows
+    paths, (states, starts, _) = fit.paths, fit.paths.windows
     seen, plain = ~np.isnan(states[:, 0].sum(axis=1)), paths.sample.frequencies == 0
     if not (paths.steady and plain.any()) or seen.sum() < 200 or paths.firsts.max() > 16:
         return
@@ -72,6 +94,6 @@ def trend(fit: LangevinResult) -> Sentences:
     if (shift > np.maximum(8 * error, 0.5)).any():
         yield (
             "The data were treated as a steady state, but their distribution shifts along the "
-            "record. Nothing was detrended; remove drift of the instrument, or fit repeats with "
-            "stationary=False."
+            "record, which counts as dissipation. Nothing was detrended; remove drift of the "
+            "instrument, give an angle its period, or fit repeats with stationary=False."
         )

@@ -12,7 +12,7 @@ def from_the_reader(fit: Result) -> Sentences:
     yield from fit.paths.warnings
 
 
-@warning("orders-disagree")
+@warning("orders-disagree", explains=["fluctuation-theorem"])
 def orders_disagree(fit: Result) -> Sentences:
     rate, by_order = fit.estimates.rate, fit.estimates.rate_by_order
     if fit.estimates.disagree and rate.systematic > max(1.5 * rate.stderr, 0.03 * abs(rate.value)):
@@ -34,10 +34,12 @@ def one_order(fit: Result) -> Sentences:
 
 @note
 def zero_rate(fit: Result) -> Sentences:
-    if abs(fit.estimates.rate.value) <= 2 * fit.estimates.rate.stderr:
+    rate, stderr, systematic = fit.estimates.rate
+    if abs(rate) <= 2 * stderr:
+        limit = max(rate, 0) + 2 * np.hypot(stderr, systematic)
         yield (
-            "The rate is zero within two standard errors: these data do not show dissipation, and "
-            "the entropies of single paths are mostly the fit's noise."
+            f"The rate is zero within two standard errors, and below {limit:.2g}: these data do not "
+            "show dissipation, and the entropies of single paths are mostly the fit's noise."
         )
 
 
@@ -69,7 +71,10 @@ def theorem_fails(fit: Result) -> Sentences:
         )
 
 
-def _theorem_verdict(fit: Result) -> Sentences:
+@note
+def theorem_verdict(fit: Result) -> Sentences:
+    if any(theorem_fails.find(fit)):
+        return
     if found := _exponential_mean(fit.estimates.entropies):
         yield f"Integral fluctuation theorem: holds, with {found[2]}."
     elif len(fit.estimates.entropies):
@@ -104,4 +109,4 @@ def too_little_data(samples: float, unknowns: int, what: str) -> Sentences:
 
 
 OF_THE_RATE = (orders_disagree, one_order, zero_rate, negative_rate)
-OF_THE_PATHS = (theorem_fails, note(_theorem_verdict)._replace(unless=theorem_fails.code))
+OF_THE_PATHS = (theorem_fails, theorem_verdict)

@@ -3,6 +3,7 @@
 import numpy as np
 from jaxtyping import Bool, Float
 
+from jaxthermo.checks.symptoms import IN_THE_DIFFUSION
 from jaxthermo.dynamics.langevin.exact import diffusions
 from jaxthermo.dynamics.langevin.paths import ContinuousPaths, LangevinResult
 from jaxthermo.dynamics.langevin.residuals import correlations
@@ -42,17 +43,20 @@ def uncorrectable(fit: LangevinResult) -> Sentences:
         )
 
 
-@warning("correction-failed")
+@warning("correction-failed", explains=["orders-disagree", "fluctuation-theorem"])
 def correction_failed(fit: LangevinResult) -> Sentences:
     if fit.estimates.rate.systematic > fit.estimates.rate_by_order[fit.solution.order].systematic:
         yield (
-            "The instrument does more than add noise and blur, since the corrected stencils "
-            "disagree. The systematic error therefore spans the whole correction; check D against "
-            "an independent calibration, and give it if it is known."
+            "The stencils disagree after the correction for noise and blur: the instrument does "
+            "more than that, or the frames are too far apart. The systematic error therefore spans "
+            "the whole correction; sample faster, or give D from an independent calibration."
         )
 
 
-@warning("noisy-accelerations")
+@warning(
+    "noisy-accelerations",
+    explains=["memory", "fast-relaxation", "negative-damping", *IN_THE_DIFFUSION],
+)
 def noisy_accelerations(fit: LangevinResult) -> Sentences:
     if not fit.paths.stream.states.kick_correlation:
         return
@@ -68,26 +72,42 @@ def noisy_accelerations(fit: LangevinResult) -> Sentences:
         )
 
 
-@warning("noise-dominates")
+@warning("noise-dominates", explains=["fluctuation-theorem"])
 def noise_dominates(fit: LangevinResult) -> Sentences:
     if _corrected(fit) and fit.paths.residuals.noise_dominates():
         yield (
             "Localisation noise dominates the steps. It was corrected for, at the price of "
-            "wider errors, and it still blurs the entropy of each single path."
+            "wider errors, and it still blurs the entropy of each single path; more light or a "
+            "longer time between frames would help."
         )
 
 
-@warning("uncorrected-noise")
+@warning("uncorrected-noise", explains=["memory", "jitter", "fast-relaxation", *IN_THE_DIFFUSION])
 def uncorrected_noise(fit: LangevinResult) -> Sentences:
-    expected = _corrected(fit) or fit.paths.stream.states.kick_correlation
-    if not expected and fit.paths.residuals.shows_measurement_error():
+    found = fit.paths.residuals
+    if fit.paths.stream.states.kick_correlation:
+        # A full exposure raises the correlation of successive accelerations by 0.14.
+        excess = _excess_correlation(fit.paths)[0]
+        if ((excess > 0.06) & (excess < 0.2) & ~_lasting(fit).any(axis=0)).any():
+            yield (
+                "The accelerations show motion blur, which cannot be corrected from positions "
+                "alone and biases D, the damping and the entropy. Shorten the exposure, or keep "
+                "only every n-th frame (--every)."
+            )
+    elif not _corrected(fit) and found.shows_measurement_error():
+        cure = "leave measurement_error unset, or record longer paths"
+        if found.rugged:
+            cure = (
+                "the force changes too much within a few frames for a sure correction, so give D "
+                "if it is known, or compare with measurement_error=True"
+            )
         yield (
-            "The steps show localisation noise or motion blur that was not corrected for, so D "
-            "and the entropy are biased; leave measurement_error unset, or record longer paths."
+            "The steps show localisation noise or motion blur that was not corrected for. Noise "
+            f"makes D too high and the entropy too low, and blur does the opposite; {cure}."
         )
 
 
-@warning("memory", unless="noisy-accelerations")
+@warning("memory", explains=IN_THE_DIFFUSION)
 def memory(fit: LangevinResult) -> Sentences:
     most = 0.15 if fit.paths.stream.states.kick_correlation else 0.3
     if _lasting(fit).any() or (_excess_correlation(fit.paths)[0] > most).any():
@@ -95,22 +115,23 @@ def memory(fit: LangevinResult) -> Sentences:
             "try underdamped dynamics" if fit.solution.fields.damping is None else "sample faster"
         )
         yield (
-            "The residuals are not white: the motion has memory, from inertia or hidden "
-            "variables. The entropy describes only a memoryless model of these coordinates; "
+            "The residuals are not white: the motion has memory, from inertia, hidden variables or "
+            "smoothing. The entropy describes only a memoryless model of these coordinates; "
             f"{cure}, or record more coordinates."
         )
 
 
-@warning("jitter")
+@warning("jitter", explains=["memory", *IN_THE_DIFFUSION])
 def jitter(fit: LangevinResult) -> Sentences:
     """What the persistent part of the motion leaves unexplained at lag 0."""
     first, second, third = fit.paths.residuals.correlations[0]
     share = 1 - np.maximum(first, 2 * second - third)
     if fit.solution.fields.damping is None and any(_lasting(fit)[0] & (second > 0) & (share > 0.5)):
         yield (
-            f"The persistent motion lies under heavy noise: about {share.min():.0%} of a "
-            "step's variance is jitter, from localisation noise or thermal kicks, which "
-            "these frames cannot tell apart. An underdamped fit would need --every."
+            "The residuals are not white: motion with memory lies under jitter, which is about "
+            f"{share.min():.0%} of a step's variance and may be localisation noise or thermal "
+            "kicks. The entropy describes only a memoryless model; record the hidden coordinates, "
+            "or try underdamped dynamics with --every."
         )
 
 
@@ -121,17 +142,27 @@ def _excess_correlation(paths: ContinuousPaths) -> tuple[ByCoordinate, ByCoordin
     """
     found, states = paths.residuals, paths.stream.states
     power = states.diffusion_share * (found.kicks**2).sum(axis=(1, 2)) / found.present.sum()
-    spread = paths.sample.states[:, -paths.dim :].var(axis=0)
-    pace = np.minimum(power / spread, 0.6) if states.kick_correlation else 0 * power
+    pace = np.minimum(power / _thermal_spread(paths), 0.6) if states.kick_correlation else 0 * power
     first, error = found.correlations[:, 0]
     excess = first - states.kick_correlation + pace / 3
     return np.where(np.abs(excess) > found.threshold * error, excess, 0), pace
+
+
+def _thermal_spread(paths: ContinuousPaths) -> ByCoordinate:
+    """The variance of what gets kicks, without the motion that all paths of a protocol share."""
+    states, frames = paths.windows.typical(20_000)
+    values = states[np.argsort(frames), -paths.dim :]
+    return (values.var(axis=0) if paths.steady else np.diff(values, axis=0).var(axis=0) / 2) + 1e-30
 
 
 def _lasting(fit: LangevinResult) -> Bool[np.ndarray, "2 dim"]:
     """Whether kicks surely correlate at lags 2 and 3."""
     found, pace = fit.paths.residuals, _excess_correlation(fit.paths)[1]
     values, errors = found.correlations
-    # Noise and blur distort the regression, which leaves a trace at later lags too.
+    # Noise and blur distort the regression, which leaves a trace that the raw steps lack.
     floor = 0.05 + pace / 2 + _corrected(fit) * np.maximum(-0.25 * values[0], 0.6 * values[0])
-    return np.abs(values[1:]) > np.maximum(found.threshold * errors[1:], floor)
+    lasting = np.abs(values[1:]) > np.maximum(found.threshold * errors[1:], floor)
+    if _corrected(fit):
+        raw, raw_errors = correlations(found.steps, found.present)[:, 1:]
+        lasting &= np.sign(values[1:]) * raw > 3 * raw_errors
+    return lasting

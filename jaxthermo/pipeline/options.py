@@ -35,6 +35,7 @@ class Options:
     time_functions: TimeFunctions = None
     centred: bool = True
     propagate: bool | None = None
+    mend: bool = True
     seed: int = 0
 
     @classmethod
@@ -46,7 +47,7 @@ class Options:
         whole(self.seed, "seed", 0)
         if self.order is not None:
             object.__setattr__(self, "order", checked_order(self.order))
-        for name in ("stationary", "measurement_error", "centred", "propagate"):
+        for name in ("stationary", "measurement_error", "centred", "propagate", "mend"):
             value = getattr(self, name)
             if not isinstance(value, bool | np.bool_ | None):
                 raise InputError(f"{name} must be True, False or None, not {value!r}.")

@@ -1,0 +1,167 @@
+"""Checks of what tracking software did to the paths."""
+
+import numpy as np
+from jaxtyping import Float
+
+from jaxthermo.checks.symptoms import IN_THE_KICKS, IN_THE_RESULT
+from jaxthermo.data.layout import WINDOW
+from jaxthermo.dynamics.langevin.mending import Flaws
+from jaxthermo.dynamics.langevin.paths import LangevinResult
+from jaxthermo.dynamics.langevin.residuals import Present, Residuals, Steps
+from jaxthermo.pipeline.check import Sentences, warning
+
+
+def _count(number: int, noun: str) -> str:
+    return f"{number:,} {noun}{'s' * (number != 1)}"
+
+
+def _account(flaws: Flaws) -> str:
+    """All that was mended, in a sentence with a space after it."""
+    fills, done = flaws.rules.fills, []
+    if rule := flaws.rules.leaps:
+        done.append(
+            f"cut {_count(flaws.leaps, 'leap')} of over {rule.least:.0f} standard deviations"
+            + f", and took off the offset that {flaws.shifted:,} of them left" * (flaws.shifted > 0)
+        )
+    if any(fills):
+        ways = ["by holding the last frame"] * bool(fills.held)
+        ways += ["by interpolating straight lines"] * bool(fills.straight)
+        done.append(
+            f"left out {_count(flaws.filled, 'point')} where gaps were filled {' or '.join(ways)}"
+        )
+    return f"The fit {'; it also '.join(done)}. " if done else ""
+
+
+@warning("mended", explains=["gaps"])
+def mended(fit: LangevinResult) -> Sentences:
+    if (flaws := fit.paths.flaws).rules.leaps or any(flaws.rules.fills):
+        yield (
+            "The paths show tracking errors, which would bias D and the entropy. "
+            f"{_account(flaws)}Single paths' entropies count only the steps that are left. If that "
+            "motion is real, as fast switches between states are, keep it with mend=False "
+            "(--no-mend)."
+        )
+
+
+@warning("swapped-identities", explains=["mended", "gaps", "trend", *IN_THE_KICKS])
+def swapped(fit: LangevinResult) -> Sentences:
+    flaws = fit.paths.flaws
+    if flaws.swaps:
+        yield (
+            f"Tracks swap identities: in {_count(flaws.swaps, 'leap')}, two of them trade places. "
+            f"{_account(flaws)}The rate stands if the particles are alike, but single paths' "
+            "entropies mix them; link the tracks again."
+        )
+    elif flaws.trades or _trade_strengths(fit.paths.residuals):
+        seen = "their steps trade sizes from time to time"
+        if flaws.trades:
+            seen = f"they trade values in {_count(flaws.trades, 'leap')}"
+        yield (
+            f"Coordinates swap identities: {seen}. {_account(flaws)}The columns mix particles, so "
+            "unless those are alike, the fields and the entropy are wrong; link the tracks again."
+        )
+
+
+def _trade_strengths(found: Residuals) -> bool:
+    """Whether two coordinates take turns at having the stronger kicks."""
+    whole = found.present.all(axis=0)
+    if len(found.kicks) < 2 or whole.sum() < 100:
+        return False
+    logs = np.log((found.kicks[:12, :, whole] ** 2).mean(axis=1) + 1e-30)
+    logs -= logs.mean(axis=1, keepdims=True)
+    logs /= logs.std(axis=1, keepdims=True) + 1e-30
+    return bool((logs @ logs.T).min() / whole.sum() < -0.3 - 2 / np.sqrt(whole.sum()))
+
+
+@warning("common-leap", explains=["trend", "moving-average", *IN_THE_KICKS])
+def common_leap(fit: LangevinResult) -> Sentences:
+    """A protocol moves all paths at once too, but its steps fade over several frames."""
+    paths, found = fit.paths, fit.paths.residuals
+    frame, row = np.nonzero(found.present[:WINDOW])
+    times, labels = np.unique(paths.windows.starts[row] + frame, return_inverse=True)
+    counts = np.bincount(labels)
+    if counts.max() < 8:
+        return
+    for steps in found.steps[:12, frame, row]:
+        # A geometric mean, which a few tracks cannot raise.
+        sizes = np.abs(steps) + np.abs(steps).mean() / 10 + 1e-30
+        means = np.exp(np.bincount(labels, np.log(sizes)) / counts)
+        peak = np.argmax(means * (counts >= 8))
+        # A leap and its return take two steps, or three changes of step.
+        around = np.sort(means[max(peak - 4, 0) : peak + 5])[: -2 - paths.stream.states.lookahead]
+        if len(around) and means[peak] > 8 * around[-1]:
+            yield (
+                f"At time {(paths.origin + times[peak]) * paths.unit:g} most tracks leap at once, "
+                "faster than the frames can follow. Those steps were kept, and they spoil D and "
+                "the entropy. If the stage or the tracker jumped, mend the frames or mark them NaN."
+            )
+            return
+
+
+@warning("field-of-view", explains=["trend", "point-start", *IN_THE_RESULT])
+def field_of_view(fit: LangevinResult) -> Sentences:
+    if fit.paths.passing:
+        yield (
+            "Tracks begin and end at the edge of a field of view, so they are no repeats of a "
+            "protocol, and their spreading from the edge would pass for dissipation. "
+        ) + (
+            "They were pooled as a steady state; if they do share a clock, give stationary=False."
+            if fit.paths.steady
+            else "Leave stationary unset, to pool them as a steady state."
+        )
+
+
+@warning("median-filter", explains=["moving-average", *IN_THE_KICKS])
+def median_filter(fit: LangevinResult) -> Sentences:
+    if share := fit.paths.flaws.plateaus:
+        yield (
+            f"The paths were smoothed by a median filter: their turning points are flat, and "
+            f"{share:.0%} of the steps are exactly zero. That makes D too low and the entropy "
+            "wrong; fit the unfiltered positions."
+        )
+
+
+@warning("resampled", explains=["moving-average", *IN_THE_KICKS])
+def resampled(fit: LangevinResult) -> Sentences:
+    if fit.paths.flaws.resampled:
+        yield (
+            "Frames were repeated or interpolated throughout, as if the record was resampled at a "
+            "higher rate. That biases D and the entropy; keep only the measured frames (--every)."
+        )
+
+
+@warning("moving-average", explains=IN_THE_KICKS)
+def moving_average(fit: LangevinResult) -> Sentences:
+    """A kick enters an average at one frame and leaves it at another, with the opposite sign."""
+    kicks, present = fit.paths.residuals.kicks, fit.paths.residuals.present
+    width = _echo(np.diff(kicks, axis=1), present[1:] * present[:-1])
+    if not width and fit.paths.stream.states.kick_correlation:
+        width = _echo(kicks, present)
+    if width:
+        yield (
+            f"The paths were smoothed by a filter like a moving average of {width} frames. That "
+            "makes D too low and the entropy wrong; fit the unfiltered positions, or "
+            f"keep one frame in {width} (--every {width})."
+        )
+
+
+def _echo(values: Steps, present: Present) -> int:
+    """The lag of a sharp anticorrelation that no later lag repeats, as an oscillation's would."""
+    found, errors = _autocorrelation(values[:8] * present, present)
+    for lag in range(2, len(found) - 1):
+        dip, error = (found[lag - 1] + found[lag + 1]) / 2 - found[lag], errors[lag + 1]
+        later = (np.abs(found) - 3 * errors)[lag + 2 :].max(initial=0)
+        if min(dip, 0.05 - found[lag]) > max(0.28, 6 * error) and later < -found[lag] / 2:
+            return lag
+    return 0
+
+
+def _autocorrelation(values: Steps, present: Present) -> Float[np.ndarray, "2 lags"]:
+    """Averaged over the coordinates, with the error that white noise would have."""
+    cap = (4 * np.abs(values).sum(axis=(1, 2)) / max(present.sum(), 1))[:, None, None] + 1e-30
+    scaled = (values / cap).clip(-1, 1)
+    sums, pairs = (scaled @ scaled.mT).mean(axis=0), present @ present.T
+    lags = range(len(pairs) - 1)
+    counts = np.array([np.trace(pairs, lag) for lag in lags]) + 1e-9
+    means = np.array([np.trace(sums, lag) for lag in lags]) / counts
+    return np.stack([means / (means[0] + 1e-30), counts**-0.5])
