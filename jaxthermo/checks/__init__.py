@@ -60,6 +60,7 @@ JUMP = (
     *entropy.OF_THE_RATE,
     jumps.absorbing_state,
     jumps.no_reverse,
+    jumps.rare_jumps,
     jumps.disconnected,
     jumps.few_jumps,
     entropy.gaps,

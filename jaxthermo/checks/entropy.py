@@ -38,8 +38,8 @@ def zero_rate(fit: Result) -> Sentences:
     if abs(rate) <= 2 * stderr:
         limit = max(rate, 0) + 2 * np.hypot(stderr, systematic)
         yield (
-            f"The rate is zero within two standard errors, and below {limit:.2g}: these data do not "
-            "show dissipation, and the entropies of single paths are mostly the fit's noise."
+            f"The rate is zero within two standard errors, and below {limit:.2g}: these data do "
+            "not show dissipation, and the entropies of single paths are mostly the fit's noise."
         )
 
 
@@ -101,7 +101,7 @@ def _exponential_mean(entropies: Float[np.ndarray, " tracks"]) -> tuple[float, f
 
 def too_little_data(samples: float, unknowns: int, what: str) -> Sentences:
     """Say if there is too little data for the error bar to be trusted."""
-    if samples < max(500, 20 * unknowns):
+    if samples < max(50, 10 * unknowns):
         yield (
             f"There is too little data: {samples:,.0f} {what} for {unknowns:,} unknowns. The error "
             "bar is itself rough; record more, or use fewer coordinates or states."

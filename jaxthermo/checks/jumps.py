@@ -10,7 +10,7 @@ from jaxthermo.checks.entropy import too_little_data
 from jaxthermo.checks.symptoms import IN_THE_RESULT
 from jaxthermo.dynamics.discrete.fields import JumpFields
 from jaxthermo.dynamics.discrete.paths import JumpPaths
-from jaxthermo.pipeline.check import Sentences, warning
+from jaxthermo.pipeline.check import Sentences, note, warning
 from jaxthermo.pipeline.values import Result
 
 _NAMED = 5
@@ -44,17 +44,32 @@ def short_dwells(fit: JumpResult) -> Sentences:
         )
 
 
-@warning("no-reverse")
-def no_reverse(fit: JumpResult) -> Sentences:
+def _one_way(fit: JumpResult) -> tuple[str, bool]:
+    """The jumps whose reverse was never seen, and whether they are enough to move the result."""
     graph, labels, jumps = fit.paths.graph, fit.paths.labels, _totals(fit)[0]
     one_way = np.flatnonzero(np.roll(jumps, len(graph.low)) < 0.5)
     busiest = one_way[np.argsort(-jumps[one_way], kind="stable")]
     ends = zip(graph.origins[busiest], graph.targets[busiest], strict=True)
-    if names := [f"{labels[origin]} → {labels[target]}" for origin, target in ends]:
+    names = [f"{labels[origin]} → {labels[target]}" for origin, target in ends]
+    many = jumps[one_way].max(initial=0) >= 3.5 or jumps[one_way].sum() >= 0.02 * jumps.sum()
+    return listed(names), bool(many)
+
+
+@warning("no-reverse")
+def no_reverse(fit: JumpResult) -> Sentences:
+    names, many = _one_way(fit)
+    if names and many:
         yield (
-            f"The reverse of {listed(names)} was never seen, so the rate and the entropies are "
+            f"The reverse of {names} was never seen, so the rate and the entropies are "
             "lower bounds: half a jump stands in for each. Record for longer to raise them."
         )
+
+
+@note
+def rare_jumps(fit: JumpResult) -> Sentences:
+    names, many = _one_way(fit)
+    if names and not many:
+        yield f"The rare jumps {names} were never seen in reverse; half a jump stands in for each."
 
 
 @warning("absorbing-state", explains=["no-reverse", "hidden-states", *IN_THE_RESULT])
