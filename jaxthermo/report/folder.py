@@ -24,7 +24,7 @@ SUMMARY_VERSION = 1
 def summary(fit: Fit) -> dict[str, Any]:
     """The content of `summary.json`. What does not apply to the dynamics is None.
 
-    >>> fit = jt.jump.fit(jt.Counts.from_matrix([[0, 90], [90, 0]], 60.0))
+    >>> fit = jt.jump.fit(jt.Counts.from_matrix([[0, 20], [20, 0]], 60.0))
     >>> summary(fit)["warning_codes"]
     ['few-jumps']
     """
