@@ -9,6 +9,7 @@ if TYPE_CHECKING:
     from jaxthermo import currents, jump, models, overdamped, report, systems, underdamped
     from jaxthermo.data.counts import Counts
     from jaxthermo.data.events import Events
+    from jaxthermo.data.instrument import Instrument
     from jaxthermo.data.trajectories import Trajectories
     from jaxthermo.io.readers import read
     from jaxthermo.io.saved import load, save
@@ -23,6 +24,7 @@ __all__ = [
     "Events",
     "Fit",
     "InputError",
+    "Instrument",
     "ReliabilityWarning",
     "Trajectories",
     "currents",
@@ -43,6 +45,7 @@ _HOMES = {
     "Estimate": "pipeline.values",
     "Events": "data.events",
     "Fit": "results.base",
+    "Instrument": "data.instrument",
     "Trajectories": "data.trajectories",
     "load": "io.saved",
     "read": "io.readers",

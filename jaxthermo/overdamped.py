@@ -5,6 +5,7 @@ from typing import ClassVar
 
 from jaxthermo import checks, pipeline
 from jaxthermo._shapes import MatrixLike
+from jaxthermo.data.instrument import Instrument
 from jaxthermo.data.sources import PathsLike, as_source
 from jaxthermo.dynamics.overdamped import OVERDAMPED
 from jaxthermo.pipeline.options import Model, Options, Period, TimeFunctions
@@ -68,6 +69,7 @@ def fit(
     centred: bool = True,
     propagate: bool | None = None,
     mend: bool = True,
+    instrument: Instrument | bool | None = None,
     seed: int = 0,
 ) -> OverdampedFit:
     """Learn the fields and the entropy production ⟨uᵀD⁻¹u⟩ of overdamped paths.
@@ -82,7 +84,8 @@ def fit(
         model: One of `jaxthermo.models`, or a list of exactly solved ones to choose among.
         order: The time step's error falls as dt to this power.
         stationary: Whether the paths are in a steady state.
-        measurement_error: Whether to correct for localisation noise and motion blur.
+        measurement_error: Whether to correct for localisation noise and motion blur. False takes
+            the frames as exact.
         diffusion: The known D (a number, a diagonal or a matrix), or a model to learn D(x, t).
             By default one constant matrix is learned.
         period: Of every coordinate, or one for each with None where there is none.
@@ -92,7 +95,9 @@ def fit(
             needs far fewer repeats. False leaves the paper's currents alone, as does giving a
             `model` or `time_functions`.
         mend: Whether to undo leaps of the tracker and gaps that were filled in, with a warning.
-        seed: Seeds the folds, the radial centres and the networks.
+        instrument: What is known of the `Instrument`; the rest is found from the data, and undone.
+            False takes the record as it is.
+        seed: Seeds the folds, restored paths, the radial centres and the networks.
 
     Raises:
         InputError: If the data or a setting cannot be used. Doubts raise `ReliabilityWarning`.

@@ -11,6 +11,7 @@ from jaxtyping import Array, Float
 from jaxthermo import checks, pipeline
 from jaxthermo._errors import InputError
 from jaxthermo._shapes import MatrixLike
+from jaxthermo.data.instrument import Instrument
 from jaxthermo.data.sources import PathsLike, as_source
 from jaxthermo.data.trajectories import ArraysLike
 from jaxthermo.dynamics.underdamped import underdamped, velocity_score
@@ -114,6 +115,7 @@ def fit(
     centred: bool = True,
     propagate: bool | None = None,
     mend: bool = True,
+    instrument: Instrument | bool | None = None,
     seed: int = 0,
 ) -> UnderdampedFit:
     """Learn the fields and the entropy production ⟨u_irrᵀD_v⁻¹u_irr⟩ of paths with inertia.

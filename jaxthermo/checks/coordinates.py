@@ -15,14 +15,14 @@ _OF_THE_LAYOUT = (*IN_THE_KICKS, "moving-average", "field-of-view", "trend", "fe
 
 @warning("constant-coordinate")
 def constant(fit: LangevinResult) -> Sentences:
-    for column, name in enumerate(fit.paths.coordinates):
-        if column not in fit.paths.moving:
+    for column, name in enumerate(fit.record.coordinates):
+        if column not in fit.record.moving:
             yield f"Coordinate {name} is constant and was left out; every field is zero along it."
 
 
 @warning("transposed", explains=_OF_THE_LAYOUT)
 def transposed(fit: LangevinResult) -> Sentences:
-    source = fit.paths.stream.source
+    source = fit.record.stream.source
     if source.frames and source.paths == 1 and source.dim > max(source.frames / 20, 3):
         yield (
             f"x was read as one path of {source.frames} frames in {source.dim} dimensions; if it "
@@ -32,7 +32,7 @@ def transposed(fit: LangevinResult) -> Sentences:
 
 @warning("missing-period", explains=_OF_THE_LAYOUT)
 def wrapping(fit: LangevinResult) -> Sentences:
-    paths = fit.paths
+    paths = fit.record
     likely = np.array(paths.flaws.periods)
     seen = "steps leap across the whole range, as an angle or a periodic box wraps"
     if not likely.any():
@@ -68,7 +68,7 @@ def _periods_of_drift(paths: ContinuousPaths) -> Float[np.ndarray, " dim"]:
 
 @warning("half-period-steps", explains=IN_THE_KICKS)
 def half_period_steps(fit: LangevinResult) -> Sentences:
-    paths = fit.paths
+    paths = fit.record
     for column, period in zip(paths.moving, paths.stream.chart.period, strict=False):
         turns = np.diff(paths.recorded[..., column]) / period if period else np.zeros(1)
         if np.mean(np.abs(turns - np.round(turns)) > 0.4) > 1e-3:
@@ -81,7 +81,7 @@ def half_period_steps(fit: LangevinResult) -> Sentences:
 @warning("trend", explains=["short-record", *IN_THE_RESULT])
 def trend(fit: LangevinResult) -> Sentences:
     """Paths that were pooled as a steady state, but differ between their two halves."""
-    paths, (states, starts, _) = fit.paths, fit.paths.windows
+    paths, (states, starts, _) = fit.record, fit.record.windows
     seen, plain = ~np.isnan(states[:, 0].sum(axis=1)), paths.sample.frequencies == 0
     if not (paths.steady and plain.any()) or seen.sum() < 200 or paths.firsts.max() > 16:
         return

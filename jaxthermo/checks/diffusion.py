@@ -23,8 +23,8 @@ Labels = Int[np.ndarray, " steps"]
 
 @warning("huge-steps", explains=["wrong-diffusion", *IN_THE_RESULT])
 def huge_steps(fit: LangevinResult) -> Sentences:
-    found = fit.paths.residuals
-    for name, kicks in zip(fit.paths.names, found.kicks, strict=True):
+    found = fit.record.residuals
+    for name, kicks in zip(fit.record.names, found.kicks, strict=True):
         squares = kicks[:WINDOW] ** 2
         huge = squares > 50 * squares.sum() / found.present[:WINDOW].sum()
         if (share := squares[huge].sum() / (squares.sum() + 1e-30)) > 0.1:
@@ -52,7 +52,7 @@ def _axes(paths: ContinuousPaths) -> dict[str, Float[np.ndarray, "frames rows"]]
 )
 def two_populations(fit: LangevinResult) -> Sentences:
     """Tracks differ in the strength of their kicks, and not by where or when they are."""
-    paths, seen = fit.paths, fit.paths.residuals.present[:WINDOW] > 0
+    paths, seen = fit.record, fit.record.residuals.present[:WINDOW] > 0
     if paths.count < 2:
         return
     squares = paths.residuals.kicks[:_MOST_AXES, :WINDOW][:, seen] ** 2
@@ -125,16 +125,12 @@ def _two_groups(strengths: Float[np.ndarray, " tracks"]) -> tuple[float, float]:
 
 @warning("uneven-diffusion", explains=["huge-steps", "wrong-diffusion", *IN_THE_RESULT])
 def uneven_diffusion(fit: LangevinResult) -> Sentences:
-    paths, found, plan = fit.paths, fit.paths.residuals, fit.solution.selection.plan
+    found, plan = fit.record.residuals, fit.solution.selection.plan
     if is_model(plan.options.diffusion):
         return
-    a, b = found.steps[:, :WINDOW], found.steps[:, 1 : WINDOW + 1]
-    both = found.present[:WINDOW] * found.present[1 : WINDOW + 1]
-    # Coarse steps make the kicks uneven by themselves; a stencil that cancels this must agree.
-    exact = b * (2 * a + b) if plan.scheme.corrects_noise else 2 * a * a - (a + b) ** 2 / 2
-    squares = (np.r_[found.kicks[:, :WINDOW] ** 2, exact] * both).reshape(2 * paths.dim, -1)
-    for name, values in _axes(paths).items():
-        if (ratio := _spread_along(values.ravel(), squares, both.ravel(), found.threshold)) > 1.25:
+    squares, seen, axes = _of_innovations(fit) if fit.paths.restoration else _of_steps(fit)
+    for name, values in axes.items():
+        if (ratio := _spread_along(values.ravel(), squares, seen.ravel(), found.threshold)) > 1.25:
             model = "Polynomial(0)" if name == "time" else "Radial()"
             yield (
                 f"The noise's strength changes with {name}, by a factor of {ratio:.2g}, but D was "
@@ -143,6 +139,34 @@ def uneven_diffusion(fit: LangevinResult) -> Sentences:
                 f"(--diffusion {'polynomial:0' if name == 'time' else 'radial'})."
             )
             return
+
+
+def _of_steps(fit: LangevinResult) -> tuple[np.ndarray, np.ndarray, dict[str, np.ndarray]]:
+    """Coarse steps make the kicks uneven by themselves; a stencil that cancels this must agree."""
+    found = fit.record.residuals
+    a, b = found.steps[:, :WINDOW], found.steps[:, 1 : WINDOW + 1]
+    both = found.present[:WINDOW] * found.present[1 : WINDOW + 1]
+    immune = fit.solution.selection.plan.scheme.corrects_noise
+    exact = b * (2 * a + b) if immune else 2 * a * a - (a + b) ** 2 / 2
+    squares = np.r_[found.kicks[:, :WINDOW] ** 2, exact] * both
+    return squares.reshape(2 * len(a), -1), both, _axes(fit.record)
+
+
+def _of_innovations(fit: LangevinResult) -> tuple[np.ndarray, np.ndarray, dict[str, np.ndarray]]:
+    """The filter's, against where the frame before them was."""
+    found = fit.paths.restoration
+    assert found and found.lanes and found.innovations is not None
+    before, white = found.lanes.frames[:-1].swapaxes(0, 1), found.innovations[1:].swapaxes(0, 1)
+    seen = ~np.isnan(before[0] + white[0])
+    axes = {
+        name: values % (2 * np.pi) if angle else values
+        for name, values, angle in zip(
+            fit.record.names, before, found.restorer.angles, strict=False
+        )
+    }
+    axes["time"] = found.lanes.firsts + np.arange(len(seen))[:, None]
+    squares = np.where(seen, white**2, 0).reshape(len(white), -1)
+    return np.r_[squares, squares], seen.astype(float), axes
 
 
 def _spread_along(
@@ -169,6 +193,8 @@ def _spread_along(
 @warning("wrong-diffusion", explains=IN_THE_RESULT)
 def wrong_diffusion(fit: LangevinResult) -> Sentences:
     first, order = fit.solution.selection, fit.solution.order
+    if fit.solution.models["diffusion"] != "given":
+        return
     seen = fit.paths.stream.states.diffusion_share * first.averages.spread(order)
     ratios = np.einsum("rii->ri", seen) / np.diag(diffusions(fit.paths, first, order)[0])
     off = np.abs(ratios[0] - 1) - 4 * first.averages.folds.stderr(ratios)

@@ -9,7 +9,7 @@ from jaxthermo.pipeline.values import Result
 
 @warning("reader")
 def from_the_reader(fit: Result) -> Sentences:
-    yield from fit.paths.warnings
+    yield from fit.record.warnings
 
 
 @warning("orders-disagree", explains=["fluctuation-theorem"])

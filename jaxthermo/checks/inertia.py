@@ -10,7 +10,7 @@ from jaxthermo.pipeline.check import Sentences, note, warning
 
 @note
 def damping_assumed(fit: LangevinResult) -> Sentences:
-    if "damping" not in fit.solution.selection.plan.known:
+    if fit.solution.selection.plan.options.damping is None:
         yield (
             "The damping was learned as −⟨∂a/∂v⟩, which assumes that all dependence of the force "
             "on velocity is linear friction with the bath: no propulsion, feedback or magnetism."
@@ -29,7 +29,7 @@ def negative_damping(fit: LangevinResult) -> Sentences:
 
 @warning("velocity-units", explains=["differenced-velocities", *IN_THE_KICKS])
 def velocity_units(fit: LangevinResult) -> Sentences:
-    _, after, now, later = _around_frames(fit.paths)
+    _, after, now, later = _around_frames(fit.record)
     mean = (now + later) / 2
     if len(mean) and not 0.7 < (ratio := after @ mean / (mean @ mean)) < 1.4:
         yield (
@@ -40,7 +40,7 @@ def velocity_units(fit: LangevinResult) -> Sentences:
 
 @warning("differenced-velocities", explains=["moving-average", *IN_THE_KICKS])
 def differenced_velocities(fit: LangevinResult) -> Sentences:
-    before, after, now, later = _around_frames(fit.paths)
+    before, after, now, later = _around_frames(fit.record)
     differences = (before, after, (before + after) / 2)
     if len(now) and min(np.std(step - now) for step in differences) < 0.05 * np.std(later - now):
         yield (

@@ -4,10 +4,13 @@ import numpy as np
 from jaxtyping import Bool, Float
 
 from jaxthermo.checks.symptoms import IN_THE_DIFFUSION
-from jaxthermo.dynamics.langevin.exact import diffusions
+from jaxthermo.dynamics.langevin.account import instrument_of
 from jaxthermo.dynamics.langevin.paths import ContinuousPaths, LangevinResult
 from jaxthermo.dynamics.langevin.residuals import correlations
 from jaxthermo.pipeline.check import Sentences, note, warning
+
+# A response is suspect if it lasts so many frames, or such a share of the relaxation time.
+_SLOW_RESPONSE, _SLOW_SHARE = 3.5, 0.4
 
 ByCoordinate = Float[np.ndarray, " dim"]
 
@@ -16,30 +19,79 @@ def _corrected(fit: LangevinResult) -> bool:
     return fit.solution.selection.plan.scheme.corrects_noise
 
 
+def _in_stencils(fit: LangevinResult) -> bool:
+    """Whether the currents read the recorded frames, and so depend on their being exact."""
+    return fit.paths.restoration is None
+
+
 @note
 def correction(fit: LangevinResult) -> Sentences:
-    if not _corrected(fit):
-        return
-    paths, solution = fit.paths, fit.solution
-    unit = f" {paths.length_unit}".rstrip() if solution.fields.damping is None else ""
-    diffusion = np.diag(diffusions(paths, solution.selection, solution.order)[0])
-    parts = [
-        f"noise of sd {np.sqrt(offset) * size:.3g}{unit} in {name}"
-        if offset > 0
-        else f"blur like an exposure of {-3 * offset / spread:.2g} frames in {name}"
-        for name, offset, size, spread in zip(
-            paths.names[:6], paths.residuals.offset[0], paths.scale, diffusion, strict=False
+    found, record = instrument_of(fit), fit.record
+    time, length = (f" {unit}".rstrip() for unit in (record.time_unit, record.length_unit))
+    if found:
+        sizes = zip(record.coordinates[:6], found.noise, strict=False)
+        parts = [f"noise of sd {size:.3g}{length} in {name}" for name, size in sizes if size]
+        parts += [f"blur from an exposure of {found.exposure:.3g}{time}"] * bool(found.exposure)
+        parts += [f"a detector that lags by {found.response:.3g}{time}"] * bool(found.response)
+        yield from [f"Corrected for measurement error: {'; '.join(parts)}."] * bool(parts)
+    if not _in_stencils(fit):
+        yield (
+            f"The paths were restored, at {fit.paths.substeps} step{'s' * (fit.paths.substeps > 1)} "
+            "to the frame, from a model of the system and its instrument."
         )
-    ]
-    yield f"Corrected for measurement error: {'; '.join(parts)}."
+
+
+@warning("slow-response", explains=IN_THE_DIFFUSION)
+def slow_response(fit: LangevinResult) -> Sentences:
+    """A detector's lag and a particle's mass smooth a path alike."""
+    found, given = fit.paths.restoration, fit.solution.selection.plan.options.known_instrument
+    if found and given and given.response is None:
+        lag = float(found.restorer.model.response)
+        if lag > _SLOW_RESPONSE or (lag > 0.5 and lag * found.pace > _SLOW_SHARE):
+            cure = (
+                "record the hidden coordinates"
+                if fit.record.inertial
+                else "try underdamped dynamics"
+            )
+            yield (
+                f"The steps are not white: they have a memory of {lag * fit.record.unit:.3g}, which "
+                "was taken for the detector's response and undone. If it is the system's own, from "
+                f"inertia or propulsion, the rate is wrong: {cure}. If it is the detector's, say "
+                "so with Instrument(response=...) (--response)."
+            )
+
+
+@warning("memory", explains=["slow-response", *IN_THE_DIFFUSION])
+def memory(fit: LangevinResult) -> Sentences:
+    found, record, (spectral, hidden) = fit.paths.restoration, fit.record, fit.estimates[-2:]
+    seen = ""
+    if hidden and spectral:
+        seen = f"the spectrum alone shows a rate of {spectral.value:.3g} ± {spectral.stderr:.2g}"
+    elif found and found.whiteness.fails:
+        miss, _, frequency = found.whiteness
+        seen = f"its spectrum is off by {abs(miss):.0%} near the frequency {frequency / record.unit:.2g}"
+    elif not found:
+        most = 0.15 if record.stream.states.kick_correlation else 0.3
+        lasting = _lasting(fit).any() or (_excess_correlation(record)[0] > most).any()
+        seen = "the kicks correlate" * bool(lasting)
+    if seen:
+        cure = "sample faster" if record.inertial else "try underdamped dynamics"
+        yield (
+            f"The residuals are not white, and the model misses the data: {seen}. The motion has "
+            "memory, from inertia, a delay or a hidden variable, and the entropy describes only a "
+            f"memoryless model of these coordinates. Quote the systematic error too; {cure}, or "
+            "record more coordinates."
+        )
 
 
 @warning("uncorrectable-noise")
 def uncorrectable(fit: LangevinResult) -> Sentences:
-    if fit.solution.selection.plan.options.measurement_error and not _corrected(fit):
+    if fit.solution.selection.plan.options.measurement_error and not (
+        _corrected(fit) or fit.paths.exact
+    ):
         yield (
-            "Measurement error cannot be corrected from positions alone, and was not; if it "
-            "matters, keep only every n-th frame."
+            "Measurement error was not corrected, since with inertia that takes restored paths: "
+            "leave order unset, and give a record that is neither very short nor huge."
         )
 
 
@@ -58,11 +110,11 @@ def correction_failed(fit: LangevinResult) -> Sentences:
     explains=["memory", "fast-relaxation", "negative-damping", *IN_THE_DIFFUSION],
 )
 def noisy_accelerations(fit: LangevinResult) -> Sentences:
-    if not fit.paths.stream.states.kick_correlation:
+    if not (fit.record.stream.states.kick_correlation and _in_stencils(fit)):
         return
-    excess, pace = _excess_correlation(fit.paths)
+    excess, pace = _excess_correlation(fit.record)
     # Noise passes for friction in the regression, so the raw steps are tested as well.
-    raw, error = correlations(fit.paths.residuals.steps, fit.paths.residuals.present)[:, 0]
+    raw, error = correlations(fit.record.residuals.steps, fit.record.residuals.present)[:, 0]
     if ((excess < -0.03 - 0.15 * pace) | (raw + 2 * error < -0.2)).any():
         yield (
             "Localisation noise dominates the accelerations, or the motion has no inertia "
@@ -74,7 +126,13 @@ def noisy_accelerations(fit: LangevinResult) -> Sentences:
 
 @warning("noise-dominates", explains=["fluctuation-theorem"])
 def noise_dominates(fit: LangevinResult) -> Sentences:
-    if _corrected(fit) and fit.paths.residuals.noise_dominates():
+    dominates = _corrected(fit) and fit.record.residuals.noise_dominates()
+    if found := fit.paths.restoration:
+        model = found.restorer.model
+        # What noise adds to the variance of a step, or of its change, against what kicks do.
+        share = 4.5 if fit.record.inertial else 1.0
+        dominates = (share * model.noise[: fit.record.dim] > np.diag(model.diffusion)).any()
+    if dominates:
         yield (
             "Localisation noise dominates the steps. It was corrected for, at the price of "
             "wider errors, and it still blurs the entropy of each single path; more light or a "
@@ -84,15 +142,16 @@ def noise_dominates(fit: LangevinResult) -> Sentences:
 
 @warning("uncorrected-noise", explains=["memory", "jitter", "fast-relaxation", *IN_THE_DIFFUSION])
 def uncorrected_noise(fit: LangevinResult) -> Sentences:
-    found = fit.paths.residuals
-    if fit.paths.stream.states.kick_correlation:
+    found = fit.record.residuals
+    if fit.paths.exact:
+        return
+    if fit.record.stream.states.kick_correlation:
         # A full exposure raises the correlation of successive accelerations by 0.14.
-        excess = _excess_correlation(fit.paths)[0]
+        excess = _excess_correlation(fit.record)[0]
         if ((excess > 0.06) & (excess < 0.2) & ~_lasting(fit).any(axis=0)).any():
             yield (
-                "The accelerations show motion blur, which cannot be corrected from positions "
-                "alone and biases D, the damping and the entropy. Shorten the exposure, or keep "
-                "only every n-th frame (--every)."
+                "The accelerations show motion blur, which was not corrected and biases D, the "
+                "damping and the entropy. Leave instrument and order unset, or shorten the exposure."
             )
     elif not _corrected(fit) and found.shows_measurement_error():
         cure = "leave measurement_error unset, or record longer paths"
@@ -107,26 +166,16 @@ def uncorrected_noise(fit: LangevinResult) -> Sentences:
         )
 
 
-@warning("memory", explains=IN_THE_DIFFUSION)
-def memory(fit: LangevinResult) -> Sentences:
-    most = 0.15 if fit.paths.stream.states.kick_correlation else 0.3
-    if _lasting(fit).any() or (_excess_correlation(fit.paths)[0] > most).any():
-        cure = (
-            "try underdamped dynamics" if fit.solution.fields.damping is None else "sample faster"
-        )
-        yield (
-            "The residuals are not white: the motion has memory, from inertia, hidden variables or "
-            "smoothing. The entropy describes only a memoryless model of these coordinates; "
-            f"{cure}, or record more coordinates."
-        )
-
-
 @warning("jitter", explains=["memory", *IN_THE_DIFFUSION])
 def jitter(fit: LangevinResult) -> Sentences:
     """What the persistent part of the motion leaves unexplained at lag 0."""
-    first, second, third = fit.paths.residuals.correlations[0]
+    first, second, third = fit.record.residuals.correlations[0]
     share = 1 - np.maximum(first, 2 * second - third)
-    if fit.solution.fields.damping is None and any(_lasting(fit)[0] & (second > 0) & (share > 0.5)):
+    if (
+        _in_stencils(fit)
+        and not fit.record.inertial
+        and any(_lasting(fit)[0] & (second > 0) & (share > 0.5))
+    ):
         yield (
             "The residuals are not white: motion with memory lies under jitter, which is about "
             f"{share.min():.0%} of a step's variance and may be localisation noise or thermal "
@@ -157,7 +206,7 @@ def _thermal_spread(paths: ContinuousPaths) -> ByCoordinate:
 
 def _lasting(fit: LangevinResult) -> Bool[np.ndarray, "2 dim"]:
     """Whether kicks surely correlate at lags 2 and 3."""
-    found, pace = fit.paths.residuals, _excess_correlation(fit.paths)[1]
+    found, pace = fit.record.residuals, _excess_correlation(fit.record)[1]
     values, errors = found.correlations
     # Noise and blur distort the regression, which leaves a trace that the raw steps lack.
     floor = 0.05 + pace / 2 + _corrected(fit) * np.maximum(-0.25 * values[0], 0.6 * values[0])

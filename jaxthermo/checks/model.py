@@ -9,19 +9,36 @@ from jaxthermo.dynamics.langevin.paths import LangevinResult
 from jaxthermo.models.network import MLP
 from jaxthermo.pipeline.check import Sentences, warning
 
+_UNSEEN_PACE, _ALIASED_TURN = 2.5, 1.4
 
-@warning("fast-relaxation", explains=["memory", "jitter", *IN_THE_DIFFUSION])
+
+@warning("fast-relaxation", explains=["memory", "jitter", "slow-response", *IN_THE_DIFFUSION])
 def fast_relaxation(fit: LangevinResult) -> Sentences:
-    if _paces(fit).max() > 0.6:
+    """A model follows a decay for as long as some of it is left at the next frame."""
+    found = fit.paths.restoration
+    if found.pace > _UNSEEN_PACE if found else _paces(fit).max() > 0.6:
         yield (
             "The sampling is too coarse: some direction relaxes within about a frame, so "
-            "dissipation on that time scale is missed and D is too low. Sample faster."
+            "dissipation on that time scale is missed and D may be too low. Take the rate as a "
+            "lower bound, and sample faster."
         )
+
+
+@warning("aliased-rotation", explains=["fast-relaxation", "memory", *IN_THE_DIFFUSION])
+def aliased_rotation(fit: LangevinResult) -> Sentences:
+    if (found := fit.paths.restoration) and not found.restorer.forces:
+        turn = np.abs(np.linalg.eigvals(found.restorer.model.coupling).imag).max()
+        if turn > _ALIASED_TURN:
+            yield (
+                f"The motion turns by {turn:.2g} rad from frame to frame, or by whole turns more "
+                "or less, which these frames cannot tell: a faster rotation would be aliased to "
+                "this one. The slowest was taken, so the rate is a lower bound; sample faster."
+            )
 
 
 @warning("short-record", explains=["few-increments", *IN_THE_RESULT])
 def short_record(fit: LangevinResult) -> Sentences:
-    paths, found = fit.paths, fit.paths.residuals
+    paths, found = fit.record, fit.record.residuals
     # A driven angle forgets where it was by going round.
     turns = np.abs(found.steps.sum(axis=(1, 2))) / found.present.sum() / (2 * np.pi)
     turns = turns * paths.sample.frequencies[-paths.dim :]
@@ -40,15 +57,15 @@ def _paces(fit: LangevinResult) -> Float[np.ndarray, " dim"]:
     spread = np.atleast_2d(np.cov(sample.states[:, -dim:].T.astype(float)))
     spread = np.where(periodic[:, None] | periodic, np.eye(dim), spread)
     seen = fit.solution.selection.averages.spread(fit.solution.order)[0]
-    diffusion = fit.paths.stream.states.diffusion_share * seen
+    diffusion = fit.paths.stream.states.diffusion_share * seen * fit.paths.substeps
     return np.linalg.eigvals(np.linalg.pinv(spread) @ diffusion).real
 
 
 @warning("few-increments")
 def few_increments(fit: LangevinResult) -> Sentences:
-    first, dim = fit.solution.selection, fit.paths.dim
+    first, dim = fit.solution.selection, fit.record.dim
     unknowns = len(first.indices("velocity")) * first.choices["velocity"].basis.size * dim
-    yield from too_little_data(fit.paths.watched * dim, unknowns, "increments")
+    yield from too_little_data(fit.record.watched * dim, unknowns, "increments")
 
 
 @warning("point-start", explains=IN_THE_RESULT)
@@ -66,7 +83,7 @@ def point_start(fit: LangevinResult) -> Sentences:
 @warning("only-linear")
 def only_linear(fit: LangevinResult) -> Sentences:
     plan, times = fit.solution.selection.plan, fit.solution.selection.averages.bins.times
-    quadratic = plan.dictionary.shrinkable.any() or len(fit.paths.sample.centre) <= 20
+    quadratic = plan.dictionary.shrinkable.any() or len(fit.record.sample.centre) <= 20
     if len(times) > 1 and plan.options.model is None and not quadratic:
         yield (
             "In so many dimensions only linear fields are tried, which cannot hold the temporal "

@@ -20,6 +20,9 @@ IN_THE_KICKS = (
     "fast-relaxation",
     "jitter",
     "memory",
+    "slow-response",
+    "line-removed",
+    "aliased-rotation",
     "huge-steps",
     "negative-damping",
 )

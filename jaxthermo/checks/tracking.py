@@ -34,7 +34,7 @@ def _account(flaws: Flaws) -> str:
 
 @warning("mended", explains=["gaps"])
 def mended(fit: LangevinResult) -> Sentences:
-    if (flaws := fit.paths.flaws).rules.leaps or any(flaws.rules.fills):
+    if (flaws := fit.record.flaws).rules.leaps or any(flaws.rules.fills):
         yield (
             "The paths show tracking errors, which would bias D and the entropy. "
             f"{_account(flaws)}Single paths' entropies count only the steps that are left. If that "
@@ -45,14 +45,14 @@ def mended(fit: LangevinResult) -> Sentences:
 
 @warning("swapped-identities", explains=["mended", "gaps", "trend", *IN_THE_KICKS])
 def swapped(fit: LangevinResult) -> Sentences:
-    flaws = fit.paths.flaws
+    flaws = fit.record.flaws
     if flaws.swaps:
         yield (
             f"Tracks swap identities: in {_count(flaws.swaps, 'leap')}, two of them trade places. "
             f"{_account(flaws)}The rate stands if the particles are alike, but single paths' "
             "entropies mix them; link the tracks again."
         )
-    elif flaws.trades or _trade_strengths(fit.paths.residuals):
+    elif flaws.trades or _trade_strengths(fit.record.residuals):
         seen = "their steps trade sizes from time to time"
         if flaws.trades:
             seen = f"they trade values in {_count(flaws.trades, 'leap')}"
@@ -76,7 +76,7 @@ def _trade_strengths(found: Residuals) -> bool:
 @warning("common-leap", explains=["trend", "moving-average", *IN_THE_KICKS])
 def common_leap(fit: LangevinResult) -> Sentences:
     """A protocol moves all paths at once too, but its steps fade over several frames."""
-    paths, found = fit.paths, fit.paths.residuals
+    paths, found = fit.record, fit.record.residuals
     frame, row = np.nonzero(found.present[:WINDOW])
     times, labels = np.unique(paths.windows.starts[row] + frame, return_inverse=True)
     counts = np.bincount(labels)
@@ -100,20 +100,20 @@ def common_leap(fit: LangevinResult) -> Sentences:
 
 @warning("field-of-view", explains=["trend", "point-start", *IN_THE_RESULT])
 def field_of_view(fit: LangevinResult) -> Sentences:
-    if fit.paths.passing:
+    if fit.record.passing:
         yield (
             "Tracks begin and end at the edge of a field of view, so they are no repeats of a "
             "protocol, and their spreading from the edge would pass for dissipation. "
         ) + (
             "They were pooled as a steady state; if they do share a clock, give stationary=False."
-            if fit.paths.steady
+            if fit.record.steady
             else "Leave stationary unset, to pool them as a steady state."
         )
 
 
 @warning("median-filter", explains=["moving-average", *IN_THE_KICKS])
 def median_filter(fit: LangevinResult) -> Sentences:
-    if share := fit.paths.flaws.plateaus:
+    if share := fit.record.flaws.plateaus:
         yield (
             f"The paths were smoothed by a median filter: their turning points are flat, and "
             f"{share:.0%} of the steps are exactly zero. That makes D too low and the entropy "
@@ -123,7 +123,7 @@ def median_filter(fit: LangevinResult) -> Sentences:
 
 @warning("resampled", explains=["moving-average", *IN_THE_KICKS])
 def resampled(fit: LangevinResult) -> Sentences:
-    if fit.paths.flaws.resampled:
+    if fit.record.flaws.resampled:
         yield (
             "Frames were repeated or interpolated throughout, as if the record was resampled at a "
             "higher rate. That biases D and the entropy; keep only the measured frames (--every)."
@@ -133,9 +133,9 @@ def resampled(fit: LangevinResult) -> Sentences:
 @warning("moving-average", explains=IN_THE_KICKS)
 def moving_average(fit: LangevinResult) -> Sentences:
     """A kick enters an average at one frame and leaves it at another, with the opposite sign."""
-    kicks, present = fit.paths.residuals.kicks, fit.paths.residuals.present
+    kicks, present = fit.record.residuals.kicks, fit.record.residuals.present
     width = _echo(np.diff(kicks, axis=1), present[1:] * present[:-1])
-    if not width and fit.paths.stream.states.kick_correlation:
+    if not width and fit.record.stream.states.kick_correlation:
         width = _echo(kicks, present)
     if width:
         yield (

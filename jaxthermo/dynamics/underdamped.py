@@ -31,6 +31,9 @@ class Underdamped(Langevin):
 
     inertial = True
 
+    def of_states(self) -> "Underdamped":
+        return _WITH_VELOCITIES
+
     def given(self, paths: ContinuousPaths, options: Options) -> dict[str, Matrices]:
         if options.damping is None:
             return super().given(paths, options)

@@ -7,8 +7,15 @@ at will, by writing `key=attribute`. A change of a tag or a key needs a new vers
 from typing import NamedTuple
 
 from jaxthermo.data.chart import Chart
+from jaxthermo.data.instrument import Instrument
+from jaxthermo.data.lines import Line
 from jaxthermo.dynamics.discrete.fields import Graph, JumpFields
+from jaxthermo.dynamics.langevin.interference import Interference
 from jaxthermo.jump import JumpFit
+from jaxthermo.likelihood.hidden.filter import Forces
+from jaxthermo.likelihood.hidden.model import Hidden
+from jaxthermo.likelihood.hidden.record import Prior
+from jaxthermo.likelihood.hidden.restorer import Restorer
 from jaxthermo.models.embedding import Embedding
 from jaxthermo.models.features import CustomFeatures, Features
 from jaxthermo.models.perceptron import Perceptron
@@ -18,7 +25,7 @@ from jaxthermo.solvers import fields
 from jaxthermo.solvers.network_field import NetworkField
 from jaxthermo.underdamped import UnderdampedFit
 
-FORMAT_VERSION = 2
+FORMAT_VERSION = 3
 
 
 class Record(NamedTuple):
@@ -34,17 +41,24 @@ class Record(NamedTuple):
 
 _FIT = (
     "entropy rate rate_curve times rate_by_order entropies ids settings warnings notes dt paths "
-    "points time_unit warning_codes=_codes learned=_learned "
+    "points time_unit warning_codes=_codes learned=_learned instrument spectral_rate "
 )
 _CONTINUOUS = _FIT + (
     "coordinates length_unit mean_diffusion noise chart=_chart edges=_edges by_frame=_by_frame "
-    "bounds=_bounds preview=_preview"
+    "bounds=_bounds preview=_preview restorer=_restorer interference=_interference"
 )
 RECORDS = {
     "overdamped": Record(OverdampedFit, _CONTINUOUS),
     "underdamped": Record(UnderdampedFit, _CONTINUOUS),
     "jump": Record(JumpFit, _FIT + "states edges edge_rates clock=_clock"),
     "estimate": Record(Estimate, "value stderr systematic"),
+    "instrument": Record(Instrument, "exposure noise response lines drift misread dead_time"),
+    "interference": Record(Interference, "lines knots shared"),
+    "line": Record(Line, "frequency spacing"),
+    "restorer": Record(Restorer, "model forces substeps prior angles origin course"),
+    "hidden": Record(Hidden, "coupling force diffusion noise exposure response kicks"),
+    "forces": Record(Forces, "features box gain schedule span"),
+    "prior": Record(Prior, "mean covariance reach"),
     "chart": Record(Chart, "columns centre scale period"),
     "fields": Record(fields.Fields, "named diffusion damping"),
     "jump_fields": Record(JumpFields, "graph times forces levels logs"),
@@ -77,5 +91,10 @@ def _from_version_1(fit: dict) -> None:
         parts["learned"] = {"kind": "fields", "fields": learned}
 
 
+def _from_version_2(fit: dict) -> None:
+    """It knew nothing of an instrument."""
+    fit["fields"] |= dict.fromkeys(["instrument", "spectral_rate", "restorer", "interference"])
+
+
 # Each turns the tree of a fit in that version into the next version's.
-UPGRADES = {1: _from_version_1}
+UPGRADES = {1: _from_version_1, 2: _from_version_2}

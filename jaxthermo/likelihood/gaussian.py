@@ -2,12 +2,14 @@
 
 import numpy as np
 from jaxtyping import Float
-from scipy import linalg
 
 from jaxthermo.likelihood.motion import Flow, Motions, affine, polynomials, values
 
 # Matrices act on (1, z), so that one holds a mean and a covariance, or a force and a stiffness.
 Square = Float[np.ndarray, "model _step dim dim"]
+Matrices = Float[np.ndarray, "*#batch dim dim"]
+
+_TERMS = 13
 
 
 def gaussian_flow(
@@ -49,19 +51,27 @@ def gaussian_flow(
     return Flow(amplitudes.reshape(*amplitudes.shape[:2], -1), indices, fields)
 
 
+def exact_step(coupling: Matrices, noise: Matrices) -> tuple[Matrices, Matrices]:
+    """The map and the added covariance of dz = coupling z dt + √(2 noise) dW in a unit of time."""
+    halvings = int(np.ceil(np.log2(max(4 * np.abs(coupling).sum(axis=-1).max(), 1))))
+    # A series for a short step, which is then doubled; so nothing overflows, however stiff.
+    a, power = coupling / 2**halvings, np.eye(coupling.shape[-1])
+    term = 2 * noise / 2**halvings + 0 * a
+    move, added = power, term
+    for n in range(1, _TERMS):
+        power, term = a @ power / n, a @ term / (n + 1)
+        term = term + term.mT
+        move, added = move + power, added + term
+    for _ in range(halvings):
+        move, added = move @ move, added + move @ added @ move.mT
+    return move, added
+
+
 def _carried(
     coupling: Square, noise: Square, start: Float[np.ndarray, "model dim dim"], half: float
 ) -> Square:
     """The second moments in the middle of each step."""
-    size = start.shape[-1]
-    # Van Loan's block exponential overflows at long lags, so a short one is doubled instead.
-    halvings = int(np.ceil(np.log2(max(np.abs(coupling).sum(axis=-1).max() * half, 1))))
-    block = np.block([[coupling, 2 * noise + 0 * coupling], [0 * coupling, -coupling.mT]])
-    exponential = linalg.expm(block * half / 2**halvings)
-    move = exponential[..., :size, :size]
-    added = exponential[..., :size, size:] @ move.mT
-    for _ in range(halvings):
-        move, added = move @ move, added + move @ added @ move.mT
+    move, added = exact_step(coupling * half, noise * half)
     middles = np.empty_like(move)
     for step in range(move.shape[1]):
         middles[:, step] = move[:, step] @ start @ move[:, step].mT + added[:, step]

@@ -18,10 +18,11 @@ from jaxthermo.pipeline.values import F, P, Result
 def fit(
     data: Data, dynamics: Dynamics[Data, P, F], options: Options, checks: Sequence[Check]
 ) -> tuple[Result[P, F], Findings]:
-    """Learn any kind of motion. A model of the instrument belongs between the first two stages."""
+    """Learn any kind of motion."""
     # The solves are small, and idle BLAS threads would spin on the cores that XLA needs.
     with threadpool_limits(1, "blas"):
         paths = dynamics.prepare(data, options)  # checked, in standard units
+        paths, dynamics = dynamics.restore(paths, options)  # the same, if the record is clean
         plans = dynamics.plans(paths, options)  # currents, stencils and candidate features
         measurement = measure(paths, plans, dynamics)  # moments by fold and bin of time
         resolved = choose_models(paths, measurement, dynamics)  # each field's features and splines

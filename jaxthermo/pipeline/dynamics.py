@@ -11,6 +11,7 @@ from jaxthermo.currents.base import Field
 from jaxthermo.currents.stencils import MAX_ORDER
 from jaxthermo.pipeline.options import Options
 from jaxthermo.pipeline.values import (
+    Appraisal,
     Contest,
     F,
     Forecast,
@@ -45,6 +46,10 @@ class Dynamics(ABC, Generic[Data, P, F]):
     @abstractmethod
     def prepare(self, data: Data, options: Options) -> P:
         """Check the data, and put them in standard units."""
+
+    def restore(self, paths: P, options: Options) -> tuple[P, "Dynamics[Data, P, F]"]:
+        """The paths behind the instrument, and the description that suits them."""
+        return paths, self
 
     @abstractmethod
     def plans(self, paths: P, options: Options) -> list[Plan]:
@@ -88,6 +93,9 @@ class Dynamics(ABC, Generic[Data, P, F]):
     def refine(self, paths: P, solution: Solution[F]) -> Solution[F]:
         """Whatever the options ask for beyond the exact solution."""
         return solution
+
+    def appraise(self, paths: P, solution: Solution[F]) -> Appraisal:
+        return Appraisal()
 
     @abstractmethod
     def entropies(self, paths: P, solution: Solution[F]) -> Float[ndarray, " tracks"]:

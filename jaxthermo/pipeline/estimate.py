@@ -32,6 +32,8 @@ def estimate(paths: Paths, solution: Solution, dynamics: Dynamics) -> Estimates:
         return Estimate(*(part if np.ndim(part) else float(part) for part in parts))
 
     doubts = np.broadcast_to(solution.doubts, (len(solution.doubts), len(time.slices)))
+    appraisal = dynamics.appraise(paths, solution)
+    doubts = np.r_[doubts, np.full((1, len(time.slices)), appraisal.doubt * paths.unit)]
     mean_doubts = doubts @ time.quadrature / duration
     rates = {p: production.total for p, production in solution.production.items()}
     means = {p: values @ time.quadrature / duration for p, values in rates.items()}
@@ -48,17 +50,32 @@ def estimate(paths: Paths, solution: Solution, dynamics: Dynamics) -> Estimates:
         rates[0], rivals = _uncorrected(paths, solution.rated, dynamics), [*rivals, 0]
     totals = {p: values @ time.quadrature for p, values in rates.items()}
     curves = {p: time.curve(rates[p]) / paths.unit for p in (order, *rivals)}
+    rate = of(
+        {p: total / duration for p, total in totals.items()}, order, rivals, least, mean_doubts
+    )
+    entropy = of(totals, order, rivals, _RESOLUTION / paths.count, mean_doubts * duration)
+    curve, hidden = of(curves, order, rivals, least, time.curve(doubts) / paths.unit), 0.0
+    if (spectral := appraisal.spectral) and appraisal.bounds:
+        gap, error = spectral.value - rate.value, np.hypot(spectral.stderr, rate.stderr)
+        hidden = gap * (gap > max(3 * error, 0.05 * spectral.value) + rate.systematic)
+
+    def widened(found: Estimate, span: float) -> Estimate:
+        wider = np.maximum(
+            found.systematic, np.maximum(appraisal.misfit * abs(found.value), hidden * span)
+        )
+        return found._replace(systematic=wider if np.ndim(wider) else float(wider))
+
     return Estimates(
-        entropy=of(totals, order, rivals, _RESOLUTION / paths.count, mean_doubts * duration),
-        rate=of(
-            {p: total / duration for p, total in totals.items()}, order, rivals, least, mean_doubts
-        ),
-        rate_curve=of(curves, order, rivals, least, time.curve(doubts) / paths.unit),
+        entropy=widened(entropy, duration),
+        rate=widened(rate, 1),
+        rate_curve=widened(curve, 1),
         times=(paths.origin + time.times) * paths.unit,
         rate_by_order=by_order if paths.sampled else {},
         parts=part_rates,
         entropies=dynamics.entropies(paths, solution),
         disagree=disagreeing,
+        spectral=spectral,
+        hidden=hidden,
     )
 
 

@@ -11,6 +11,7 @@ from jaxthermo._errors import InputError
 from jaxthermo._shapes import ArrayLike, MatrixLike
 from jaxthermo.currents.stencils import checked_order
 from jaxthermo.data._inputs import positive, whole
+from jaxthermo.data.instrument import Instrument
 from jaxthermo.models.linear import LinearModel, Table
 from jaxthermo.models.network import MLP
 from jaxthermo.models.splines import sizes
@@ -36,6 +37,7 @@ class Options:
     centred: bool = True
     propagate: bool | None = None
     mend: bool = True
+    instrument: Instrument | bool | None = None
     seed: int = 0
 
     @classmethod
@@ -52,6 +54,10 @@ class Options:
             if not isinstance(value, bool | np.bool_ | None):
                 raise InputError(f"{name} must be True, False or None, not {value!r}.")
             object.__setattr__(self, name, None if value is None else bool(value))
+        if not isinstance(self.instrument, Instrument | bool | np.bool_ | None):
+            raise InputError(
+                f"instrument must be an Instrument, False or None, not {self.instrument!r}."
+            )
         if self.propagate and (self.stationary or self.model or self.time_functions):
             raise InputError(
                 "propagate=True chooses its own models of a transient; leave out model, "
@@ -65,6 +71,14 @@ class Options:
                     "A stationary fit has no functions of time; give only one of them."
                 )
             object.__setattr__(self, "stationary", False)
+
+    @property
+    def known_instrument(self) -> Instrument | None:
+        """What is held fixed of the instrument; None if the record is to be taken as it is."""
+        if isinstance(self.instrument, Instrument):
+            return self.instrument
+        wanted = self.measurement_error is not False if self.instrument is None else self.instrument
+        return Instrument() if wanted else None
 
     def lags(self, fewest: int, spent: int = 0) -> int:
         """One lag beyond the order, and any `spent` on noise, shows how far dt still matters."""

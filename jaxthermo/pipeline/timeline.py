@@ -36,7 +36,7 @@ class Timeline(NamedTuple):
 def timeline(slices: BySlice, paths: Paths) -> Timeline:
     firsts, lasts = paths.firsts, paths.lasts
     span = lasts.max() - firsts.min()
-    count = int(min(max(np.ceil(span), 1), _MOST_TIMES)) + 1
+    count = int(min(max(np.ceil(span / paths.substeps), 1), _MOST_TIMES)) + 1
     times = np.linspace(firsts.min(), lasts.max(), count)
     if len(slices) == 1:
         return Timeline(slices, np.array([np.mean(lasts - firsts)]), times)

@@ -3,7 +3,7 @@
 import math
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field
-from typing import Generic, NamedTuple, TypeVar
+from typing import Generic, NamedTuple, Self, TypeVar
 
 import numpy as np
 from jaxtyping import Array, Float, Int, Shaped
@@ -31,6 +31,7 @@ class Paths:
         adjoin: Whether folds must be stretches of the same few tracks.
         steady: Whether a steady state was asked for, or has to be assumed.
         notes: What was understood of the data; `warnings` are their reader's doubts.
+        record: The paths from which these were restored, with so many `substeps` to each frame.
     """
 
     unit: float
@@ -47,6 +48,8 @@ class Paths:
     time_unit: str = ""
     notes: tuple[str, ...] = ()
     warnings: tuple[str, ...] = ()
+    record: Self | None = None
+    substeps: int = 1
 
     @property
     def spanned(self) -> float:
@@ -194,7 +197,10 @@ class Estimate(NamedTuple, Generic[Numbers]):
 
 
 class Estimates(NamedTuple):
-    """The numbers of a `Fit`, with the rate's `parts`, and whether orders surely `disagree`."""
+    """The numbers of a `Fit`, with the rate's `parts`, and whether orders surely `disagree`.
+
+    `hidden` is how far the `spectral` rate surely exceeds the model's.
+    """
 
     entropy: Estimate[float]
     rate: Estimate[float]
@@ -204,6 +210,24 @@ class Estimates(NamedTuple):
     parts: Estimate[np.ndarray]
     entropies: Float[np.ndarray, " tracks"]
     disagree: bool
+    spectral: Estimate[float] | None
+    hidden: float
+
+
+class Appraisal(NamedTuple):
+    """What a kind of motion adds to the estimates, per unit of the user's time.
+
+    Attributes:
+        doubt: A standard error of the rate that the folds do not show.
+        misfit: A systematic error, as a share of the rate.
+        spectral: The rate that the record shows without a model.
+        bounds: Whether the true rate is surely no lower than that.
+    """
+
+    doubt: float = 0.0
+    misfit: float = 0.0
+    spectral: Estimate[float] | None = None
+    bounds: bool = False
 
 
 @dataclass(frozen=True, eq=False)
@@ -213,3 +237,8 @@ class Result(Generic[P, F]):
     paths: P
     solution: Solution[F]
     estimates: Estimates
+
+    @property
+    def record(self) -> P:
+        """The paths as they were recorded, less any lines and drift."""
+        return self.paths.record or self.paths

@@ -11,6 +11,7 @@ from jaxtyping import Float, Shaped
 from numpy import ndarray
 
 from jaxthermo._errors import InputError, ReliabilityWarning
+from jaxthermo.data.instrument import Instrument
 from jaxthermo.pipeline.check import Findings
 from jaxthermo.pipeline.values import Estimate, Result
 
@@ -34,6 +35,9 @@ class Fit:
         paths: Number of tracks with at least one point.
         points: Number of points, or dwells, used.
         time_unit: Unit of time, if known.
+        instrument: What was found or given of the `Instrument`; None for a clean record.
+        spectral_rate: The rate that a steady record's spectrum shows, without any model. None for
+            jumps and transients.
     """
 
     dynamics: ClassVar[str]
@@ -53,19 +57,22 @@ class Fit:
     points: int
     time_unit: str
     _codes: tuple[str | None, ...]
+    instrument: Instrument | None = None
+    spectral_rate: Estimate[float] | None = None
 
     @classmethod
     def _of(
         cls, result: Result, findings: Findings, settings: Mapping[str, object], **own: object
     ) -> Self:
         """The fit, given the `settings` and attributes that only its kind has."""
-        paths, solution, numbers = result.paths, result.solution, result.estimates
+        paths, solution, numbers = result.record, result.solution, result.estimates
         plan, times = solution.selection.plan, solution.selection.averages.bins.times
         shared = {
             "model": solution.models,
-            "order": solution.order if paths.sampled else None,
+            "order": solution.order if result.paths.sampled else None,
             "stationary": len(times) == 1,
             "measurement_error": plan.scheme.corrects_noise,
+            "substeps": result.paths.substeps,
             "centred": plan.options.centred,
             "propagated": solution.propagated,
             "seed": plan.options.seed,
@@ -86,6 +93,7 @@ class Fit:
             points=paths.points,
             time_unit=paths.time_unit,
             _codes=findings.codes,
+            spectral_rate=numbers.spectral,
             **own,
         )
 

@@ -18,11 +18,15 @@ from jaxthermo.data.layout import Layout
 from jaxthermo.data.limits import require_dense
 from jaxthermo.data.sources import Source
 from jaxthermo.data.survey import survey
+from jaxthermo.dynamics.langevin.account import instrument_of
 from jaxthermo.dynamics.langevin.entropy import running_totals
 from jaxthermo.dynamics.langevin.exact import ExactLangevin, diffusions
+from jaxthermo.dynamics.langevin.interference import Interference
 from jaxthermo.dynamics.langevin.mending import Rules, mend_alike
 from jaxthermo.dynamics.langevin.passes import stream_of
 from jaxthermo.dynamics.langevin.paths import LangevinResult, periods
+from jaxthermo.dynamics.langevin.restoration import mirrored_draws, recorded_chart
+from jaxthermo.likelihood.hidden.restorer import Restorer
 from jaxthermo.pipeline.check import Findings
 from jaxthermo.pipeline.options import time_step
 from jaxthermo.results.base import Fit
@@ -62,6 +66,8 @@ class LangevinFit(Fit):
     _by_frame: bool
     _bounds: Float[np.ndarray, "2 dim"]
     _preview: Float[np.ndarray, "points state_and_frame"]
+    _restorer: Restorer | None = None
+    _interference: Interference | None = None
 
     @classmethod
     def _of_paths(
@@ -72,10 +78,13 @@ class LangevinFit(Fit):
         diffusion, noise = np.zeros((dim, dim)), np.zeros(dim)
         mean = diffusions(paths, first, result.solution.order)[0]
         diffusion[np.ix_(paths.moving, paths.moving)] = mean * paths.diffusion_unit
-        if first.plan.scheme.corrects_noise:
-            noise[paths.moving] = np.sqrt(paths.residuals.offset[0].clip(0)) * paths.scale
+        instrument, removed = instrument_of(result), result.record.removed
+        noise += instrument.noise if instrument else 0
+        flawed = instrument and bool(noise.any() or instrument.exposure or instrument.response)
+        asked = paths.exact and first.plan.options.measurement_error
         period = np.asarray(first.plan.options.period, object).tolist()
         settings = {
+            "measurement_error": bool(flawed or asked or first.plan.scheme.corrects_noise),
             "mend": first.plan.options.mend,
             "mended": paths.flaws.rules.plain(),
             **settings,
@@ -88,18 +97,22 @@ class LangevinFit(Fit):
             length_unit=paths.length_unit,
             mean_diffusion=diffusion,
             noise=noise,
+            instrument=instrument,
+            _restorer=paths.restoration.restorer if paths.restoration else None,
+            _interference=removed.interference if removed else None,
             _learned=result.solution.fields.whole(),
             _chart=paths.stream.chart,
             _edges=layout.edges,
             _by_frame=layout.by_frame,
-            _bounds=np.stack([paths.survey.lowest, paths.survey.highest])[:, :dim],
+            _bounds=np.stack([result.record.survey.lowest, result.record.survey.highest])[:, :dim],
             _preview=np.column_stack(paths.windows.typical(_PREVIEW_POINTS)),
         )
 
     @property
     def _step(self) -> float:
+        """The fields' unit of time."""
         assert self.dt is not None
-        return self.dt
+        return self.dt / (self._restorer.substeps if self._restorer else 1)
 
     @property
     def _moving(self) -> Int[np.ndarray, " moving"]:
@@ -182,7 +195,7 @@ class LangevinFit(Fit):
                 f"These paths have {source.dim} coordinates, but the fit has {dim}; "
                 "x is read as (paths, frames, dim) or (frames, dim)."
             )
-        time_step(self.dt, source.about.dt if source.about else None)
+        dt = time_step(self.dt, source.about.dt if source.about else None)
         found = survey(source)
         frames = source.frames or int(found.lasts.max()) + 1
         tracks = source.paths or len(found.counts)
@@ -191,11 +204,20 @@ class LangevinFit(Fit):
             source = mend_alike(source, period, Rules.of(rules), dynamics.inertial)
         require_dense(tracks, frames, int(found.counts.sum()))
         first = found.firsts[found.counts > 0].min()
-        self._check_times(first * self._step, found.lasts.max() * self._step)
+        self._check_times(first * dt, found.lasts.max() * dt)
         opening = next(source.blocks()).values
         self._check_range(opening[:: len(opening) // 20_000 + 1, :dim].astype(float), 0.01)
-        nothing = np.empty(0)
+        chart, count, sources = self._chart, 1, [source]
+        if self._restorer:
+            count, dynamics = self._restorer.substeps, dynamics.of_states()
+        seen = recorded_chart(chart, source, dt)
+        if self._interference and len(self._interference.knots) in (0, len(seen.columns)):
+            sources = [self._interference.removed(source, seen)]
+        if self._restorer:
+            sources = mirrored_draws(self._restorer, sources[0], chart, dt)
+        nothing, points = np.empty(0), int(found.counts.sum()) * count
         layout = Layout(self._edges, self._by_frame, np.zeros(tracks, np.int8), nothing, nothing)
-        stream = Stream(source, self._chart, layout, int(found.counts.sum()), dynamics.states)
-        step = dynamics.step_entropy
-        return running_totals(stream, self._learned, step, tracks, frames, opening.dtype)
+        size, step = (tracks, frames * count, opening.dtype), dynamics.step_entropy
+        streams = (Stream(own, chart, layout, points, dynamics.states) for own in sources)
+        totals = [running_totals(own, self._learned, step, *size)[:, ::count] for own in streams]
+        return (totals[0] + totals[1]) / 2 if self._restorer else totals[0]

@@ -13,16 +13,19 @@ from jaxthermo.currents.schemes import NoiseImmune, Scheme
 from jaxthermo.currents.states import FrameStates
 from jaxthermo.data._inputs import square_matrix
 from jaxthermo.data.sources import Source
-from jaxthermo.dynamics.langevin import blend, passes
+from jaxthermo.dynamics.langevin import blend, passes, restoring
 from jaxthermo.dynamics.langevin.entropy import StepEntropy, track_totals
 from jaxthermo.dynamics.langevin.forecast import forecast
 from jaxthermo.dynamics.langevin.paths import ContinuousPaths, prepare
+from jaxthermo.dynamics.langevin.spectral import spectral_rate
 from jaxthermo.models.dictionary import build, default_models
 from jaxthermo.models.network import MLP
 from jaxthermo.pipeline.dynamics import Dynamics
+from jaxthermo.pipeline.measure import measure
 from jaxthermo.pipeline.options import Options, is_model, linear_models
 from jaxthermo.pipeline.orders import neighbour
 from jaxthermo.pipeline.values import (
+    Appraisal,
     Contest,
     Forecast,
     Measurement,
@@ -78,8 +81,30 @@ class ExactLangevin(Dynamics[Source, ContinuousPaths, Fields]):
     def prepare(self, data: Source, options: Options) -> ContinuousPaths:
         return prepare(data, options, self.states, self.inertial)
 
+    def restore(
+        self, paths: ContinuousPaths, options: Options
+    ) -> tuple[ContinuousPaths, "ExactLangevin"]:
+        if not self.propagates:
+            return paths, self
+        paths, plain = (
+            restoring.cleaned(paths, options),
+            Options(seed=options.seed, stationary=False),
+        )
+
+        def moments(fine: ContinuousPaths) -> Measurement:
+            return measure(fine, self.of_states().plans(fine, plain), self.of_states())
+
+        paths = restoring.restored(paths, options, self.given(paths, options), moments)
+        return paths, self.of_states() if paths.record else self
+
+    def of_states(self) -> "ExactLangevin":
+        """The same motion, where every frame holds a whole state."""
+        return self
+
     def plans(self, paths: ContinuousPaths, options: Options) -> list[Plan]:
         known, models = self.given(paths, options), default_models(paths.sample.frequencies)
+        if paths.restoration:
+            known = {name: {1: own} for name, own in paths.restoration.constants.items()} | known
         if not isinstance(options.model, MLP | None):
             models = linear_models(options.model, "model")
         if "diffusion" not in known and len(involved := paths.residuals.noiseless()):
@@ -111,6 +136,8 @@ class ExactLangevin(Dynamics[Source, ContinuousPaths, Fields]):
         """Noise-immune if the steps show the need; but plain if they are too noisy even for it."""
         gappy, asked = paths.watched < 0.98 * paths.spanned, options.measurement_error
         plain = Scheme(options.lags(4), options.centred, gappy)
+        if paths.exact or (options.instrument is False and not asked):
+            return [plain]
         spare = paths.residuals.noise_dominates()
         immune = NoiseImmune(options.lags(4, spent=1), options.centred, gappy, spare)
         if (
@@ -155,6 +182,13 @@ class ExactLangevin(Dynamics[Source, ContinuousPaths, Fields]):
         self, paths: ContinuousPaths, selection: Selection, orders: Sequence[int]
     ) -> dict[int, Production]:
         averages, choice, found = selection.averages, selection.choices["velocity"], {}
+        amplitudes = paths.restoration and paths.restoration.amplitudes
+        if amplitudes is not None and len(averages.bins.times) == 1 and not selection.plan.whitener:
+            # A steady, linear model knows its own rate, without the noise of drawing paths.
+            both, folds = (amplitudes[:, None],) * 2, averages.folds
+            return dict.fromkeys(
+                orders, Production(folds.paired(*both)[..., None], folds.crossed(*both))
+            )
         if selection.plan.options.time_functions is None:
             # Smoothing biases the rate and the pairing removes noise, so finer is safer here.
             finer = choice.basis._replace(size=choice.basis.size * 3 // 2 + 2)
@@ -197,7 +231,8 @@ class ExactLangevin(Dynamics[Source, ContinuousPaths, Fields]):
             if choice.basis.size
         }
         models = {name: selection.describe(name) for name in choices}
-        models["diffusion"] = "given" if "diffusion" in selection.plan.known else "constant"
+        given = selection.plan.options.diffusion
+        models["diffusion"] = "constant" if given is None or is_model(given) else "given"
         return Fields(named, ConstantDiffusion(matrix, np.linalg.inv(matrix))), models
 
     def forecast(self, paths: ContinuousPaths, selection: Selection, order: int) -> Forecast | None:
@@ -218,6 +253,18 @@ class ExactLangevin(Dynamics[Source, ContinuousPaths, Fields]):
 
     def blended(self, solution: Solution[Fields], forecast: Forecast, share: float) -> Fields:
         return blend.blended(solution, forecast.fields, share)
+
+    def appraise(self, paths: ContinuousPaths, solution: Solution[Fields]) -> Appraisal:
+        found, appraisal = paths.restoration, Appraisal()
+        if found:
+            appraisal = Appraisal(found.doubt / paths.unit, found.misfit)
+        if len(solution.selection.averages.bins.times) > 1:
+            return appraisal
+        # The spectrum bounds the rate only if the record is Gaussian.
+        curved = solution.selection.plan.dictionary.shrinkable[solution.selection.indices("drift")]
+        linear = not (found.restorer.forces if found else curved.any())
+        gaussian = linear and not paths.sample.frequencies.any()
+        return appraisal._replace(spectral=spectral_rate(paths.record or paths), bounds=gaussian)
 
     def entropies(
         self, paths: ContinuousPaths, solution: Solution[Fields]

@@ -54,7 +54,7 @@ def forecast(
     diffusion = np.concatenate([own, own, *(diffusions[p][:1] for p in others)])
     table, damping = np.concatenate(tables), None
     if given := selection.plan.known.get("damping"):
-        damping = np.broadcast_to(given[1], diffusion.shape)
+        damping = np.broadcast_to(given[1], own.shape)[batch(folds, others)]
     elif inertial:
         damping = friction(features.take(drift.indices), table.mean(axis=1), paths.sample.states)
     motions = Motions(drift.clock, features, drift.indices, table, diffusion, damping, count)

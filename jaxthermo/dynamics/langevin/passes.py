@@ -46,7 +46,8 @@ def _timed(paths: ContinuousPaths, plan: Plan, share: float) -> Stream:
     if share < 1:
         bins = min(bins, max(_PILOT_CELLS // size**2, _FEWEST_PILOT_BINS))
     layout = lay_out(paths.survey, in_time=not paths.steady, most_bins=bins, seed=plan.options.seed)
-    return replace(paths.stream, layout=layout)
+    folds = replace(paths.stream.layout, edges=layout.edges, by_frame=layout.by_frame)
+    return replace(paths.stream, layout=folds)
 
 
 def _abrupt(

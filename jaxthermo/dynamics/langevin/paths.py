@@ -1,6 +1,7 @@
 """Look at continuous paths once: check them, choose units, and keep a sample in memory."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from typing import TYPE_CHECKING
 
 import numpy as np
 from jaxtyping import Float, Int
@@ -23,6 +24,10 @@ from jaxthermo.pipeline.values import Paths, Result
 from jaxthermo.solvers.fields import Fields
 from jaxthermo.solvers.stream import Stream
 
+if TYPE_CHECKING:
+    from jaxthermo.dynamics.langevin.interference import Removed
+    from jaxthermo.dynamics.langevin.restoration import Restoration
+
 _TYPICAL_STATES = 20_000
 
 
@@ -37,6 +42,9 @@ class ContinuousPaths(Paths):
         passing: Whether tracks cross a field of view, though they seem to share a clock.
         sample: What a model needs to know of the states.
         dim: Number of coordinates that move.
+        removed: The instrument's lines and drift, which these paths no longer hold.
+        restoration: The model from which these paths were drawn, if they were.
+        exact: Whether the frames are known to be free of measurement error.
     """
 
     stream: Stream
@@ -50,6 +58,18 @@ class ContinuousPaths(Paths):
     dim: int
     coordinates: tuple[str, ...]
     length_unit: str
+    removed: "Removed | None" = None
+    restoration: "Restoration | None" = None
+    exact: bool = False
+
+    @property
+    def inertial(self) -> bool:
+        return len(self.stream.chart.columns) > self.dim
+
+    @property
+    def seen_chart(self) -> Chart:
+        """Of the columns that were recorded."""
+        return self.stream.chart.positions() if self.stream.states.lookahead else self.stream.chart
 
     @property
     def moving(self) -> Int[np.ndarray, " dim"]:
@@ -90,13 +110,15 @@ def prepare(
     moving = np.flatnonzero((found.highest > found.lowest)[: source.dim])
     if not len(moving):
         raise InputError("Every coordinate is constant, so there is no motion to learn from.")
-    layout = lay_out(found, in_time=False, most_bins=1, seed=options.seed)
-    seen, origin, points = found.counts > 0, int(layout.edges[0]), int(found.counts.sum())
+    seen, points = found.counts > 0, int(found.counts.sum())
+    origin = int(found.firsts[seen].min())
     firsts, lasts = found.firsts[seen] - origin, found.lasts[seen] - origin
     clock = about.clock if about else "absolute"
     steady, reasons = steady_by_design(found.counts, firsts, lasts, options.stationary, clock)
     passing = not steady and passes_through(excerpt)
     steady |= passing and options.stationary is None
+    layout = lay_out(found, in_time=not steady, most_bins=1, seed=options.seed)
+    layout = replace(layout.pooled(), edges=np.array([origin, origin + lasts.max() + 1]))
     chart = _chart(recorded, moving, period[moving], found)
     chart = chart.with_velocities(source.dim, dt) if inertial else chart
     windows = Windows(states.of_rows(chart, recorded), excerpt.starts - origin, excerpt.tracks)
@@ -130,6 +152,52 @@ def prepare(
         dim=len(moving),
         coordinates=(about.coordinates if about else ()) or coordinate_names(source.dim),
         length_unit=about.length_unit if about else "",
+    )
+
+
+def reread(paths: ContinuousPaths, source: Source) -> ContinuousPaths:
+    """The same frames with other values."""
+    paths = _resampled(paths, replace(paths.stream, source=source))
+    return replace(paths, residuals=residuals(paths.windows, paths.sample, paths.dim, paths.steady))
+
+
+def refined(paths: ContinuousPaths, source: Source, count: int) -> ContinuousPaths:
+    """Exact states at `count` substeps to each frame of the paths, in the same folds."""
+    chart, layout, unit = paths.stream.chart, paths.stream.layout, paths.unit / count
+    if paths.inertial:
+        chart = chart.positions().with_velocities(source.dim, unit)
+    edges = np.array([layout.edges[0] * count, (layout.edges[-1] - 1) * count + 1])
+    layout = replace(layout, edges=edges, cuts=layout.cuts * count, places=layout.places * count)
+    fine = replace(
+        paths,
+        unit=unit,
+        origin=paths.origin * count,
+        firsts=paths.firsts * count,
+        lasts=paths.lasts * count,
+        record=paths,
+        substeps=count,
+        exact=True,
+    )
+    return _resampled(fine, Stream(source, chart, layout, 0, FrameStates()))
+
+
+def _resampled(paths: ContinuousPaths, stream: Stream) -> ContinuousPaths:
+    chart, period = stream.chart, np.zeros(stream.source.dim)
+    period[paths.moving] = chart.period[: paths.dim]
+    excerpt = excerpt_of(stream.source, period)
+    points, states = int(excerpt.survey.counts.sum()), stream.states.of_rows(chart, excerpt.rows)
+    windows = Windows(states, excerpt.starts - int(paths.origin), excerpt.tracks)
+    return replace(
+        paths,
+        watched=excerpt.survey.steps,
+        points=points,
+        stream=replace(stream, points=points),
+        survey=excerpt.survey,
+        recorded=excerpt.rows,
+        windows=windows,
+        sample=Sample(
+            windows.typical(_TYPICAL_STATES)[0], chart.frequencies, chart.centre, chart.scale
+        ),
     )
 
 

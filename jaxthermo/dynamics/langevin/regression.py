@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator
 from itertools import combinations_with_replacement, islice, pairwise
+from typing import NamedTuple
 
 import numpy as np
 from jaxtyping import Float, Int
@@ -19,16 +20,28 @@ Gram = Float[np.ndarray, "columns columns"]
 Column = Float[np.ndarray, " points"]
 
 
+class Regressed(NamedTuple):
+    """What a regression leaves of the steps.
+
+    Attributes:
+        predicted: By the state alone, whatever the time.
+        rugged: Whether the finest terms explain much of the steps.
+    """
+
+    kicks: Float[np.ndarray, "dim points"]
+    predicted: Float[np.ndarray, "dim points"]
+    rugged: bool
+
+
 def unexplained(
     steps: Float[np.ndarray, "dim points"],
     states: Float[np.ndarray, "state points"],
     sample: Sample,
     times: Int[np.ndarray, " points"] | None,
-) -> tuple[Float[np.ndarray, "dim points"], bool]:
+) -> Regressed:
     """The steps less a regression on their states, and on their rising `times` if those are given.
 
     The simplest terms are fitted in each frame anew, since a protocol may change at once.
-    Also returned is whether the drift is rugged: its finest terms explain much of the steps.
     """
     centre, spread = sample.states.mean(axis=0), sample.states.std(axis=0) + 1e-30
     y = ((states - centre[:, None]) / spread[:, None])[sample.frequencies == 0]
@@ -44,12 +57,13 @@ def unexplained(
         _variances(gram[:size, :size], dim) for size in (len(both) - len(shapes), len(both))
     )
     rugged = bool((coarse > _RUGGED * fine).any())
+    pooled = _left(both, gram, dim)
     if times is None:
-        return _left(both, gram, dim), rugged
+        return Regressed(pooled, steps - pooled, rugged)
     t = 2 * (times - times[0]) / max(times[-1] - times[0], 1) - 1
     both = np.r_[both, [term * power for term in linear for power in (t, t * t)]]
     gain = _by_frame(both, dim, len(columns), times)
-    return _left(both, both @ both.T, dim) * gain, rugged
+    return Regressed(_left(both, both @ both.T, dim) * gain, steps - pooled, rugged)
 
 
 def _shapes(y: Columns, angles: Columns) -> Iterator[Column]:

@@ -45,6 +45,7 @@ class Residuals(NamedTuple):
         offset: Half the mean squared displacement, extrapolated to lag 0. That is the variance of
             localisation noise, less D·exposure/3 for motion blur.
         rugged: Whether the drift changes within a few steps, the reach of a correction for noise.
+        pace: How much of a step the drift turns or undoes within a frame.
     """
 
     steps: Steps
@@ -53,6 +54,7 @@ class Residuals(NamedTuple):
     correlations: Measured
     offset: Measured
     rugged: bool
+    pace: float
 
     @property
     def threshold(self) -> float:
@@ -78,6 +80,13 @@ class Residuals(NamedTuple):
         explained = -np.sign(first) * self.offset[0] > 2 * self.offset[1]
         return bool((correlated & abrupt & explained & (first < 0.3)).any())
 
+    def shows_flaws(self, expected: float) -> bool:
+        """Whether the kicks are not those of exact frames, which correlate as `expected` at lag 1."""
+        values, errors = self.correlations
+        slack = 0.02 + (self.pace / 3 if expected else 0)
+        off = np.abs(values - [[expected], [0], [0]]) > np.maximum(self.threshold * errors, slack)
+        return bool(off.any() or (not expected and self.shows_measurement_error()))
+
     def noise_dominates(self) -> bool:
         """Whether localisation noise makes much of some coordinate's steps."""
         first, error = self.correlations[:, 0]
@@ -99,13 +108,19 @@ def residuals(windows: Windows, sample: Sample, dim: int, steady: bool) -> Resid
         np.diff(windows.tracks[row], prepend=-1) != 0
     )
     once = np.s_[:, frame[new], row[new]]
-    left, rugged = unexplained(steps[once], z[once], sample, None if steady else times[new])
-    kicks[:, frame, row] = left[:, np.cumsum(new) - 1]
+    left, drift, rugged = unexplained(steps[once], z[once], sample, None if steady else times[new])
+    pushes, place = np.zeros_like(steps), np.cumsum(new) - 1
+    kicks[:, frame, row], pushes[:, frame, row] = left[:, place], drift[:, place]
     seen = present.astype(np.float32)
+    both = seen[1:] * seen[:-1]
+    turned, moved = (
+        (part**2 * both).sum(axis=(1, 2)) for part in (np.diff(pushes, axis=1), steps[:, :-1])
+    )
+    pace = float(np.sqrt(turned / (moved + 1e-30)).max())
     a, b, c = (steps[:, lag : lag + WINDOW] for lag in range(3))
     # The quadratic through lags 1 to 3, in a form with no squares of single steps.
     offset = _mean(a * c - (a + c) * b / 2, seen, (0, 1, 2))
-    return Residuals(steps, kicks, seen, correlations(kicks, seen), offset, rugged)
+    return Residuals(steps, kicks, seen, correlations(kicks, seen), offset, rugged, pace)
 
 
 def correlations(values: Steps, present: Present) -> Measured:

@@ -1,0 +1,152 @@
+"""What the model of system and instrument hands on to the currents, the estimates and the checks."""
+
+from functools import partial
+from typing import TYPE_CHECKING, NamedTuple
+
+import numpy as np
+from jaxtyping import Float
+from scipy import linalg
+
+from jaxthermo.data.chart import Chart
+from jaxthermo.data.layout import FOLDS
+from jaxthermo.data.sources import Block, Source
+from jaxthermo.data.stretches import joined, standardised
+from jaxthermo.dynamics.langevin.whiteness import Whiteness, whiteness
+from jaxthermo.likelihood.hidden import search
+from jaxthermo.likelihood.hidden.filter import Lanes
+from jaxthermo.likelihood.hidden.model import Hidden
+from jaxthermo.likelihood.hidden.record import Record
+from jaxthermo.likelihood.hidden.restorer import Nodes, Restorer
+from jaxthermo.likelihood.hidden.scoring import climb
+from jaxthermo.likelihood.hidden.search import Found
+from jaxthermo.likelihood.hidden.stretched import Filter
+
+if TYPE_CHECKING:
+    from jaxthermo.dynamics.langevin.paths import ContinuousPaths
+
+_CHECKED = 2e5
+# Relaxation times that a record must span for the model's own steady state to describe it.
+_SETTLED = 50
+
+Matrices = Float[np.ndarray, "replica noisy noisy"]
+
+
+class Restoration(NamedTuple):
+    """Constants and rates are per substep; the `restorer` and the `pace` are per frame.
+
+    Attributes:
+        constants: By name, replicas of the matrices that the likelihood knows best.
+        amplitudes: Replicas whose squares sum to the rate of a steady, linear system.
+        doubt: How far another set of flaws would move that rate.
+        innovations: The filter's surprises over some `lanes`, in standard deviations.
+        misfit: If those are not white, the share by which D moves on every second frame.
+    """
+
+    restorer: Restorer
+    constants: dict[str, Matrices]
+    amplitudes: Float[np.ndarray, "replica amplitudes"] | None = None
+    doubt: float = 0.0
+    pace: float = 0.0
+    lanes: Lanes | None = None
+    innovations: Float[np.ndarray, "frame seen lanes"] | None = None
+    whiteness: Whiteness = Whiteness()
+    misfit: float = 0.0
+
+
+def restoration(
+    found: Found,
+    restorer: Restorer,
+    fine: "ContinuousPaths",
+    record: Record | None = None,
+    in_time: bool = True,
+) -> Restoration:
+    """With a `record`, the model is also compared with it."""
+    count, noisy, models = restorer.substeps, fine.dim, found.replicas()
+    tracks, frames, _ = fine.survey.landmarks
+    used = np.r_[True, np.bincount(fine.stream.layout.folds(tracks, frames), minlength=FOLDS) > 0]
+    models = Hidden(*(part[used] for part in models))
+    constants = {"diffusion": models.diffusion / count ** (3 if fine.inertial else 1)}
+    if fine.inertial and not found.forces:
+        constants["damping"] = -models.coupling[:, noisy:, noisy:] / count
+    if record is None:
+        return Restoration(restorer, constants)
+    amplitudes, doubt = None, 0.0
+    slowest = -np.linalg.eigvals(models.coupling).real.max()
+    if not (in_time or found.forces) and slowest * fine.watched / count > _SETTLED:
+        amplitudes = np.stack([_amplitudes(Hidden(*own)) for own in zip(*models, strict=True)])
+        amplitudes /= np.sqrt(count)
+        for chance, rival in found.rivals:
+            own = (_amplitudes(rival) ** 2).sum() / count
+            doubt += chance * np.nan_to_num(own - (amplitudes[0] ** 2).sum()) ** 2
+    record = restorer._deviations(record)
+    check = search.sampled(record, found, not in_time, _CHECKED)
+    innovations = check.run(found.model)[0]
+    white = whiteness(innovations[:: record.usual])
+    misfit = _on_half_the_frames(found, check) if white.fails else 0.0
+    pace = search.pace(found.model, found.forces, record)
+    return Restoration(
+        restorer, constants, amplitudes, doubt**0.5, pace, check.lanes, innovations, white, misfit
+    )
+
+
+def _amplitudes(model: Hidden) -> Float[np.ndarray, " amplitudes"]:
+    """D^(−1/2) u C^(1/2), where u is the irreversible velocity's slope and C the covariance."""
+    size, noisy = len(model.force), len(model.diffusion)
+    covariance = linalg.solve_continuous_lyapunov(
+        model.coupling, -2 * np.pad(model.diffusion, (size - noisy, 0))
+    )
+    if np.linalg.eigvalsh(covariance).min() <= 0:
+        return np.full(size * noisy, np.nan)
+    drag = model.coupling[-noisy:] * (np.arange(size) >= size - noisy)
+    slope = drag + model.diffusion @ np.linalg.inv(covariance)[-noisy:]
+    return np.linalg.solve(
+        np.linalg.cholesky(model.diffusion), slope @ np.linalg.cholesky(covariance)
+    ).ravel()
+
+
+def _on_half_the_frames(found: Found, check: Filter) -> float:
+    """A right model would not care. One that only fits the shortest lags gives another D."""
+    frames, family = check.lanes.frames.copy(), found.family.around(found.peak.numbers)
+    frames[np.cumsum(~np.isnan(frames), axis=0) % 2 == 0] = np.nan
+    halved = check._replace(lanes=check.lanes._replace(frames=frames))
+    free = found.peak.free | family.among("noise")
+    peak = climb(partial(halved.slope, family), family.start, free, family.bounds, 6, 1.0)
+    if peak is None:
+        return 1.0
+    ratios = linalg.eigvalsh(found.model.diffusion, family.model(peak.numbers).diffusion)
+    return float(np.abs(ratios - 1).max())
+
+
+def mirrored_draws(restorer: Restorer, source: Source, chart: Chart, dt: float) -> list[Source]:
+    """Two draws of other paths, on either side of the posterior mean so that their noise cancels."""
+    block = standardised(joined(source.blocks()), recorded_chart(chart, source, dt))
+    noisy, folds = len(restorer.model.diffusion), np.zeros(len(block.values), int)
+    record = Record(block, folds, restorer.angles, noisy, restorer.origin)
+    means, distances = restorer.suited(record).draw(record, None, 0)
+    by_frame = _per_frame(chart, source.dim, dt)
+    return [as_source(block, means + sign * distances, by_frame, source) for sign in (1, -1)]
+
+
+def recorded_chart(chart: Chart, source: Source, dt: float) -> Chart:
+    """A fit's chart, for the columns that a record holds."""
+    inertial = chart.columns.max() >= source.dim
+    return (
+        chart.positions()
+        if inertial and not source.has_velocities
+        else _per_frame(chart, source.dim, dt)
+    )
+
+
+def _per_frame(chart: Chart, dim: int, dt: float) -> Chart:
+    return chart.positions().with_velocities(dim, dt) if chart.columns.max() >= dim else chart
+
+
+def as_source(block: Block, nodes: Nodes, chart: Chart, like: Source) -> Source:
+    """Restored paths in the user's units, with velocities if there is inertia."""
+    count, inertial = len(nodes) // len(block.values), chart.columns.max() >= like.dim
+    values = np.zeros((len(nodes), like.dim * (1 + inertial)))
+    values[:, chart.columns] = nodes * chart.scale + chart.centre
+    fine = Block(
+        values, block.offsets * count, block.firsts * count, block.tracks, block.owned * count
+    )
+    return Source([fine].__iter__, like.dim, bool(inertial), None, like.paths)

@@ -1,0 +1,121 @@
+"""Draw the hidden path, a few substeps to the frame, from its posterior given the record."""
+
+from dataclasses import replace
+from typing import NamedTuple
+
+import numpy as np
+from jaxtyping import Bool, Float
+
+from jaxthermo._progress import progress
+from jaxthermo.data.sources import Block
+from jaxthermo.data.stretches import stretches
+from jaxthermo.likelihood.hidden.backward import restored
+from jaxthermo.likelihood.hidden.filter import Forces, filtered, tables
+from jaxthermo.likelihood.hidden.model import Hidden, Parts
+from jaxthermo.likelihood.hidden.record import GAP, Prior, Record, batches
+from jaxthermo.likelihood.hidden.stretched import Filter
+
+_MARGIN, _BODY = 24, 6
+_CHECKED = 20_000
+
+Nodes = Float[np.ndarray, "nodes z"]
+
+
+class Restorer(NamedTuple):
+    """All that restoring needs, in standard units and frames.
+
+    Attributes:
+        angles: Which coordinates of z have a period.
+        origin: The frame at which `course` and the forces' schedule begin.
+        course: At each frame, a mean that all tracks share; the model is that of the rest.
+    """
+
+    model: Hidden
+    forces: Forces | None
+    substeps: int
+    prior: Prior
+    angles: Bool[np.ndarray, " z"]
+    origin: int
+    course: Float[np.ndarray, "frame seen"] | None = None
+
+    def suited(self, record: Record) -> "Restorer":
+        """Without the instrument, if these frames are likelier to be exact."""
+        model, zero = self.model, np.zeros(())
+        exact = model._replace(noise=np.zeros(record.seen), exposure=zero, response=zero)
+        if record.seen != len(model.noise):
+            return self._replace(model=exact)
+        lanes, folds = self._deviations(record).scored(self.prior, _CHECKED)
+        check = Filter(lanes, folds, self.prior, self.forces, self.substeps)
+        return self._replace(model=max(model, exact, key=lambda own: check.run(own)[1]))
+
+    def draw(self, record: Record, models: Hidden | None, seed: int) -> tuple[Nodes, Nodes]:
+        """The posterior mean, and a draw's distance from it; NaN across a long gap.
+
+        `models` has one for each fold. Stretches overlap and share their random numbers there, so
+        that their draws join up.
+        """
+        own, count, size = self._deviations(record), self.substeps, len(self.angles)
+        margin, rows = self._margin() * record.usual, len(record.folds)
+        cut = stretches(own.block, GAP * record.usual, _BODY * margin, margin, margin)
+        parts, pieces = Parts.of(self.model), count * (2 if self.forces else 1)
+        means, distances = np.full((rows, count, size), np.nan), np.zeros((rows, count, size))
+        # A frame with no neighbour keeps its place, so that no track is lost.
+        means[:, 0] = np.c_[own.block.values, np.tile(self.prior.mean[own.seen :], (rows, 1))]
+        folds, state = own.folds_of(cut), size + own.seen * sum(parts)
+        normals = np.random.default_rng(seed).standard_normal((rows, pieces + 2, state), np.float32)
+        with progress("Restoring", cut.own.shape[1]) as advance:
+            for fold in np.unique(folds):
+                model = self.model if models is None else Hidden(*(part[fold] for part in models))
+                steps, lanes_of_fold = (
+                    tables(model, parts, pieces, self.prior.narrowed),
+                    cut.take(folds == fold),
+                )
+                for some in batches(
+                    lanes_of_fold.own.shape[1], 2 * len(cut.own) * steps.moves.size
+                ):
+                    part = lanes_of_fold.take(some)
+                    lanes, turns = own.lanes(part, self.prior)
+                    tape = list(filtered(steps, self.forces, lanes))
+                    found = restored(
+                        steps, tape, lanes, np.moveaxis(normals[part.rows], 1, -1).astype(float)
+                    )
+                    found[0][:, : own.seen] += turns
+                    kept, ends = part.own[:-1], part.own[:-1] & (part.rows[1:] < 0)
+                    for whole, nodes in zip((means, distances), found, strict=True):
+                        nodes = np.moveaxis(nodes.reshape(-1, count, *nodes.shape[1:]), -1, 1)
+                        whole[part.rows[:-1][kept]] = nodes[kept]
+                    means[part.rows[:-1][ends], 1:] = np.nan
+                    advance(part.own.shape[1])
+        if self.course is not None:
+            means += self._course(record)
+        return means.reshape(-1, size), distances.reshape(-1, size)
+
+    def _margin(self) -> int:
+        """Frames in which the filter forgets, which is slowly under heavy noise."""
+        model, noisy = self.model, len(self.model.diffusion)
+        ratio = (model.noise[:noisy] / np.diag(model.diffusion)).max()
+        memory = ratio ** (0.25 if len(self.angles) > noisy else 0.5) + model.response
+        return int(np.clip(8 * memory, _MARGIN, 8 * _MARGIN))
+
+    def _deviations(self, record: Record) -> Record:
+        if self.course is None:
+            return record
+        course = self.course.take(record.frames, 0, mode="clip")[:, : record.seen]
+        values = record.block.values.copy()
+        values[:, : course.shape[1]] -= course
+        return replace(record, block=Block(values, *record.block[1:]))
+
+    def _course(self, record: Record) -> Float[np.ndarray, "rows substep z"]:
+        """Between the frames, and with the instrument's smoothing undone."""
+        from scipy.interpolate import make_interp_spline
+
+        assert self.course is not None
+        count, noisy, model = len(self.course), len(self.model.diffusion), self.model
+        spline = make_interp_spline(np.arange(count), self.course[:, :noisy], min(5, count - 1))
+        times = (np.arange(count)[:, None] + np.arange(self.substeps) / self.substeps).clip(
+            max=count - 1
+        )
+        terms = 1, model.response, -(model.exposure**2) / 24
+        derivatives = range(len(self.angles) // noisy)
+        found = [sum(c * spline(times, n + k) for k, c in enumerate(terms)) for n in derivatives]
+        return np.concatenate(found, axis=2).take(record.frames, 0, mode="clip")

@@ -1,0 +1,241 @@
+"""Fit a system and its instrument, and keep only those flaws that the data surely show."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, replace
+from functools import partial
+from itertools import combinations
+
+import numpy as np
+from jaxtyping import Float
+
+from jaxthermo.likelihood.hidden import guess
+from jaxthermo.likelihood.hidden.filter import Forces
+from jaxthermo.likelihood.hidden.model import Family, Hidden
+from jaxthermo.likelihood.hidden.record import Record
+from jaxthermo.likelihood.hidden.scoring import Mask, Peak, climb
+from jaxthermo.likelihood.hidden.stretched import Filter
+from jaxthermo.likelihood.hidden.windows import WindowSums
+from jaxthermo.likelihood.motion import values
+
+FLAWS = "noise", "exposure", "response"
+MOST_SUBSTEPS = 16
+# The log likelihood that each flaw must gain, and that noise must gain for each coordinate.
+_PRICES, _PER_COORDINATE = {"noise": 3.0, "exposure": 3.5, "response": 4.5}, 0.75
+# How much may relax or turn in a substep.
+_SUBSTEP = 0.25
+# Substeps times frames on which the filter first searches, and then finishes.
+_PILOT, _BUDGET = 6e4, 4e5
+
+# By the model's attribute, what is held fixed; NaN where a part of it is not.
+Known = Mapping[str, np.ndarray]
+
+
+@dataclass(frozen=True, eq=False)
+class Found:
+    """A peak of the likelihood.
+
+    Attributes:
+        shares: Of the data that the likelihood read, by fold.
+        rivals: The numbers under other sets of flaws, with their chances.
+    """
+
+    family: Family
+    peak: Peak
+    shares: Float[np.ndarray, " fold"]
+    rivals: tuple[tuple[float, np.ndarray], ...] = ()
+    forces: Forces | None = None
+    substeps: int = 1
+
+    @property
+    def model(self) -> Hidden:
+        return self.family.model(self.peak.numbers)
+
+    @property
+    def _pulls(self) -> Float[np.ndarray, "fold parameters"]:
+        moves = self.peak.moves
+        return moves - self.shares[:, None] * moves.sum(axis=0)
+
+    def replicas(self) -> Hidden:
+        """The model, then as it would be without each fold."""
+        left_out = self.peak.numbers - self._pulls / (1 - self.shares[:, None])
+        return self.family.model(np.r_[self.peak.numbers[None], left_out])
+
+    def alone(self) -> Hidden:
+        """With the drift that each fold alone would give, so that no fold's noise reaches another."""
+        pulls = self._pulls * self.family.among("coupling", "kicks")
+        return self.family.model(self.peak.numbers + pulls / self.shares[:, None].clip(1 / 64))
+
+
+def linear(record: Record, known: Known, steady: bool) -> Found | None:
+    """Under a force that is linear and does not change; None if the record is too short."""
+    family, sums = guess.plain_family(record), record.window_sums()
+    if sums is None:
+        return None
+    best: Found | None = None
+    if record.usual == 1:
+        models = _held(guess.starts(record, family, sums), known)
+        scores = sums.values(models)
+        # A detector that lags and one that does not can lie on different hills.
+        for lagging in (models.response < 0.5, models.response >= 0.5):
+            if lagging.any():
+                start = Hidden(
+                    *(part[np.where(lagging, scores, -np.inf).argmax()] for part in models)
+                )
+                found = _climbed(sums, replace(family, centre=start), record, known, FLAWS)
+                best = max(filter(None, (best, found)), key=_value, default=None)
+    if record.window_frames:
+        return best and _pruned(sums, best, record, known)
+    tried = [_held(family.centre, known), *([best.model] if best else [])]
+    return _filtered(record, family, tried, None, known, steady)
+
+
+def curved(
+    record: Record,
+    starts: Sequence[Hidden],
+    forces: Forces,
+    known: Known,
+    steady: bool,
+) -> Found | None:
+    """Under any force that the features can hold, from the likeliest of the `starts`."""
+    family = replace(guess.plain_family(record), mean=None, carried=None)
+    return _filtered(
+        record, family, [_held(start, known) for start in starts], forces, known, steady
+    )
+
+
+def pace(model: Hidden, forces: Forces | None, record: Record) -> float:
+    """How fast the system typically relaxes or turns, per frame, in its fastest direction."""
+    slopes = model.coupling[None].copy()
+    if forces:
+        rows, z, _ = record.states(500)
+        kicks = np.broadcast_to(model.kicks, (len(z), *model.kicks.shape))
+        if forces.schedule is not None:
+            kicks = kicks + forces.scheduled(record.frames[rows] + 0.5)
+        z = np.where(record.angles, z % (2 * np.pi), z)
+        slopes = np.tile(slopes, (len(z), 1, 1))
+        for axis, step in enumerate(0.01 * np.diag(z.std(axis=0))):
+            up, down = (values(forces.features, (z + s) * forces.gain) for s in (step, -step))
+            change = np.einsum("pf,pfd->pd", up - down, kicks) / (2 * step[axis])
+            slopes[:, -record.noisy :, axis] += change
+    return float(np.quantile(np.abs(np.linalg.eigvals(slopes)).max(axis=1), 0.8))
+
+
+def substeps(model: Hidden, forces: Forces | None, record: Record) -> int:
+    return int(np.clip(np.ceil(pace(model, forces, record) / _SUBSTEP), 1, MOST_SUBSTEPS))
+
+
+def sampled(record: Record, found: Found, steady: bool, work: float = _BUDGET) -> Filter:
+    """The filter on as much of the record as that much `work` affords."""
+    return _sampled(record, found.model, found.forces, found.substeps, steady, work)
+
+
+def _sampled(
+    record: Record, model: Hidden, forces: Forces | None, count: int, steady: bool, work: float
+) -> Filter:
+    prior, count = record.prior(steady, model.noise), count if forces else 1
+    cost = count * max(len(record.angles) + 2 * record.seen, 4) ** 2 / 36
+    return Filter(*record.scored(prior, work / cost), prior, forces, count)
+
+
+def _filtered(
+    record: Record,
+    family: Family,
+    starts: Sequence[Hidden],
+    forces: Forces | None,
+    known: Known,
+    steady: bool,
+) -> Found | None:
+    count = max(substeps(start, forces, record) for start in starts)
+    pilot = _sampled(record, starts[0], forces, count, steady, _PILOT)
+    model = max(starts, key=lambda start: pilot.run(start)[1])
+    for _ in range(3):
+        found = _climbed(pilot, replace(family, centre=model), record, known, FLAWS, 15, 2.0)
+        if found is None:
+            return None
+        model, before = found.model, count
+        count = substeps(model, forces, record)
+        if count <= 1.3 * before or not forces:
+            break
+        pilot = _sampled(record, model, forces, count, steady, _PILOT)
+    whole = _sampled(record, model, forces, count, steady, _BUDGET)
+    found = _climbed(whole, replace(family, centre=model), record, known, FLAWS, 5, 1.0)
+    return found and replace(
+        _pruned(whole, found, record, known, 4, 0.5), forces=forces, substeps=count
+    )
+
+
+def _held(model: Hidden, known: Known) -> Hidden:
+    own = {
+        name: np.where(np.isnan(part), getattr(model, name), part) for name, part in known.items()
+    }
+    return model._replace(**own)
+
+
+def _free(family: Family, record: Record, known: Known, flaws: Sequence[str]) -> Mask:
+    free = family.among("diffusion", "kicks" if family.centre.kicks.size else "coupling", *flaws)
+    free[family.among("coupling")] &= np.tile(~record.angles, record.noisy)
+    for name, part in known.items():
+        unknown = np.isnan(part[-record.noisy :] if name == "coupling" else part).ravel()
+        free[family.among(name)] &= unknown.any() if name == "diffusion" else unknown
+    return free
+
+
+def _climbed(
+    likelihood: WindowSums | Filter,
+    family: Family,
+    record: Record,
+    known: Known,
+    flaws: Sequence[str],
+    rounds: int = 40,
+    enough: float = 0.05,
+) -> Found | None:
+    free = _free(family, record, known, flaws)
+    peak = climb(
+        partial(likelihood.slope, family), family.start, free, family.bounds, rounds, enough
+    )
+    return peak and Found(family, peak, likelihood.counts / likelihood.counts.sum())
+
+
+def _value(found: Found) -> float:
+    return found.peak.slope.value
+
+
+def _pruned(
+    likelihood: WindowSums | Filter,
+    full: Found,
+    record: Record,
+    known: Known,
+    rounds: int = 40,
+    enough: float = 0.05,
+) -> Found:
+    """With the flaws that pay their price. The curvature tells which set is worth a fit."""
+    family, peak = full.family, full.peak
+    open_flaws = [name for name in FLAWS if (peak.free & family.among(name)).any()]
+    options = []
+    for size in range(len(open_flaws) + 1):
+        for kept in combinations(open_flaws, size):
+            value, numbers = peak.without(peak.free & family.among(*set(FLAWS) - set(kept)))
+            price = sum(map(_PRICES.__getitem__, kept)) + _PER_COORDINATE * record.seen * (
+                "noise" in kept
+            )
+            options.append((value - price, price, kept, numbers))
+    options.sort(key=lambda option: -option[0])
+    chances = np.exp(
+        [
+            min(own + price - options[0][0] - options[0][1], 2) - price / 2 + options[0][1] / 2
+            for own, price, *_ in options
+        ]
+    )
+    rivals = tuple(
+        (chance, family.model(numbers))
+        for chance, (*_, numbers) in zip(chances / chances.sum(), options, strict=True)
+        if chance > 0.01
+    )
+    to_beat = _value(full) - max(price for _, price, *_ in options)
+    for _, price, kept, numbers in options[:3]:
+        if len(kept) == len(open_flaws):
+            break
+        found = _climbed(likelihood, family.around(numbers), record, known, kept, rounds, enough)
+        if found and _value(found) - price > to_beat:
+            return replace(found, rivals=rivals)
+    return replace(full, rivals=rivals)
