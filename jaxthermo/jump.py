@@ -11,7 +11,10 @@ from scipy import sparse
 from jaxthermo import checks, pipeline
 from jaxthermo._errors import InputError, ReliabilityWarning
 from jaxthermo._shapes import ArrayLike
-from jaxthermo.checks.jumps import listed
+from jaxthermo.checks.jumps import instrument_of, listed
+from jaxthermo.data import dwells
+from jaxthermo.data.instrument import Instrument
+from jaxthermo.likelihood.chain.corrector import Corrector
 from jaxthermo.data._inputs import StatesLike, real_array, sequences
 from jaxthermo.data.counts import Counts
 from jaxthermo.data.events import Events
@@ -53,6 +56,7 @@ class JumpFit(Fit):
     edge_rates: Estimate[np.ndarray]
     _learned: fields.JumpFields
     _clock: tuple[float, float]
+    _corrector: Corrector | None = None
 
     def forces(self, t: float | None = None) -> Float[np.ndarray, " edges"]:
         """log(flux / reverse flux) along each of `edges`, from its first state to its second."""
@@ -105,7 +109,12 @@ class JumpFit(Fit):
         events = replace(
             events, starts=events.starts / unit - origin, ends=events.ends / unit - origin
         )
-        totals = self._learned.running_totals(self._relabelled(events), wanted / unit - origin)
+        events = self._relabelled(events)
+        if self._corrector:
+            frames = dwells.sampled(dwells.snapped(events) if isinstance(data, Events) else events)
+            events = Events._from_samples(self._corrector.corrected(frames, self.settings["seed"]))
+        self._check_edges(events)
+        totals = self._learned.running_totals(events, wanted / unit - origin)
         if isinstance(states, Trajectories | Events):
             return totals
         # Paths with no sample at all keep their place.
@@ -120,12 +129,14 @@ class JumpFit(Fit):
         if (states < 0).any():
             unknown = [events.labels[state] for state in np.unique(events.states[states < 0])]
             raise InputError(f"The fit never saw the state {listed(unknown)}; mark it as missing.")
-        rows = events._jumps()
+        return replace(events, states=states, labels=self.states)
+
+    def _check_edges(self, events: Events) -> None:
+        rows, states = events._jumps(), events.states
         unseen = np.count_nonzero(self._learned.graph.find(states[rows], states[rows + 1]) < 0)
-        if unseen:
+        if unseen and self._learned.gains is None:
             text = f"{unseen:,} jumps follow edges that the fit never saw, and add no entropy."
             warnings.warn(text, ReliabilityWarning, stacklevel=3)
-        return replace(events, states=states, labels=self.states)
 
     def _row(self, table: fields.Table, t: float | None) -> Float[np.ndarray, " item"]:
         self._check_times(t, t)
@@ -149,6 +160,7 @@ def fit(
     time_functions: TimeFunctions = None,
     centred: bool = True,
     propagate: bool | None = None,
+    instrument: Instrument | bool | None = None,
     seed: int = 0,
 ) -> JumpFit:
     """Learn the forces and the entropy production Σ flux · log(flux / reverse flux) of jumps.
@@ -159,8 +171,8 @@ def fit(
             missing. Or `Events` with exact times, or `Counts`.
         dt: Time between samples, unless `states` carry their times.
         model: `Table()`, the default, or an `MLP` on embeddings of the states.
-        measurement_error: Whether to cancel misread samples that are independent from frame to
-            frame. Nothing in the data tells them from short dwells, so it is off unless asked for.
+        measurement_error: Whether to allow for misread samples. False takes the record as exact.
+        instrument: What is known of the chance to `misread` and of the `dead_time`.
 
     The other settings are those of `jaxthermo.overdamped.fit`.
 
@@ -173,10 +185,13 @@ def fit(
     options = Options.among(locals())
     result, findings = pipeline.fit(_as_data(states), Jumps(), options, checks.JUMP)
     paths, graph = result.paths, result.paths.graph
+    found = paths.restoration
     return JumpFit._of(
         result,
         findings,
-        {},
+        {"measurement_error": True} if found and (found.misread or options.measurement_error) else {},
+        instrument=instrument_of(result),
+        _corrector=found.corrector if found else None,
         states=paths.labels,
         edges=np.array(paths.labels)[np.c_[graph.low, graph.high]],
         edge_rates=result.estimates.parts,

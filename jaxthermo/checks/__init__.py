@@ -63,6 +63,7 @@ UNDERDAMPED = (
 )
 JUMP = (
     entropy.from_the_reader,
+    jumps.restored,
     jumps.short_dwells,
     *entropy.OF_THE_RATE,
     jumps.absorbing_state,

@@ -8,8 +8,10 @@ from scipy.sparse.csgraph import connected_components
 
 from jaxthermo.checks.entropy import too_little_data
 from jaxthermo.checks.symptoms import IN_THE_RESULT
+from jaxthermo.data.dwells import Dwells
+from jaxthermo.data.instrument import Instrument
 from jaxthermo.dynamics.discrete.fields import JumpFields
-from jaxthermo.dynamics.discrete.paths import JumpPaths
+from jaxthermo.dynamics.discrete.paths import JumpPaths, Restoration
 from jaxthermo.pipeline.check import Sentences, note, warning
 from jaxthermo.pipeline.values import Result
 
@@ -30,13 +32,42 @@ def _totals(fit: JumpResult) -> tuple[Float[np.ndarray, " directed"], Float[np.n
     return moments.currents["force"][:, :, 0].sum(axis=(0, 1)), moments.gram.sum(axis=(0, 1, 2))
 
 
-@warning("short-dwells", explains=IN_THE_RESULT)
+def instrument_of(fit: JumpResult) -> Instrument | None:
+    """In the user's units; None if nothing was found or given."""
+    found, given = fit.paths.restoration or Restoration(), fit.solution.selection.plan.options.instrument
+    if found.misread or found.dead_time or isinstance(given, Instrument):
+        return Instrument(misread=found.misread, dead_time=found.dead_time * fit.paths.unit)
+    return None
+
+
+@note
+def restored(fit: JumpResult) -> Sentences:
+    paths, unit = fit.paths, f" {fit.paths.time_unit}".rstrip()
+    if paths.sampled and not fit.record.sampled:
+        yield f"All dwells are whole multiples of {paths.unit:.4g}{unit}, so they were read as frames."
+    if (found := paths.restoration) and not found.bounded:
+        parts = [f"{found.misread:.2%} of the samples show a wrong state"] * bool(found.misread)
+        if found.dead_time:
+            parts += [f"dwells under {found.dead_time * paths.unit:.3g}{unit} are missing"]
+        elif found.gains is not None:
+            parts += ["jumps are missed between frames"]
+        yield from [f"Corrected for the instrument: {', and '.join(parts)}."] * bool(parts)
+
+
+@warning("short-dwells", explains=["one-order", "hidden-states", *IN_THE_RESULT])
 def short_dwells(fit: JumpResult) -> Sentences:
     graph, (jumps, occupancy) = fit.paths.graph, _totals(fit)
     exits = np.bincount(graph.origins, jumps, graph.states)
     dwell = occupancy / np.maximum(exits, 1)
     short = np.flatnonzero((dwell < 10) & (exits >= 10))
-    if fit.paths.sampled and exits[short].sum() >= 0.05 * exits.sum():
+    found = fit.paths.restoration or Restoration()
+    if found.bounded:
+        yield (
+            f"Dwells are too short for the {'dead time' if found.dead_time else 'sampling'}, so the "
+            "jump rates cannot be told. The rate is the recorded sequence's own: a lower bound, "
+            "and maybe far too low. Sample faster, for several samples in a dwell."
+        )
+    elif fit.paths.sampled and found.gains is None and exits[short].sum() >= 0.05 * exits.sum():
         names = [f"{fit.paths.labels[i]} ({dwell[i]:.2g})" for i in short[np.argsort(dwell[short])]]
         yield (
             "Dwells are too short for the sampling, so jumps are missed and the rate is likely too "
@@ -47,7 +78,8 @@ def short_dwells(fit: JumpResult) -> Sentences:
 def _one_way(fit: JumpResult) -> tuple[str, bool]:
     """The jumps whose reverse was never seen, and whether they are enough to move the result."""
     graph, labels, jumps = fit.paths.graph, fit.paths.labels, _totals(fit)[0]
-    one_way = np.flatnonzero(np.roll(jumps, len(graph.low)) < 0.5)
+    faint = fit.paths.restoration and fit.paths.restoration.faint
+    one_way = np.flatnonzero(np.roll(jumps < 0.5 if faint is None else faint, len(graph.low)))
     busiest = one_way[np.argsort(-jumps[one_way], kind="stable")]
     ends = zip(graph.origins[busiest], graph.targets[busiest], strict=True)
     names = [f"{labels[origin]} → {labels[target]}" for origin, target in ends]
@@ -60,8 +92,9 @@ def no_reverse(fit: JumpResult) -> Sentences:
     names, many = _one_way(fit)
     if names and many:
         yield (
-            f"The reverse of {names} was never seen, so the rate and the entropies are "
-            "lower bounds: half a jump stands in for each. Record for longer to raise them."
+            f"The reverse of {names} was never seen for sure, so the rate and the entropies are "
+            "lower bounds: half the least rate that would show stands in for each. Record for "
+            "longer to raise them."
         )
 
 
@@ -112,9 +145,7 @@ def hidden_states(fit: JumpResult) -> Sentences:
     """In a steady Markov process dwells are exponential; a wider spread means hidden states."""
     if (events := fit.paths.events) is None or len(fit.solution.fields.times) > 1:
         return
-    ended = events._jumps()
-    whole = ended[np.isin(ended - 1, ended)]
-    states, lengths = events.states[whole], (events.ends - events.starts)[whole]
+    (states, lengths), (rate, stderr, systematic) = Dwells.of(events), fit.estimates.rate
     count, first, second = (np.bincount(states, lengths**n, len(events.labels)) for n in range(3))
     spread = second * count / np.maximum(first**2, 1e-300) - 1
     wide = np.flatnonzero((count >= 100) & (spread > 1.3 + 12 / np.sqrt(count.clip(1))))
@@ -123,4 +154,10 @@ def hidden_states(fit: JumpResult) -> Sentences:
             f"Dwell times in state {listed(names)} spread far more than exponential ones: there "
             "are hidden states, or the rates drift. The rate is then only a lower bound; resolve "
             "more states if you can."
+        )
+    elif (found := fit.paths.restoration) and found.rival is not None and systematic > max(stderr, 0.03 * rate):
+        yield (
+            "No Markov process fits the record: there are hidden states, or the instrument smooths "
+            f"short dwells away. Every second sample gives a rate of {found.rival / fit.paths.unit:.3g} "
+            f"rather than {rate:.3g}, so quote the systematic error too."
         )

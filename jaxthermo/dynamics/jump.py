@@ -12,12 +12,13 @@ from jaxthermo.dynamics.discrete import blend, tables
 from jaxthermo.dynamics.discrete.fields import JumpFields
 from jaxthermo.dynamics.discrete.forecast import forecast
 from jaxthermo.dynamics.discrete.paths import JumpData, JumpPaths, prepare
+from jaxthermo.dynamics.discrete.restoring import restored
 from jaxthermo.models.dictionary import Candidate, Dictionary
 from jaxthermo.models.features import CustomFeatures
 from jaxthermo.models.network import MLP
 from jaxthermo.pipeline.dynamics import Dynamics
 from jaxthermo.pipeline.options import Options
-from jaxthermo.pipeline.values import Contest, Forecast, Plan, Production, Selection, Solution
+from jaxthermo.pipeline.values import Appraisal, Contest, Forecast, Measurement, Plan, Production, Selection, Solution
 from jaxthermo.solvers.averages import Bins, Moments
 from jaxthermo.solvers.equations import Equations
 
@@ -39,14 +40,22 @@ class Jumps(Dynamics[JumpData, JumpPaths, JumpFields]):
     def prepare(self, data: JumpData, options: Options) -> JumpPaths:
         return prepare(data, options)
 
+    def restore(self, paths: JumpPaths, options: Options) -> tuple[JumpPaths, "Jumps"]:
+        return restored(paths, options), self
+
     def plans(self, paths: JumpPaths, options: Options) -> list[Plan]:
         scheme = Scheme(options.lags(4) if paths.sampled else 1, options.centred)
-        if options.measurement_error:
+        if options.measurement_error and not paths.restoration:
             scheme = NoiseImmune(options.lags(4, spent=1), options.centred)
         return [Plan(_FIELDS, scheme, _TABLE, options)]
 
     def moments(self, paths: JumpPaths, plan: Plan, share: float) -> tuple[Moments, Bins]:
         return paths.moments(paths.steady, paths.graph, plan.scheme.lags)
+
+    def orders(self, paths: JumpPaths, measurement: Measurement) -> list[int]:
+        """The first gives the recorded sequence's own rate, which is a lower bound."""
+        orders = super().orders(paths, measurement)
+        return orders[:1] if paths.restoration and paths.restoration.bounded else orders
 
     def regression(
         self, paths: JumpPaths, selection: Selection, field: Field, order: int
@@ -77,7 +86,8 @@ class Jumps(Dynamics[JumpData, JumpPaths, JumpFields]):
         if selection.choices["temporal_score"].basis.size == 1:
             models["temporal_score"] = "zero"
         times = selection.averages.bins.times
-        return JumpFields(paths.graph, times, forces, np.log(p), logs), models
+        gains = paths.restoration.gains if paths.restoration else None
+        return JumpFields(paths.graph, times, forces, np.log(p), logs, gains), models
 
     def forecast(self, paths: JumpPaths, selection: Selection, order: int) -> Forecast | None:
         return forecast(paths, selection, order, self.orders(paths, selection))
@@ -98,6 +108,12 @@ class Jumps(Dynamics[JumpData, JumpPaths, JumpFields]):
         from jaxthermo.dynamics.discrete.networks import with_networks
 
         return with_networks(model, solution)
+
+    def appraise(self, paths: JumpPaths, solution: Solution[JumpFields]) -> Appraisal:
+        if not paths.restoration or paths.restoration.rival is None:
+            return Appraisal()
+        rate = solution.production[solution.order].total[0, 0]
+        return Appraisal(misfit=abs(paths.restoration.rival - rate) / max(abs(rate), 1e-300))
 
     def entropies(
         self, paths: JumpPaths, solution: Solution[JumpFields]

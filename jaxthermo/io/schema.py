@@ -12,6 +12,8 @@ from jaxthermo.data.lines import Line
 from jaxthermo.dynamics.discrete.fields import Graph, JumpFields
 from jaxthermo.dynamics.langevin.interference import Interference
 from jaxthermo.jump import JumpFit
+from jaxthermo.likelihood.chain.corrector import Corrector
+from jaxthermo.likelihood.chain.model import Chain
 from jaxthermo.likelihood.hidden.filter import Forces
 from jaxthermo.likelihood.hidden.model import Hidden
 from jaxthermo.likelihood.hidden.record import Prior
@@ -50,7 +52,7 @@ _CONTINUOUS = _FIT + (
 RECORDS = {
     "overdamped": Record(OverdampedFit, _CONTINUOUS),
     "underdamped": Record(UnderdampedFit, _CONTINUOUS),
-    "jump": Record(JumpFit, _FIT + "states edges edge_rates clock=_clock"),
+    "jump": Record(JumpFit, _FIT + "states edges edge_rates clock=_clock corrector=_corrector"),
     "estimate": Record(Estimate, "value stderr systematic"),
     "instrument": Record(Instrument, "exposure noise response lines drift misread dead_time"),
     "interference": Record(Interference, "lines knots shared"),
@@ -59,9 +61,11 @@ RECORDS = {
     "hidden": Record(Hidden, "coupling force diffusion noise exposure response kicks"),
     "forces": Record(Forces, "features box gain schedule span"),
     "prior": Record(Prior, "mean covariance reach"),
+    "corrector": Record(Corrector, "chain cuts"),
+    "chain": Record(Chain, "rates confusion"),
     "chart": Record(Chart, "columns centre scale period"),
     "fields": Record(fields.Fields, "named diffusion damping"),
-    "jump_fields": Record(JumpFields, "graph times forces levels logs"),
+    "jump_fields": Record(JumpFields, "graph times forces levels logs gains"),
     "graph": Record(Graph, "low high states"),
     "embedding": Record(Embedding, "centre whitener frequencies bend periodic"),
     "features": Record(Features, "straight bent centres widths terms"),
@@ -93,7 +97,11 @@ def _from_version_1(fit: dict) -> None:
 
 def _from_version_2(fit: dict) -> None:
     """It knew nothing of an instrument."""
-    fit["fields"] |= dict.fromkeys(["instrument", "spectral_rate", "restorer", "interference"])
+    fit["fields"] |= dict.fromkeys(["instrument", "spectral_rate"])
+    if fit["kind"] == "jump":
+        fit["fields"]["corrector"] = fit["fields"]["learned"]["fields"]["gains"] = None
+    else:
+        fit["fields"] |= dict.fromkeys(["restorer", "interference"])
 
 
 # Each turns the tree of a fit in that version into the next version's.

@@ -1,5 +1,8 @@
 """Count jumps and occupancy by fold and bin of time. Memory follows the edges that were seen."""
 
+from collections.abc import Callable
+from typing import Any
+
 import numpy as np
 from jaxtyping import Float, Int
 from scipy import sparse
@@ -80,6 +83,27 @@ def deal_counts(
     watched = np.full((FOLDS, slices, graph.states), counts.paths * EVENT_BINS / slices / FOLDS)
     sums = [watched * (1 / graph.states if counts.occupancy is None else counts.occupancy), jumps]
     return _at_exact_times(*(part.sum(axis=1, keepdims=True) if steady else part for part in sums))
+
+
+def expected(
+    occupancy: Float[np.ndarray, "fold states"], jumps: ByEdge, steady: bool, graph: Graph, lags: int
+) -> tuple[Moments, Bins]:
+    """Steady counts with no jump missed, so that they grow as the lag and all stencils agree."""
+    spans, watched = np.arange(1, lags + 1), occupancy.sum(axis=1)[:, None, None]
+    moments = _moments(occupancy[:, None], jumps[:, None, None] * spans[:, None], watched + 0 * spans)
+    return moments, Bins(np.array([EVENT_BINS / 2]), False, np.zeros(1, bool))
+
+
+def rescaled(
+    count: Callable[[bool, Graph, int], tuple[Moments, Bins]],
+    cuts: Float[np.ndarray, " cuts"],
+    ratios: Float[np.ndarray, "cuts+1 edges"],
+    *arguments: Any,
+) -> tuple[Moments, Bins]:
+    """What `count` finds, with the jumps between any two `cuts` in time multiplied by `ratios`."""
+    moments, bins = count(*arguments)
+    jumps = moments.currents["force"] * ratios[np.searchsorted(cuts, bins.times), None]
+    return moments._replace(currents={"force": jumps}), bins
 
 
 def _moments(

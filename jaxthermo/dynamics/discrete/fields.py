@@ -59,6 +59,8 @@ class JumpFields(NamedTuple):
         forces: Of each undirected edge, from its lower state to its higher.
         levels: Each state's temporal score integrated over time: log p, up to a constant.
         logs: Of the probabilities, then of the directed edges' rates; None if they are unknown.
+        gains: Where a steady record misses jumps, the mean entropy of each that it shows; on the
+            diagonal, that of a unit of time in each state.
     """
 
     graph: Graph
@@ -66,10 +68,12 @@ class JumpFields(NamedTuple):
     forces: Table
     levels: Table
     logs: Table | None
+    gains: Float[np.ndarray, "_replica state state"] | None = None
 
     def whole(self) -> "JumpFields":
         """Without the fits that leave out a fold."""
-        return self._replace(forces=self.forces[:1].copy(), levels=self.levels[:1].copy())
+        gains = self.gains if self.gains is None else self.gains[:1].copy()
+        return self._replace(forces=self.forces[:1].copy(), levels=self.levels[:1].copy(), gains=gains)
 
     def read(self, table: Table, replica: Index | int, t: Times, item: Index) -> Times:
         """Linear between slices, and for half a slice beyond the outermost."""
@@ -85,11 +89,20 @@ class JumpFields(NamedTuple):
         replicas, items = np.arange(len(table))[:, None, None], np.arange(table.shape[2])
         return self.read(table, replicas, times[:, None], items)
 
+    def _level(self, replica: Index | int, t: Times, state: Index) -> Times:
+        """What falls by the entropy that a dwell gains."""
+        if self.gains is None:
+            return self.read(self.levels, replica, t, state)
+        return -self.gains[replica, state, state] * t
+
     def dwell_totals(self, events: Events, replicas: Index) -> Float[np.ndarray, " dwells"]:
         """The entropy of each dwell, with that of the jump which ends it."""
         rows, states = events._jumps(), events.states.astype(np.int64)
-        totals = self.read(self.levels, replicas, events.starts, states)
-        totals -= self.read(self.levels, replicas, events.ends, states)
+        totals = self._level(replicas, events.starts, states)
+        totals -= self._level(replicas, events.ends, states)
+        if self.gains is not None:
+            totals[rows] += self.gains[replicas[rows], states[rows], states[rows + 1]]
+            return totals
         edge, size = self.graph.find(states[rows], states[rows + 1]), len(self.graph.low)
         sign = np.where(edge >= size, -1.0, edge >= 0)
         totals[rows] += sign * self.read(
@@ -101,7 +114,7 @@ class JumpFields(NamedTuple):
         """The entropy since each track's start; it holds still across a gap."""
         totals = self.dwell_totals(events, np.zeros(len(events.states), int))
         before, rows = np.cumsum(totals) - totals, events._rows_at(times)
-        before += self.read(self.levels, 0, events.starts, events.states)
+        before += self._level(0, events.starts, events.states)
         opening = (np.cumsum(totals) - totals)[events.offsets[:-1], None]
         now = np.clip(times, events.starts[rows], events.ends[rows])
-        return before[rows] - self.read(self.levels, 0, now, events.states[rows]) - opening
+        return before[rows] - self._level(0, now, events.states[rows]) - opening

@@ -3,8 +3,10 @@
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import partial
+from typing import NamedTuple
 
 import numpy as np
+from jaxtyping import Bool, Float
 
 from jaxthermo._errors import InputError
 from jaxthermo.data.counts import Counts
@@ -14,12 +16,32 @@ from jaxthermo.data.trajectories import Trajectories
 from jaxthermo.dynamics.discrete import counts
 from jaxthermo.dynamics.discrete.counts import EVENT_BINS, ByRow
 from jaxthermo.dynamics.discrete.fields import Graph
+from jaxthermo.likelihood.chain.corrector import Corrector
 from jaxthermo.pipeline.options import Options, time_step
 from jaxthermo.pipeline.prepare import steady_by_design
 from jaxthermo.pipeline.values import Paths
 from jaxthermo.solvers.averages import Bins, Moments
 
 JumpData = Trajectories | Events | Counts
+
+
+class Restoration(NamedTuple):
+    """What was found of the instrument, in the paths' unit of time.
+
+    Attributes:
+        gains: See `JumpFields`.
+        faint: The directed edges whose rate cannot be told from zero.
+        rival: If the model misses the record, its rate on every second frame.
+        bounded: Whether dwells are too short to tell the rates, so that the record is left as it is.
+    """
+
+    misread: float = 0.0
+    dead_time: float = 0.0
+    corrector: Corrector | None = None
+    gains: Float[np.ndarray, "replica state state"] | None = None
+    faint: Bool[np.ndarray, " directed"] | None = None
+    rival: float | None = None
+    bounded: bool = False
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -38,6 +60,7 @@ class JumpPaths(Paths):
     events: Events | None = None
     folds: ByRow | None = None
     occupied: bool = True
+    restoration: Restoration | None = None
 
 
 def prepare(data: JumpData, options: Options) -> JumpPaths:

@@ -17,7 +17,7 @@ from jaxthermo.likelihood.hidden.filter import Lanes
 from jaxthermo.likelihood.hidden.model import Hidden
 from jaxthermo.likelihood.hidden.record import Record
 from jaxthermo.likelihood.hidden.restorer import Nodes, Restorer
-from jaxthermo.likelihood.hidden.scoring import climb
+from jaxthermo.likelihood.scoring import climb
 from jaxthermo.likelihood.hidden.search import Found
 from jaxthermo.likelihood.hidden.stretched import Filter
 

@@ -19,7 +19,7 @@ from jaxthermo.likelihood.hidden.filter import (
 )
 from jaxthermo.likelihood.hidden.model import Family, Hidden, Parts
 from jaxthermo.likelihood.hidden.record import Prior, batches
-from jaxthermo.likelihood.hidden.scoring import Mask, Slope, Vector, differences, nudged
+from jaxthermo.likelihood.scoring import Mask, Slope, Vector, differences, nudged
 
 
 class Filter(NamedTuple):

@@ -11,7 +11,7 @@ from jaxtyping import Float
 from scipy import linalg
 
 from jaxthermo.likelihood.hidden.model import Family, Hidden, Parts, opening, steps
-from jaxthermo.likelihood.hidden.scoring import Mask, Slope, Vector, differences, nudged
+from jaxthermo.likelihood.scoring import Mask, Slope, Vector, differences, nudged
 
 Covariance = Float[np.ndarray, "*batch values values"]
 Response = Float[np.ndarray, "*batch values z"]

@@ -1,0 +1,76 @@
+"""The hidden states of a chain given its record, forwards and then backwards."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float, Int
+
+Beliefs = Float[np.ndarray, "rows state"]
+Moves = Float[np.ndarray, "kind state state"]
+ByRow = Int[np.ndarray, " rows"]
+
+
+def filtered(evidence: Beliefs, moves: Moves, kinds: ByRow) -> tuple[Beliefs, float]:
+    """Each row's state given the rows so far, and the log likelihood.
+
+    `evidence` is the likelihood of each row's reading, and `moves[kinds]` leads to each row.
+    """
+    found = _forwards(moves.astype("f4"), _padded(evidence.astype("f4"), 1), _padded(kinds, 0))
+    beliefs, chances = (np.asarray(part)[: len(kinds)] for part in found)
+    return beliefs, float(np.log(chances).sum(dtype=float))
+
+
+def smoothed(beliefs: Beliefs, moves: Moves, kinds: ByRow) -> Beliefs:
+    """Each row's state given all rows."""
+    return np.asarray(_backwards(moves.astype("f4"), *_reversed(beliefs, kinds)))[: len(kinds)][::-1]
+
+
+def drawn(beliefs: Beliefs, moves: Moves, kinds: ByRow, seed: int) -> ByRow:
+    """One sequence of states from the posterior."""
+    luck = _padded(np.random.default_rng(seed).random(len(kinds), np.float32), 0)
+    states = _draw(moves.astype("f4"), *_reversed(beliefs, kinds), luck)
+    return np.asarray(states, np.int64)[: len(kinds)][::-1]
+
+
+def _padded(rows: np.ndarray, value: int) -> np.ndarray:
+    """To a few lengths, since each is compiled."""
+    more = 2 ** int(np.ceil(np.log2(max(len(rows), 4096)))) - len(rows)
+    return np.concatenate([rows, np.full((more, *rows.shape[1:]), value, rows.dtype)])
+
+
+def _reversed(beliefs: Beliefs, kinds: ByRow) -> tuple[Beliefs, ByRow]:
+    """With the kind of move that leaves each row; −1 for the last."""
+    return _padded(beliefs[::-1], 1), _padded(np.r_[-1, kinds[:0:-1]], 0)
+
+
+@jax.jit
+def _forwards(moves: Array, evidence: Array, kinds: Array) -> tuple[Array, Array]:
+    def step(belief: Array, row: tuple[Array, Array]) -> tuple[Array, tuple[Array, Array]]:
+        joint = (belief[:, None] * moves[row[1]]).sum(axis=0) * row[0] + 1e-30
+        return joint / joint.sum(), (joint / joint.sum(), joint.sum())
+
+    return jax.lax.scan(step, jnp.ones_like(evidence[0]) / len(moves[0]), (evidence, kinds))[1]
+
+
+def _earlier(moves: Array, belief: Array, kind: Array) -> Array:
+    """The chance of each state, in rows, given each state that follows it."""
+    joint = belief[:, None] * jnp.where(kind < 0, 1, moves[kind]) + 1e-35
+    return joint / joint.sum(axis=0)
+
+
+@jax.jit
+def _backwards(moves: Array, beliefs: Array, kinds: Array) -> Array:
+    def step(later: Array, row: tuple[Array, Array]) -> tuple[Array, Array]:
+        now = (_earlier(moves, *row) * later).sum(axis=1)
+        return now / now.sum(), now / now.sum()
+
+    return jax.lax.scan(step, beliefs[0], (beliefs, kinds))[1]
+
+
+@jax.jit
+def _draw(moves: Array, beliefs: Array, kinds: Array, luck: Array) -> Array:
+    def step(later: Array, row: tuple[Array, Array, Array]) -> tuple[Array, Array]:
+        now = (jnp.cumsum(_earlier(moves, *row[:2])[:-1, later]) < row[2]).sum(dtype=later.dtype)
+        return now, now
+
+    return jax.lax.scan(step, jnp.int32(0), (beliefs, kinds, luck))[1]
