@@ -7,6 +7,7 @@ from jaxtyping import Float
 
 from jaxthermo.checks.symptoms import IN_THE_KICKS, IN_THE_RESULT
 from jaxthermo.data.layout import WINDOW
+from jaxthermo.data.chart import counts_turns, usual_turn
 from jaxthermo.dynamics.langevin.paths import ContinuousPaths, LangevinResult, periods
 from jaxthermo.pipeline.check import Sentences, warning
 
@@ -70,8 +71,11 @@ def _periods_of_drift(paths: ContinuousPaths) -> Float[np.ndarray, " dim"]:
 def half_period_steps(fit: LangevinResult) -> Sentences:
     paths = fit.record
     for column, period in zip(paths.moving, paths.stream.chart.period, strict=False):
-        turns = np.diff(paths.recorded[..., column]) / period if period else np.zeros(1)
-        if np.mean(np.abs(turns - np.round(turns)) > 0.4) > 1e-3:
+        if not period or counts_turns(paths.recorded[..., column], period):
+            continue
+        turns = np.diff(paths.recorded[..., column]) / period
+        apart = turns - (usual := usual_turn(turns))
+        if np.mean(np.abs(apart - np.round(apart)) > 0.4) > 1e-3 or abs(usual) > 0.4:
             yield (
                 f"Steps of {paths.coordinates[column]} reach half its period, so their direction "
                 "is in doubt; check the period and its unit, or sample faster."

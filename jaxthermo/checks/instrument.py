@@ -97,7 +97,8 @@ def uncorrectable(fit: LangevinResult) -> Sentences:
 
 @warning("correction-failed", explains=["orders-disagree", "fluctuation-theorem"])
 def correction_failed(fit: LangevinResult) -> Sentences:
-    if fit.estimates.rate.systematic > fit.estimates.rate_by_order[fit.solution.order].systematic:
+    usual, estimates = fit.estimates.rate_by_order[fit.solution.order], fit.estimates
+    if _corrected(fit) and not estimates.hidden and estimates.rate.systematic > usual.systematic:
         yield (
             "The stencils disagree after the correction for noise and blur: the instrument does "
             "more than that, or the frames are too far apart. The systematic error therefore spans "

@@ -133,6 +133,8 @@ def resampled(fit: LangevinResult) -> Sentences:
 @warning("moving-average", explains=IN_THE_KICKS)
 def moving_average(fit: LangevinResult) -> Sentences:
     """A kick enters an average at one frame and leaves it at another, with the opposite sign."""
+    if (found := fit.paths.restoration) and not found.whiteness.fails:
+        return
     kicks, present = fit.record.residuals.kicks, fit.record.residuals.present
     width = _echo(np.diff(kicks, axis=1), present[1:] * present[:-1])
     if not width and fit.record.stream.states.kick_correlation:

@@ -5,6 +5,9 @@ from dataclasses import dataclass
 import numpy as np
 from jaxtyping import Float, Int
 
+# In an unwrapped record, a step this far from the usual one is a turn counted wrongly.
+_SLIP = 0.8
+
 ByColumn = Float[np.ndarray, " columns"]
 Rows = Float[np.ndarray, "*rows frames _columns"]
 
@@ -53,13 +56,31 @@ class Chart:
 def unwrap(
     angles: Float[np.ndarray, "*rows frames"], period: float
 ) -> Float[np.ndarray, "*rows frames"]:
-    """Each row along the last axis, begun inside one period and continued by the shortest steps."""
-    angles = angles - period * np.floor(angles / period)
-    missing = np.isnan(angles)
-    held = angles
+    """Each row along the last axis, begun inside one period and continued by the likeliest steps."""
+    missing, held, lags = np.isnan(angles), angles, np.ones(1)
     if missing.any():
         latest = np.maximum.accumulate(np.where(missing, 0, np.arange(angles.shape[-1])), axis=-1)
-        held = np.take_along_axis(angles, latest, axis=-1)
-    turns = np.nan_to_num(np.round(np.diff(held, axis=-1) / period))
-    angles[..., 1:] -= period * np.cumsum(turns, axis=-1)
-    return angles
+        held, lags = np.take_along_axis(angles, latest, axis=-1), np.diff(latest, axis=-1)
+    steps = np.diff(held, axis=-1) / period
+    apart = np.nan_to_num(steps - usual_turn(np.where(lags == 1, steps, np.nan)) * lags)
+    turns = np.round(apart)
+    if counts_turns(angles, period):
+        turns *= (np.abs(apart) > _SLIP) & (lags == 1)
+    first = np.take_along_axis(angles, missing.argmin(axis=-1)[..., None], axis=-1)
+    turns = np.concatenate([np.floor(first / period), turns], axis=-1)
+    return angles - period * np.cumsum(turns, axis=-1)
+
+
+def counts_turns(angles: Float[np.ndarray, "*shape"], period: float) -> bool:
+    """Whether a record is unwrapped already, so that it knows best how far each step went."""
+    return bool(np.fmax.reduce(angles, None) - np.fmin.reduce(angles, None) > 2 * period)
+
+
+def usual_turn(steps: Float[np.ndarray, "*shape"]) -> float:
+    """The mean of steps that are given in periods, and may each be off by whole ones."""
+    some = steps.ravel()[:: steps.size // 4096 | 1]
+    if len(some := some[~np.isnan(some)]) < 30:
+        return 0.0
+    mean = np.exp(2j * np.pi * some).mean()
+    turn = np.angle(mean) / (2 * np.pi) * (abs(mean) > 0.1)
+    return float(turn + np.round(np.median(some) - turn))

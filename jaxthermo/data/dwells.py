@@ -58,6 +58,7 @@ class Dwells(NamedTuple):
         expected = -counts @ np.expm1(-paces * width)
         sharp = np.count_nonzero(self.lengths < edge + width) - strays > 0.4 * expected
         missing = counts @ paces * (edge - frame / 2)
+        edge -= 0 if frame else (strays + 1) / (counts @ paces)
         return float(edge) * bool(sharp and missing > _MISSING + 3 * strays)
 
     def flicker(self) -> bool:

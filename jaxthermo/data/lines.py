@@ -13,7 +13,7 @@ from jaxthermo.data.stretches import Values, places
 
 _CHANCE = 1e-4
 _LEAST_RISE, _LEAST_CYCLES = 1.6, 4
-_FEWEST_FRAMES = 12
+_FEWEST_FRAMES, _SIDE = 12, 9
 # The variance, in bins, that Hann's window gives to a pure tone.
 _WINDOW_WIDTH = 1 / 3
 
@@ -31,13 +31,13 @@ class Peak(NamedTuple):
     Attributes:
         rise: Its summed power over that of the background in one bin.
         variance: What it adds to each coordinate's.
-        pure: Whether it is no wider than the window makes it.
+        width: In bins, beyond what the window gives it.
     """
 
     line: Line
     rise: float
     variance: Float[np.ndarray, " columns"]
-    pure: bool
+    width: float
 
 
 def peaks(steps: Segments) -> list[Peak]:
@@ -56,7 +56,10 @@ def peaks(steps: Segments) -> list[Peak]:
     labels = ndimage.label(ratio > 1 + (limit - 1) / 2)[0]
     for (region,) in ndimage.find_objects(labels):
         top = region.start + np.argmax(ratio[region])
-        if ratio[top] < limit or top < _LEAST_CYCLES:
+        # The crest of a broad hump rises above the running median too, but not above its sides.
+        sides = np.r_[region.start - _SIDE : region.start - 1, region.stop + 1 : region.stop + _SIDE]
+        sides = np.median(power[sides.clip(1, len(power) - 1)], axis=0)
+        if min(ratio[top], 1.2 * (power[top] / sides).max()) < limit or top < _LEAST_CYCLES:
             continue
         bins = np.arange(max(region.start - 1, 1), min(region.stop + 1, len(ratio)))
         excess = (power - floor)[bins].clip(0)
@@ -65,7 +68,7 @@ def peaks(steps: Segments) -> list[Peak]:
         width = np.sqrt(max((bins - centre) ** 2 @ weights / weights.sum() - _WINDOW_WIDTH, 0))
         spacing = max(length / max(4 * (length > 256), 8 * (width - 0.2), 1), 2 * length / centre)
         variance = excess.sum(axis=0) / length / (2 * np.sin(np.pi * centre / length) ** 2)
-        found.append(Peak(Line(centre / length, spacing), weights.sum(), variance, width < 0.4))
+        found.append(Peak(Line(centre / length, spacing), weights.sum(), variance, width))
     return sorted(found, key=lambda peak: -peak.rise)
 
 
@@ -102,7 +105,7 @@ def _design(block: Block, line: Line) -> sparse.csr_array:
 
 
 def _amplitudes(block: Block, design: sparse.csr_array) -> Float[np.ndarray, "terms columns"]:
-    """By least squares on the steps between the frames that were seen."""
+    """By least squares on the steps between the frames that were seen, or on their changes."""
     from scipy.sparse.linalg import splu
 
     rows = np.flatnonzero(~np.isnan(block.values[:, 0]))
@@ -110,6 +113,11 @@ def _amplitudes(block: Block, design: sparse.csr_array) -> Float[np.ndarray, "te
     early, late = rows[:-1][joined], rows[1:][joined]
     terms, steps = design[late] - design[early], block.values[late] - block.values[early]
     steps -= (late - early)[:, None] * steps.sum(axis=0) / max((late - early).sum(), 1)
+    # Where steps persist, gaps would leak their slow part into every frequency.
+    speeds, follows = steps / (late - early)[:, None], np.flatnonzero(late[:-1] == early[1:])
+    if ((changes := speeds[follows + 1] - speeds[follows]) ** 2).sum() < (speeds**2).sum() / 2:
+        terms = sparse.diags_array(1 / (late - early)) @ terms
+        terms, steps = terms[follows + 1] - terms[follows], changes
     gram = terms.T @ terms
     ridge = sparse.eye_array(gram.shape[0]) * (1e-4 * gram.diagonal().mean() + 1e-300)
     return splu((gram + ridge).tocsc()).solve(terms.T @ steps)

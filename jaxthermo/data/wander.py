@@ -14,7 +14,7 @@ from jaxthermo.data.stretches import Values, bridged, pieces
 _FEWEST_FRAMES, _MOST_MEANS, _MOST_PIECES = 512, 4096, 64
 _OCTAVES = 40
 _LEVEL, _FEWEST_LEVEL = 2.5, 10
-_CHANCE, _LEAST_SHARE = 1e-6, 0.02
+_CHANCE, _LEAST_SHARE = 1e-6, 0.004
 
 Spacings = Float[np.ndarray, " columns"]
 

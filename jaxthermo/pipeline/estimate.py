@@ -57,7 +57,7 @@ def estimate(paths: Paths, solution: Solution, dynamics: Dynamics) -> Estimates:
     curve, hidden = of(curves, order, rivals, least, time.curve(doubts) / paths.unit), 0.0
     if (spectral := appraisal.spectral) and appraisal.bounds:
         gap, error = spectral.value - rate.value, np.hypot(spectral.stderr, rate.stderr)
-        hidden = gap * (gap > max(3 * error, 0.05 * spectral.value) + rate.systematic)
+        hidden = gap if gap > max(3 * error, 0.05 * spectral.value) + rate.systematic else 0.0
 
     def widened(found: Estimate, span: float) -> Estimate:
         wider = np.maximum(

@@ -30,6 +30,7 @@ _LINE_VALUES, _DRIFT_VALUES, _REGRESSED = 2**18, 2**22, 50_000
 _SEGMENT, _ROUNDS, _MOST_LINES, _CLOSEST_KNOTS = 4096, 4, 12, 24
 # What all repeats share is their protocol, unless it has more cycles than this and is so fast.
 _PROTOCOL_CYCLES, _PROTOCOL_PACE = 8, 5.0
+_OVERTONES = 4
 
 Matrix = Float[np.ndarray, "columns columns"]
 
@@ -98,12 +99,8 @@ def find_interference(paths: ContinuousPaths, known: Instrument, timed: bool) ->
     for line in found:
         own = lines.hum(block, [line], refilled=False)
         speeds += (2 * np.pi * line.frequency) ** 2 * own.T @ own / len(own)
-    steps = np.delete(np.diff(drift, axis=0), block.offsets[1:-1] - 1, axis=0)
-    steps = steps[
-        (drift[1:] * drift[:-1]).any(axis=1)[
-            np.delete(np.arange(len(drift) - 1), block.offsets[1:-1] - 1)
-        ]
-    ]
+    steps = np.diff(drift, axis=0)
+    steps = steps[(np.diff(places(block)[0]) == 0) & (drift[1:] * drift[:-1]).any(axis=1)]
     return Removed(
         interference, drift.std(axis=0), speeds, steps.T @ steps / max(len(steps), 1), kept
     )
@@ -150,9 +147,11 @@ def _unexplained(
     paths: ContinuousPaths, block: Block, peaks: list[Peak], starts: np.ndarray, length: int
 ) -> list[Peak]:
     """Those that are no resonance or cycle of the system, which its state would predict."""
-    if not peaks:
-        return []
     values, dim = bridged(block.values), paths.dim
+    angles = values[:, paths.seen_chart.period > 0]
+    turning = (angles[starts + length] - angles[starts]) / (2 * np.pi * length)
+    if not (peaks := [peak for peak in peaks if not _is_overtone(peak, turning, length)]):
+        return []
     kicks = np.zeros((len(values), dim))
     rows = windows(pieces(block, spectra.GAP), 3, 1)
     kicks[rows + 1] = _kicks(paths, values, rows, 1)
@@ -163,10 +162,19 @@ def _unexplained(
         share = sum(p.rise for p in near) / peak.rise
         # A line that rules the variance can pass for the system, but only it has no width.
         if (peak.variance > variance / 2).any():
-            found += [peak] * bool(share and peak.pure and not paths.inertial)
-        else:
+            found += [peak] * bool(share and peak.width < 0.4 and not paths.inertial)
+        # Heavy noise hides a resonance from the state, but not its width.
+        elif (peak.variance < variance / 50).all() or peak.width < 0.8 + peak.line.frequency * length / 200:
             found += [peak] * bool(share > 0.15)
     return found
+
+
+def _is_overtone(peak: Peak, turning: Float[np.ndarray, "segment angle"], length: int) -> bool:
+    """Whether an angle that turns so often in a frame would show this frequency."""
+    orders = np.arange(1, _OVERTONES + 1)[:, None]
+    mean, spread = orders * turning.mean(axis=0), orders * turning.std(axis=0)
+    apart = np.abs(np.abs(mean - np.round(mean)) - peak.line.frequency)
+    return bool((apart < 2 / length + 4 * spread).any() and peak.width > 0.25)
 
 
 def _kicks(paths: ContinuousPaths, values: Values, rows: np.ndarray, lag: int) -> Values:

@@ -39,7 +39,8 @@ class Restoration(NamedTuple):
         amplitudes: Replicas whose squares sum to the rate of a steady, linear system.
         doubt: How far another set of flaws would move that rate.
         innovations: The filter's surprises over some `lanes`, in standard deviations.
-        misfit: If those are not white, the share by which D moves on every second frame.
+        misfit: The share by which the rate may be off. If those are not white, it is that by
+            which D moves on every second frame.
     """
 
     restorer: Restorer
@@ -84,6 +85,9 @@ def restoration(
     white = whiteness(innovations[:: record.usual])
     misfit = _on_half_the_frames(found, check) if white.fails else 0.0
     pace = search.pace(found.model, found.forces, record)
+    if found.forces:
+        # The filter's error is of second order in its substep.
+        misfit = max(misfit, min(pace / count, 1) ** 2 / 3)
     return Restoration(
         restorer, constants, amplitudes, doubt**0.5, pace, check.lanes, innovations, white, misfit
     )

@@ -3,10 +3,11 @@
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import partial
-from itertools import combinations
+from itertools import combinations, takewhile
 
 import numpy as np
 from jaxtyping import Float
+from scipy import special
 
 from jaxthermo.likelihood.hidden import guess
 from jaxthermo.likelihood.hidden.filter import Forces
@@ -21,6 +22,9 @@ FLAWS = "noise", "exposure", "response"
 MOST_SUBSTEPS = 16
 # The log likelihood that each flaw must gain, and that noise must gain for each coordinate.
 _PRICES, _PER_COORDINATE = {"noise": 3.0, "exposure": 3.5, "response": 4.5}, 0.75
+# A set of flaws that is sure to fall so far short is not fitted. A filter's value has some slack.
+_HOPELESS, _SLACK = 4.0, 3.0
+_PROXY_FRAMES = 16
 # How much may relax or turn in a substep.
 _SUBSTEP = 0.25
 # Substeps times frames on which the filter first searches, and then finishes.
@@ -36,13 +40,13 @@ class Found:
 
     Attributes:
         shares: Of the data that the likelihood read, by fold.
-        rivals: The numbers under other sets of flaws, with their chances.
+        rivals: The models under other sets of flaws, with their chances.
     """
 
     family: Family
     peak: Peak
     shares: Float[np.ndarray, " fold"]
-    rivals: tuple[tuple[float, np.ndarray], ...] = ()
+    rivals: tuple[tuple[float, Hidden], ...] = ()
     forces: Forces | None = None
     substeps: int = 1
 
@@ -160,7 +164,7 @@ def _filtered(
     whole = _sampled(record, model, forces, count, steady, _BUDGET)
     found = _climbed(whole, replace(family, centre=model), record, known, FLAWS, 5, 1.0)
     return found and replace(
-        _pruned(whole, found, record, known, 4, 0.5), forces=forces, substeps=count
+        _pruned_by_proxy(whole, found, record, known), forces=forces, substeps=count
     )
 
 
@@ -200,42 +204,56 @@ def _value(found: Found) -> float:
     return found.peak.slope.value
 
 
-def _pruned(
-    likelihood: WindowSums | Filter,
-    full: Found,
-    record: Record,
-    known: Known,
-    rounds: int = 40,
-    enough: float = 0.05,
-) -> Found:
-    """With the flaws that pay their price. The curvature tells which set is worth a fit."""
-    family, peak = full.family, full.peak
-    open_flaws = [name for name in FLAWS if (peak.free & family.among(name)).any()]
-    options = []
-    for size in range(len(open_flaws) + 1):
-        for kept in combinations(open_flaws, size):
-            value, numbers = peak.without(peak.free & family.among(*set(FLAWS) - set(kept)))
-            price = sum(map(_PRICES.__getitem__, kept)) + _PER_COORDINATE * record.seen * (
-                "noise" in kept
-            )
-            options.append((value - price, price, kept, numbers))
-    options.sort(key=lambda option: -option[0])
-    chances = np.exp(
-        [
-            min(own + price - options[0][0] - options[0][1], 2) - price / 2 + options[0][1] / 2
-            for own, price, *_ in options
-        ]
-    )
-    rivals = tuple(
-        (chance, family.model(numbers))
-        for chance, (*_, numbers) in zip(chances / chances.sum(), options, strict=True)
-        if chance > 0.01
-    )
-    to_beat = _value(full) - max(price for _, price, *_ in options)
-    for _, price, kept, numbers in options[:3]:
-        if len(kept) == len(open_flaws):
+def _price(flaws: Sequence[str], record: Record) -> float:
+    return sum(_PRICES[name] for name in flaws) + _PER_COORDINATE * record.seen * ("noise" in flaws)
+
+
+def _with_fewer_flaws(
+    sums: WindowSums, full: Found, record: Record, known: Known
+) -> list[tuple[tuple[str, ...], Found]]:
+    """A fit with each set of the flaws that is worth one, the best first."""
+    family = full.family
+    unknown = tuple(name for name in FLAWS if (full.peak.free & family.among(name)).any())
+    fits, best = {unknown: full}, _value(full) - _price(unknown, record)
+    for size in reversed(range(len(unknown))):
+        for kept in combinations(unknown, size):
+            wider = [found for flaws, found in fits.items() if set(kept) < set(flaws)]
+            if min(map(_value, wider)) - _price(kept, record) < best - _HOPELESS:
+                continue
+            start = wider[-1]
+            dropped = start.peak.free & family.among(*set(unknown) - set(kept))
+            near = start.family.around(start.peak.without(dropped)[1])
+            if found := _climbed(sums, near, record, known, kept, 20, 0.1):
+                fits[kept], best = found, max(best, _value(found) - _price(kept, record))
+    return sorted(fits.items(), key=lambda fit: _price(fit[0], record) - _value(fit[1]))
+
+
+def _pruned(sums: WindowSums, full: Found, record: Record, known: Known) -> Found:
+    """With the flaws that pay their price. Other sets keep a chance, at half of theirs."""
+    fits = _with_fewer_flaws(sums, full, record, known)
+    scores = np.array([_value(found) - _price(flaws, record) / 2 for flaws, found in fits])
+    chances = special.softmax(scores)
+    rivals = [(chance, found.model) for chance, (_, found) in zip(chances, fits, strict=True)]
+    return replace(fits[0][1], rivals=tuple(rival for rival in rivals if rival[0] > 0.01))
+
+
+def _pruned_by_proxy(whole: Filter, full: Found, record: Record, known: Known) -> Found:
+    """The filter is slow, so the windows of a like, linear system tell which flaws to try."""
+    model, curved = full.model, bool(whole.forces)
+    linear = model._replace(kicks=model.kicks[:0], force=0 * model.force)
+    sums = WindowSums.expected(linear, _PROXY_FRAMES, whole.counts.sum())
+    family = replace(full.family, centre=linear, mean=None, carried=None)
+    fits = []
+    if proxy := _climbed(sums, family, record, known, FLAWS, 0):
+        fits = _with_fewer_flaws(sums, proxy, record, known)
+    best, score = full, _value(full) - max((_price(own, record) for own, _ in fits), default=0)
+    score -= _SLACK * curved
+    for flaws, found in takewhile(lambda fit: fit[1] is not proxy, fits[:2]):
+        if best is not full and _price(flaws, record) >= _price(fits[0][0], record):
             break
-        found = _climbed(likelihood, family.around(numbers), record, known, kept, rounds, enough)
-        if found and _value(found) - price > to_beat:
-            return replace(found, rivals=rivals)
-    return replace(full, rivals=rivals)
+        names = ("diffusion", *FLAWS) + ("coupling",) * (not curved)
+        start = model._replace(**{name: getattr(found.model, name) for name in names})
+        fewer = _climbed(whole, replace(full.family, centre=start), record, known, flaws, 4, 0.5)
+        if fewer and (own := _value(fewer) - _price(flaws, record)) > score:
+            best, score = fewer, own
+    return best

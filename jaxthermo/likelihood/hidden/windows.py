@@ -27,6 +27,13 @@ class WindowSums(NamedTuple):
     counts: Float[np.ndarray, " fold"]
     frames: int
 
+    @classmethod
+    def expected(cls, model: Hidden, frames: int, count: float) -> "WindowSums":
+        """What a record of `count` frames would give on average, if the model were right."""
+        (response,), (covariance,) = _moments(Hidden(*(part[None] for part in model)), frames)
+        covariance += 10 * np.trace(covariance) / frames * response @ response.T
+        return cls(count / frames * covariance[None], np.array([count / frames]), frames)
+
     @property
     def covariance(self) -> Covariance:
         return self.products.sum(axis=0) / self.counts.sum()
