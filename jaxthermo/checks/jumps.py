@@ -158,6 +158,6 @@ def hidden_states(fit: JumpResult) -> Sentences:
     elif (found := fit.paths.restoration) and found.rival is not None and systematic > max(stderr, 0.03 * rate):
         yield (
             "No Markov process fits the record: there are hidden states, or the instrument smooths "
-            f"short dwells away. Every second sample gives a rate of {found.rival / fit.paths.unit:.3g} "
+            f"short dwells away. Another reading of it gives a rate of {found.rival / fit.paths.unit:.3g} "
             f"rather than {rate:.3g}, so quote the systematic error too."
         )

@@ -31,7 +31,8 @@ class Restoration(NamedTuple):
     Attributes:
         gains: See `JumpFields`.
         faint: The directed edges whose rate cannot be told from zero.
-        rival: If the model misses the record, its rate on every second frame.
+        rival: If the model misses the record, the rate on every second frame, or, if those
+            are too far apart, the recorded sequence's own.
         bounded: Whether dwells are too short to tell the rates, so that the record is left as it is.
     """
 

@@ -25,7 +25,7 @@ _FEWEST_JUMPS, _JUMPS_PER_RATE = 200, 15
 # The chance to leave a state in a frame beyond which stencils lose accuracy: steady, and else.
 _COARSE, _COARSE_ENSEMBLE = 0.04, 0.1
 # The fastest decay within a frame is identified if it is this slow, or known to this share.
-_SLOW_DECAY, _DECAY_ERROR = 1.0, 0.12
+_SLOW_DECAY, _DECAY_ERROR, _FASTEST_DECAY = 0.7, 0.12, 4.0
 _MISFIT = 5.0
 
 
@@ -114,7 +114,9 @@ def _through_frames(
         return replace(paths, restoration=about) if misread else None
     if found.tally.misfit(chain) > _MISFIT:
         halved = found.on(tally.of_frames(data, folds, bins, 2), known.misread is None)
-        about = about._replace(rival=_rate(halved))
+        rates = halved.replicas().rates if _identified(halved) else found.tally.plain[None]
+        _, flux, forces = _flows(rates[0, 0])
+        about = about._replace(rival=float((flux * forces).sum()))
     return _settled(paths, found, about, model.frame_gains)
 
 
@@ -166,7 +168,8 @@ def _changes_in_time(paths: JumpPaths) -> bool:
 def _identified(found: Found) -> bool:
     decays = np.abs(np.linalg.eigvals(model.generator(found.replicas().rates[:, 0]))).max(axis=1)
     error = decays[1:].std() * np.sqrt(FOLDS)
-    return bool(decays[0] < _SLOW_DECAY or error < _DECAY_ERROR * decays[0] < _DECAY_ERROR * 4)
+    sure = error < _DECAY_ERROR * decays[0] and decays[0] < _FASTEST_DECAY and not found.faint.any()
+    return bool(decays[0] < _SLOW_DECAY or sure)
 
 
 def _flows(rates: model.Square) -> tuple[model.ByState, model.Square, model.Square]:
@@ -174,11 +177,6 @@ def _flows(rates: model.Square) -> tuple[model.ByState, model.Square, model.Squa
     p = model.settled(rates)
     logs = np.log((flux := p[..., None] * rates) + 1e-300)
     return p, flux, logs - logs.mT
-
-
-def _rate(found: Found) -> float:
-    _, flux, forces = _flows(found.replicas().rates[0, 0])
-    return float((flux * forces).sum())
 
 
 def _settled(paths: JumpPaths, found: Found, about: Restoration, gains: Callable) -> JumpPaths:

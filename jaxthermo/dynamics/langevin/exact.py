@@ -19,6 +19,7 @@ from jaxthermo.dynamics.langevin.forecast import forecast
 from jaxthermo.dynamics.langevin.paths import ContinuousPaths, prepare
 from jaxthermo.dynamics.langevin.spectral import spectral_rate
 from jaxthermo.models.dictionary import build, default_models
+from jaxthermo.models.linear import Polynomial
 from jaxthermo.models.network import MLP
 from jaxthermo.pipeline.dynamics import Dynamics
 from jaxthermo.pipeline.measure import measure
@@ -105,6 +106,8 @@ class ExactLangevin(Dynamics[Source, ContinuousPaths, Fields]):
         known, models = self.given(paths, options), default_models(paths.sample.frequencies)
         if paths.restoration:
             known = {name: {1: own} for name, own in paths.restoration.constants.items()} | known
+        if paths.amplitudes is not None:
+            models = [Polynomial(1), Polynomial(2)]
         if not isinstance(options.model, MLP | None):
             models = linear_models(options.model, "model")
         if "diffusion" not in known and len(involved := paths.residuals.noiseless()):
@@ -182,13 +185,16 @@ class ExactLangevin(Dynamics[Source, ContinuousPaths, Fields]):
         self, paths: ContinuousPaths, selection: Selection, orders: Sequence[int]
     ) -> dict[int, Production]:
         averages, choice, found = selection.averages, selection.choices["velocity"], {}
-        amplitudes = paths.restoration and paths.restoration.amplitudes
-        if amplitudes is not None and len(averages.bins.times) == 1 and not selection.plan.whitener:
-            # A steady, linear model knows its own rate, without the noise of drawing paths.
-            both, folds = (amplitudes[:, None],) * 2, averages.folds
-            return dict.fromkeys(
-                orders, Production(folds.paired(*both)[..., None], folds.crossed(*both))
+        if paths.amplitudes is not None and not selection.plan.whitener:
+            frames = paths.substeps * np.arange(paths.amplitudes.shape[1])
+            bins = np.abs(frames[:, None] - averages.bins.times).argmin(axis=1)
+            shares = np.eye(len(averages.bins.times))[bins]
+            shares, seen = shares / shares.sum(axis=0).clip(1), shares.any(axis=0)
+            parts = (
+                filled(product(paths.amplitudes, paths.amplitudes) @ shares, seen, averages.bins.times)
+                for product in (averages.folds.paired, averages.folds.crossed)
             )
+            return dict.fromkeys(orders, Production(next(parts)[..., None], next(parts)))
         if selection.plan.options.time_functions is None:
             # Smoothing biases the rate and the pairing removes noise, so finer is safer here.
             finer = choice.basis._replace(size=choice.basis.size * 3 // 2 + 2)
@@ -238,6 +244,8 @@ class ExactLangevin(Dynamics[Source, ContinuousPaths, Fields]):
     def forecast(self, paths: ContinuousPaths, selection: Selection, order: int) -> Forecast | None:
         options = selection.plan.options
         if not self.propagates or is_model(options.diffusion) or options.model is not None:
+            return None
+        if paths.amplitudes is not None and not options.propagate:
             return None
         matrices = {p: diffusions(paths, selection, p) for p in self.orders(paths, selection)}
         return forecast(paths, selection, order, matrices, self.inertial)

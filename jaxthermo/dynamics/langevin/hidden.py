@@ -20,7 +20,7 @@ from jaxthermo.models.features import Features
 _MOST_FEATURES, _POINTS, _EARLIER_STEPS = 45, 100_000, 3
 # The log likelihood that a curved force must gain: for each number, and for each frame.
 _PRICE, _LEAST_GAIN = 2.5, 2e-4
-_MOST_SMOOTHED = 4096
+_MOST_SMOOTHED, _PERIODS = 4096, 10
 
 Course = Float[np.ndarray, "frame seen"]
 
@@ -56,6 +56,23 @@ def about_the_mean(record: Record) -> tuple[Record, Course]:
     return replace(record, block=record.block._replace(values=apart)), course
 
 
+def shape_of(apart: Record) -> tuple[bool, bool]:
+    """Whether tracks are Gaussian about their mean, and whether they also keep their spread."""
+    y, parts = apart.block.values, apart.frames * _PERIODS // (apart.frames.max() + 1)
+    seen = ~np.isnan(y[:, 0])
+    if apart.angles.any() or not seen.any():
+        return False, False
+    counts = np.bincount(parts[seen])
+    used = counts > counts.max() / 10
+    second, third, fourth = (
+        np.array([np.bincount(parts[seen], own**n)[used] / counts[used] for own in y[seen].T])
+        for n in (2, 3, 4)
+    )
+    bent = np.maximum(np.abs(third) / second**1.5 / 0.4, np.abs(fourth / second**2 - 3) / 0.7)
+    gaussian = bool(bent.max() < 1)
+    return gaussian, gaussian and bool((second.max(axis=1) < 1.3 * second.min(axis=1)).all())
+
+
 def steady_model(record: Record, known: Known, seed: int) -> Found | None:
     """Linear, unless the steps surely depend on the state in some other way."""
     found, shape = search.linear(record, known, True), _curved_part(record, seed)
@@ -75,7 +92,8 @@ def steady_model(record: Record, known: Known, seed: int) -> Found | None:
         basis = np.c_[np.ones(len(z)), z[:, ~record.angles]]
         bent -= basis @ np.linalg.lstsq(basis, bent, rcond=1e-8)[0]
         starts.append(_kicked(model, np.linalg.lstsq(phi, linear + bent, rcond=1e-8)[0]))
-    return search.curved(record, starts, forces, _of_instrument(known), True) or found
+    rival = found.model if found else None
+    return search.curved(record, starts, forces, _of_instrument(known), True, rival) or found
 
 
 def scheduled_model(

@@ -67,6 +67,11 @@ class ContinuousPaths(Paths):
         return len(self.stream.chart.columns) > self.dim
 
     @property
+    def amplitudes(self) -> Float[np.ndarray, "replica frame amplitudes"] | None:
+        """See `Restoration`."""
+        return self.restoration.amplitudes if self.restoration else None
+
+    @property
     def seen_chart(self) -> Chart:
         """Of the columns that were recorded."""
         return self.stream.chart.positions() if self.stream.states.lookahead else self.stream.chart

@@ -11,6 +11,7 @@ from jaxthermo.data.chart import Chart
 from jaxthermo.data.layout import FOLDS
 from jaxthermo.data.sources import Block, Source
 from jaxthermo.data.stretches import joined, standardised
+from jaxthermo.dynamics.langevin import closure
 from jaxthermo.dynamics.langevin.whiteness import Whiteness, whiteness
 from jaxthermo.likelihood.hidden import search
 from jaxthermo.likelihood.hidden.filter import Lanes
@@ -27,6 +28,8 @@ if TYPE_CHECKING:
 _CHECKED = 2e5
 # Relaxation times that a record must span for the model's own steady state to describe it.
 _SETTLED = 50
+# Below this frequency, per frame, a misfit would not show on every second frame.
+_SLOW = 0.05
 
 Matrices = Float[np.ndarray, "replica noisy noisy"]
 
@@ -36,16 +39,16 @@ class Restoration(NamedTuple):
 
     Attributes:
         constants: By name, replicas of the matrices that the likelihood knows best.
-        amplitudes: Replicas whose squares sum to the rate of a steady, linear system.
+        amplitudes: Replicas whose squares sum to the rate, if the ensemble is Gaussian.
         doubt: How far another set of flaws would move that rate.
         innovations: The filter's surprises over some `lanes`, in standard deviations.
         misfit: The share by which the rate may be off. If those are not white, it is that by
-            which D moves on every second frame.
+            which D moves on every second frame, or misses the slowest motion.
     """
 
     restorer: Restorer
     constants: dict[str, Matrices]
-    amplitudes: Float[np.ndarray, "replica amplitudes"] | None = None
+    amplitudes: Float[np.ndarray, "replica frame amplitudes"] | None = None
     doubt: float = 0.0
     pace: float = 0.0
     lanes: Lanes | None = None
@@ -60,6 +63,7 @@ def restoration(
     fine: "ContinuousPaths",
     record: Record | None = None,
     in_time: bool = True,
+    gaussian: bool = False,
 ) -> Restoration:
     """With a `record`, the model is also compared with it."""
     count, noisy, models = restorer.substeps, fine.dim, found.replicas()
@@ -74,16 +78,23 @@ def restoration(
     amplitudes, doubt = None, 0.0
     slowest = -np.linalg.eigvals(models.coupling).real.max()
     if not (in_time or found.forces) and slowest * fine.watched / count > _SETTLED:
-        amplitudes = np.stack([_amplitudes(Hidden(*own)) for own in zip(*models, strict=True)])
-        amplitudes /= np.sqrt(count)
+        amplitudes = np.stack([closure.steady(Hidden(*own)) for own in zip(*models, strict=True)])
         for chance, rival in found.rivals:
-            own = (_amplitudes(rival) ** 2).sum() / count
-            doubt += chance * np.nan_to_num(own - (amplitudes[0] ** 2).sum()) ** 2
+            change = (closure.steady(rival) ** 2 - amplitudes[0] ** 2).sum() / count
+            doubt += chance * np.nan_to_num(change) ** 2
+    elif gaussian and fine.inertial and not (found.forces or fine.adjoin):
+        states = standardised(joined(fine.stream.source.blocks()), fine.stream.chart).values
+        per_frame = np.repeat([1, count], noisy)
+        amplitudes = closure.in_time(models, record, states[::count] * per_frame)
+    if amplitudes is not None:
+        amplitudes = amplitudes / np.sqrt(count)
     record = restorer._deviations(record)
     check = search.sampled(record, found, not in_time, _CHECKED)
     innovations = check.run(found.model)[0]
     white = whiteness(innovations[:: record.usual])
     misfit = _on_half_the_frames(found, check) if white.fails else 0.0
+    if white.fails and white.frequency < _SLOW:
+        misfit = max(misfit, abs(white.miss) / (1 + abs(white.miss)))
     pace = search.pace(found.model, found.forces, record)
     if found.forces:
         # The filter's error is of second order in its substep.
@@ -91,21 +102,6 @@ def restoration(
     return Restoration(
         restorer, constants, amplitudes, doubt**0.5, pace, check.lanes, innovations, white, misfit
     )
-
-
-def _amplitudes(model: Hidden) -> Float[np.ndarray, " amplitudes"]:
-    """D^(−1/2) u C^(1/2), where u is the irreversible velocity's slope and C the covariance."""
-    size, noisy = len(model.force), len(model.diffusion)
-    covariance = linalg.solve_continuous_lyapunov(
-        model.coupling, -2 * np.pad(model.diffusion, (size - noisy, 0))
-    )
-    if np.linalg.eigvalsh(covariance).min() <= 0:
-        return np.full(size * noisy, np.nan)
-    drag = model.coupling[-noisy:] * (np.arange(size) >= size - noisy)
-    slope = drag + model.diffusion @ np.linalg.inv(covariance)[-noisy:]
-    return np.linalg.solve(
-        np.linalg.cholesky(model.diffusion), slope @ np.linalg.cholesky(covariance)
-    ).ravel()
 
 
 def _on_half_the_frames(found: Found, check: Filter) -> float:

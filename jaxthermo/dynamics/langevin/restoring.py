@@ -63,16 +63,16 @@ def restored(
         return paths
     record, held = record_of(paths), _held(paths, known, given)
     in_time = not paths.steady and (paths.adjoin or hidden.changes_in_time(record))
-    found, course = None, None
+    course, gaussian, settled = None, False, not in_time
     if not in_time:
         found = hidden.steady_model(record, held, options.seed)
     else:
         apart, course = (record, None) if paths.adjoin else hidden.about_the_mean(record)
-        found = search.linear(apart, held, False)
+        found, (gaussian, settled) = search.linear(apart, held, False), hidden.shape_of(apart)
     if found is None:
         return paths
     fine, restorer = _drawn(paths, record, found, course, in_time, options.seed)
-    for _ in range(_ROUNDS * in_time):
+    for _ in range(0 if settled else _ROUNDS):
         moments = measure(replace(fine, restoration=restoration(found, restorer, fine)))
         if not (again := _in_time(record, found, held, moments, fine)):
             break
@@ -82,7 +82,11 @@ def restored(
     flawed = model.noise.any() or any(Parts.of(model))
     if not (flawed or _is_coarse(paths, search.pace(model, found.forces, record), in_time)):
         return replace(paths, exact=True)
-    return replace(fine, restoration=restoration(found, restorer, fine, record, in_time))
+    about = restoration(found, restorer, fine, record, in_time, gaussian)
+    # A force with more detail than the model has would pass for noise.
+    if about.whiteness.fails and paths.residuals.rugged and not asked:
+        return paths
+    return replace(fine, restoration=about)
 
 
 def record_of(paths: ContinuousPaths, most: float = np.inf) -> Record:

@@ -21,10 +21,10 @@ from jaxthermo.likelihood.motion import values
 FLAWS = "noise", "exposure", "response"
 MOST_SUBSTEPS = 16
 # The log likelihood that each flaw must gain, and that noise must gain for each coordinate.
-_PRICES, _PER_COORDINATE = {"noise": 3.0, "exposure": 3.5, "response": 4.5}, 0.75
+_PRICES, _PER_COORDINATE = {"noise": 3.0, "exposure": 3.5, "response": 8.0}, 0.75
 # A set of flaws that is sure to fall so far short is not fitted. A filter's value has some slack.
 _HOPELESS, _SLACK = 4.0, 3.0
-_PROXY_FRAMES = 16
+_PROXY_FRAMES, _SHORTFALL = 16, 0.02
 # How much may relax or turn in a substep.
 _SUBSTEP = 0.25
 # Substeps times frames on which the filter first searches, and then finishes.
@@ -99,12 +99,15 @@ def curved(
     forces: Forces,
     known: Known,
     steady: bool,
+    rival: Hidden | None = None,
 ) -> Found | None:
-    """Under any force that the features can hold, from the likeliest of the `starts`."""
+    """Under any force that the features can hold, from the likeliest of the `starts`.
+
+    None if it falls far short of a linear `rival`, as a force that runs away on rare states does.
+    """
     family = replace(guess.plain_family(record), mean=None, carried=None)
-    return _filtered(
-        record, family, [_held(start, known) for start in starts], forces, known, steady
-    )
+    starts = [_held(start, known) for start in starts]
+    return _filtered(record, family, starts, forces, known, steady, rival)
 
 
 def pace(model: Hidden, forces: Forces | None, record: Record) -> float:
@@ -148,6 +151,7 @@ def _filtered(
     forces: Forces | None,
     known: Known,
     steady: bool,
+    rival: Hidden | None = None,
 ) -> Found | None:
     count = max(substeps(start, forces, record) for start in starts)
     pilot = _sampled(record, starts[0], forces, count, steady, _PILOT)
@@ -162,6 +166,10 @@ def _filtered(
             break
         pilot = _sampled(record, model, forces, count, steady, _PILOT)
     whole = _sampled(record, model, forces, count, steady, _BUDGET)
+    if rival is not None:
+        to_beat = whole._replace(forces=None).run(rival)[1] - _SHORTFALL * whole.counts.sum()
+        if whole.run(model)[1] < to_beat:
+            return None
     found = _climbed(whole, replace(family, centre=model), record, known, FLAWS, 5, 1.0)
     return found and replace(
         _pruned_by_proxy(whole, found, record, known), forces=forces, substeps=count
