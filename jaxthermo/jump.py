@@ -13,16 +13,16 @@ from jaxthermo._errors import InputError, ReliabilityWarning
 from jaxthermo._shapes import ArrayLike
 from jaxthermo.checks.jumps import instrument_of, listed
 from jaxthermo.data import dwells
-from jaxthermo.data.instrument import Instrument
-from jaxthermo.likelihood.chain.corrector import Corrector
 from jaxthermo.data._inputs import StatesLike, real_array, sequences
 from jaxthermo.data.counts import Counts
 from jaxthermo.data.events import Events
+from jaxthermo.data.instrument import Instrument
 from jaxthermo.data.limits import require_dense
 from jaxthermo.data.trajectories import Trajectories
 from jaxthermo.dynamics.discrete import fields
 from jaxthermo.dynamics.discrete.paths import JumpData
 from jaxthermo.dynamics.jump import Jumps
+from jaxthermo.likelihood.chain.corrector import Corrector
 from jaxthermo.models.linear import Table
 from jaxthermo.models.network import MLP
 from jaxthermo.pipeline.options import Options, TimeFunctions, time_step
@@ -189,7 +189,9 @@ def fit(
     return JumpFit._of(
         result,
         findings,
-        {"measurement_error": True} if found and (found.misread or options.measurement_error) else {},
+        {"measurement_error": True}
+        if found and (found.misread or options.measurement_error)
+        else {},
         instrument=instrument_of(result),
         _corrector=found.corrector if found else None,
         states=paths.labels,

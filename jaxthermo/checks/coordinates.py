@@ -6,8 +6,8 @@ import numpy as np
 from jaxtyping import Float
 
 from jaxthermo.checks.symptoms import IN_THE_KICKS, IN_THE_RESULT
-from jaxthermo.data.layout import WINDOW
 from jaxthermo.data.chart import counts_turns, usual_turn
+from jaxthermo.data.layout import WINDOW
 from jaxthermo.dynamics.langevin.paths import ContinuousPaths, LangevinResult, periods
 from jaxthermo.pipeline.check import Sentences, warning
 

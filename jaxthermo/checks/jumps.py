@@ -34,7 +34,10 @@ def _totals(fit: JumpResult) -> tuple[Float[np.ndarray, " directed"], Float[np.n
 
 def instrument_of(fit: JumpResult) -> Instrument | None:
     """In the user's units; None if nothing was found or given."""
-    found, given = fit.paths.restoration or Restoration(), fit.solution.selection.plan.options.instrument
+    found, given = (
+        fit.paths.restoration or Restoration(),
+        fit.solution.selection.plan.options.instrument,
+    )
     if found.misread or found.dead_time or isinstance(given, Instrument):
         return Instrument(misread=found.misread, dead_time=found.dead_time * fit.paths.unit)
     return None
@@ -155,7 +158,11 @@ def hidden_states(fit: JumpResult) -> Sentences:
             "are hidden states, or the rates drift. The rate is then only a lower bound; resolve "
             "more states if you can."
         )
-    elif (found := fit.paths.restoration) and found.rival is not None and systematic > max(stderr, 0.03 * rate):
+    elif (
+        (found := fit.paths.restoration)
+        and found.rival is not None
+        and systematic > max(stderr, 0.03 * rate)
+    ):
         yield (
             "No Markov process fits the record: there are hidden states, or the instrument smooths "
             f"short dwells away. Another reading of it gives a rate of {found.rival / fit.paths.unit:.3g} "

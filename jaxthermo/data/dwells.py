@@ -69,7 +69,10 @@ class Dwells(NamedTuple):
         first, later = begun[:, 0], begun[:, 1:4].sum(axis=1)
         both = (first + later).clip(1)
         chance = ended[:, :4].sum(axis=1) / both
-        excess, variance = ended[:, 0] - chance * first, chance * (1 - chance) * first * later / both
+        excess, variance = (
+            ended[:, 0] - chance * first,
+            chance * (1 - chance) * first * later / both,
+        )
         return bool(excess.sum() > _SURE * np.sqrt(variance.sum() + 1))
 
 

@@ -57,7 +57,9 @@ def peaks(steps: Segments) -> list[Peak]:
     for (region,) in ndimage.find_objects(labels):
         top = region.start + np.argmax(ratio[region])
         # The crest of a broad hump rises above the running median too, but not above its sides.
-        sides = np.r_[region.start - _SIDE : region.start - 1, region.stop + 1 : region.stop + _SIDE]
+        sides = np.r_[
+            region.start - _SIDE : region.start - 1, region.stop + 1 : region.stop + _SIDE
+        ]
         sides = np.median(power[sides.clip(1, len(power) - 1)], axis=0)
         if min(ratio[top], 1.2 * (power[top] / sides).max()) < limit or top < _LEAST_CYCLES:
             continue

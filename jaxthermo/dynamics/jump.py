@@ -18,7 +18,16 @@ from jaxthermo.models.features import CustomFeatures
 from jaxthermo.models.network import MLP
 from jaxthermo.pipeline.dynamics import Dynamics
 from jaxthermo.pipeline.options import Options
-from jaxthermo.pipeline.values import Appraisal, Contest, Forecast, Measurement, Plan, Production, Selection, Solution
+from jaxthermo.pipeline.values import (
+    Appraisal,
+    Contest,
+    Forecast,
+    Measurement,
+    Plan,
+    Production,
+    Selection,
+    Solution,
+)
 from jaxthermo.solvers.averages import Bins, Moments
 from jaxthermo.solvers.equations import Equations
 

@@ -86,11 +86,17 @@ def deal_counts(
 
 
 def expected(
-    occupancy: Float[np.ndarray, "fold states"], jumps: ByEdge, steady: bool, graph: Graph, lags: int
+    occupancy: Float[np.ndarray, "fold states"],
+    jumps: ByEdge,
+    steady: bool,
+    graph: Graph,
+    lags: int,
 ) -> tuple[Moments, Bins]:
     """Steady counts with no jump missed, so that they grow as the lag and all stencils agree."""
     spans, watched = np.arange(1, lags + 1), occupancy.sum(axis=1)[:, None, None]
-    moments = _moments(occupancy[:, None], jumps[:, None, None] * spans[:, None], watched + 0 * spans)
+    moments = _moments(
+        occupancy[:, None], jumps[:, None, None] * spans[:, None], watched + 0 * spans
+    )
     return moments, Bins(np.array([EVENT_BINS / 2]), False, np.zeros(1, bool))
 
 

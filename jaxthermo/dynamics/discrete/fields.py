@@ -73,7 +73,9 @@ class JumpFields(NamedTuple):
     def whole(self) -> "JumpFields":
         """Without the fits that leave out a fold."""
         gains = self.gains if self.gains is None else self.gains[:1].copy()
-        return self._replace(forces=self.forces[:1].copy(), levels=self.levels[:1].copy(), gains=gains)
+        return self._replace(
+            forces=self.forces[:1].copy(), levels=self.levels[:1].copy(), gains=gains
+        )
 
     def read(self, table: Table, replica: Index | int, t: Times, item: Index) -> Times:
         """Linear between slices, and for half a slice beyond the outermost."""

@@ -77,7 +77,9 @@ def _framed(paths: JumpPaths, options: Options) -> JumpPaths:
         return paths
     starts, ends = (times / frame - 0.5 for times in (paths.events.starts, paths.events.ends))
     data = dwells.sampled(dwells.snapped(replace(paths.events, starts=starts, ends=ends)))
-    framed = prepare(data, Options(dt=frame * paths.unit, stationary=paths.steady, seed=options.seed))
+    framed = prepare(
+        data, Options(dt=frame * paths.unit, stationary=paths.steady, seed=options.seed)
+    )
     return replace(framed, origin=paths.origin / frame + 0.5, notes=paths.notes)
 
 
@@ -136,7 +138,9 @@ def _through_dead_time(paths: JumpPaths, dead: float, options: Options) -> JumpP
             return replace(paths, restoration=about._replace(bounded=True))
         return _settled(paths, found, about, partial(model.dead_time_gains, dead_time=dead))
     rates = found.chain.rates
-    ratios = (rates / model.apparent_rates(rates, dead).clip(1e-30))[:, graph.origins, graph.targets]
+    ratios = (rates / model.apparent_rates(rates, dead).clip(1e-30))[
+        :, graph.origins, graph.targets
+    ]
     mended = partial(counts.rescaled, paths.moments, cuts, ratios)
     return replace(paths, moments=mended, restoration=about)
 
@@ -188,7 +192,8 @@ def _settled(paths: JumpPaths, found: Found, about: Restoration, gains: Callable
         gains=gains(rates[used], forces[used]), faint=found.faint[graph.origins, graph.targets]
     )
     sums = (
-        paths.watched * _by_fold(part, shares) for part in (p, flux[:, graph.origins, graph.targets])
+        paths.watched * _by_fold(part, shares)
+        for part in (p, flux[:, graph.origins, graph.targets])
     )
     moments = partial(counts.expected, *sums)
     return replace(paths, graph=graph, moments=moments, steady=True, restoration=about)

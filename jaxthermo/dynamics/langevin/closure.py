@@ -31,11 +31,16 @@ def steady(model: Hidden) -> Amplitudes:
 def in_time(models: Hidden, record: Record, states: Nodes) -> Amplitudes | None:
     """With inertia, from the restored `states` at each frame; None if those are too few."""
     seen, frames = ~np.isnan(states[:, 0]), record.frames.max() + 1
-    cells, terms = (record.folds * frames + record.frames)[seen], np.c_[np.ones(seen.sum()), states[seen]]
+    cells, terms = (
+        (record.folds * frames + record.frames)[seen],
+        np.c_[np.ones(seen.sum()), states[seen]],
+    )
     sums = np.array([[np.bincount(cells, a * b, FOLDS * frames) for a in terms.T] for b in terms.T])
     sums = np.moveaxis(sums, -1, 0).reshape(FOLDS, frames, len(sums), -1)
     counts = sums[..., 0, 0]
-    if counts.sum(axis=0).min() < _FEWEST_TRACKS or counts.any(axis=1).sum() + 1 != len(models.force):
+    if counts.sum(axis=0).min() < _FEWEST_TRACKS or counts.any(axis=1).sum() + 1 != len(
+        models.force
+    ):
         return None
     sums = np.tensordot(Folds.of(counts.sum(axis=1), False).members, sums[counts.any(axis=1)], 1)
     sums /= sums[..., :1, :1]

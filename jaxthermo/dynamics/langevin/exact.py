@@ -191,7 +191,9 @@ class ExactLangevin(Dynamics[Source, ContinuousPaths, Fields]):
             shares = np.eye(len(averages.bins.times))[bins]
             shares, seen = shares / shares.sum(axis=0).clip(1), shares.any(axis=0)
             parts = (
-                filled(product(paths.amplitudes, paths.amplitudes) @ shares, seen, averages.bins.times)
+                filled(
+                    product(paths.amplitudes, paths.amplitudes) @ shares, seen, averages.bins.times
+                )
                 for product in (averages.folds.paired, averages.folds.crossed)
             )
             return dict.fromkeys(orders, Production(next(parts)[..., None], next(parts)))

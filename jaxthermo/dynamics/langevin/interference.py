@@ -164,7 +164,9 @@ def _unexplained(
         if (peak.variance > variance / 2).any():
             found += [peak] * bool(share and peak.width < 0.4 and not paths.inertial)
         # Heavy noise hides a resonance from the state, but not its width.
-        elif (peak.variance < variance / 50).all() or peak.width < 0.8 + peak.line.frequency * length / 200:
+        elif (
+            peak.variance < variance / 50
+        ).all() or peak.width < 0.8 + peak.line.frequency * length / 200:
             found += [peak] * bool(share > 0.15)
     return found
 

@@ -18,9 +18,9 @@ from jaxthermo.likelihood.hidden.filter import Lanes
 from jaxthermo.likelihood.hidden.model import Hidden
 from jaxthermo.likelihood.hidden.record import Record
 from jaxthermo.likelihood.hidden.restorer import Nodes, Restorer
-from jaxthermo.likelihood.scoring import climb
 from jaxthermo.likelihood.hidden.search import Found
 from jaxthermo.likelihood.hidden.stretched import Filter
+from jaxthermo.likelihood.scoring import climb
 
 if TYPE_CHECKING:
     from jaxthermo.dynamics.langevin.paths import ContinuousPaths

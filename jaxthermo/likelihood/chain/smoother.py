@@ -22,7 +22,9 @@ def filtered(evidence: Beliefs, moves: Moves, kinds: ByRow) -> tuple[Beliefs, fl
 
 def smoothed(beliefs: Beliefs, moves: Moves, kinds: ByRow) -> Beliefs:
     """Each row's state given all rows."""
-    return np.asarray(_backwards(moves.astype("f4"), *_reversed(beliefs, kinds)))[: len(kinds)][::-1]
+    return np.asarray(_backwards(moves.astype("f4"), *_reversed(beliefs, kinds)))[: len(kinds)][
+        ::-1
+    ]
 
 
 def drawn(beliefs: Beliefs, moves: Moves, kinds: ByRow, seed: int) -> ByRow:

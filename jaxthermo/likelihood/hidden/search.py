@@ -13,10 +13,10 @@ from jaxthermo.likelihood.hidden import guess
 from jaxthermo.likelihood.hidden.filter import Forces
 from jaxthermo.likelihood.hidden.model import Family, Hidden
 from jaxthermo.likelihood.hidden.record import Record
-from jaxthermo.likelihood.scoring import Mask, Peak, climb
 from jaxthermo.likelihood.hidden.stretched import Filter
 from jaxthermo.likelihood.hidden.windows import WindowSums
 from jaxthermo.likelihood.motion import values
+from jaxthermo.likelihood.scoring import Mask, Peak, climb
 
 FLAWS = "noise", "exposure", "response"
 MOST_SUBSTEPS = 16
