@@ -35,9 +35,10 @@ def correction(fit: LangevinResult) -> Sentences:
         parts += [f"a detector that lags by {found.response:.3g}{time}"] * bool(found.response)
         yield from [f"Corrected for measurement error: {'; '.join(parts)}."] * bool(parts)
     if not _in_stencils(fit):
+        count = fit.paths.substeps
         yield (
-            f"The paths were restored, at {fit.paths.substeps} step{'s' * (fit.paths.substeps > 1)} "
-            "to the frame, from a model of the system and its instrument."
+            f"The paths were restored, at {count} step{'s' * (count > 1)} to the frame, from a "
+            "model of the system and its instrument."
         )
 
 
@@ -54,10 +55,10 @@ def slow_response(fit: LangevinResult) -> Sentences:
                 else "try underdamped dynamics"
             )
             yield (
-                f"The steps are not white: they have a memory of {lag * fit.record.unit:.3g}, which "
-                "was taken for the detector's response and undone. If it is the system's own, from "
-                f"inertia or propulsion, the rate is wrong: {cure}. If it is the detector's, say "
-                "so with Instrument(response=...) (--response)."
+                f"The steps are not white: they have a memory of {lag * fit.record.unit:.3g}, "
+                "which was taken for the detector's response and undone. If it is the system's "
+                f"own, from inertia or propulsion, the rate is wrong: {cure}. If it is the "
+                "detector's, say so with Instrument(response=...) (--response)."
             )
 
 
@@ -68,8 +69,8 @@ def memory(fit: LangevinResult) -> Sentences:
     if hidden and spectral:
         seen = f"the spectrum alone shows a rate of {spectral.value:.3g} ± {spectral.stderr:.2g}"
     elif found and found.whiteness.fails:
-        miss, _, frequency = found.whiteness
-        seen = f"its spectrum is off by {abs(miss):.0%} near the frequency {frequency / record.unit:.2g}"
+        miss, frequency = abs(found.whiteness.miss), found.whiteness.frequency / record.unit
+        seen = f"its spectrum is off by {miss:.0%} near the frequency {frequency:.2g}"
     elif not found:
         most = 0.15 if record.stream.states.kick_correlation else 0.3
         lasting = _lasting(fit).any() or (_excess_correlation(record)[0] > most).any()
@@ -152,7 +153,7 @@ def uncorrected_noise(fit: LangevinResult) -> Sentences:
         if ((excess > 0.06) & (excess < 0.2) & ~_lasting(fit).any(axis=0)).any():
             yield (
                 "The accelerations show motion blur, which was not corrected and biases D, the "
-                "damping and the entropy. Leave instrument and order unset, or shorten the exposure."
+                "damping and the entropy. Leave instrument and order unset, or expose for less."
             )
     elif not _corrected(fit) and found.shows_measurement_error():
         cure = "leave measurement_error unset, or record longer paths"

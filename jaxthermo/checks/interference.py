@@ -12,7 +12,9 @@ from jaxthermo.pipeline.check import Sentences, note, warning
 def _frequencies(fit: LangevinResult, values: list[float]) -> str:
     unit = fit.record.time_unit
     listed = ", ".join(f"{value / fit.record.unit:.4g}" for value in sorted(values))
-    return f"{listed} {'Hz' if unit == 's' else f'cycles per {unit}' if unit else 'cycles per unit time (Hz, if that is the second)'}"
+    if not unit:
+        return f"{listed} cycles per unit time (Hz, if that is the second)"
+    return f"{listed} Hz" if unit == "s" else f"{listed} cycles per {unit}"
 
 
 def _dissipation(fit: LangevinResult, speeds: Float[np.ndarray, "columns columns"]) -> float:
@@ -51,8 +53,8 @@ def _readings(fit: LangevinResult, name: str) -> tuple[str, bool]:
         ]
         more = _dissipation(fit, removed.drift_speeds)
         text = (
-            f"A slow drift (rms {', '.join(where[:6])}) was taken for the instrument's, and removed. "
-            f"If the trap itself moved, the rate is {rate.value + more:.3g} rather than "
+            f"A slow drift (rms {', '.join(where[:6])}) was taken for the instrument's, and "
+            f"removed. If the trap itself moved, the rate is {rate.value + more:.3g} rather than "
             f"{rate.value:.3g}: keep the drift with Instrument(drift=0) (--drift 0)."
         )
     return text, getattr(given, name) is None and (name == "drift" or more > rate.stderr)

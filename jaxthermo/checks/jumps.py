@@ -47,7 +47,7 @@ def instrument_of(fit: JumpResult) -> Instrument | None:
 def restored(fit: JumpResult) -> Sentences:
     paths, unit = fit.paths, f" {fit.paths.time_unit}".rstrip()
     if paths.sampled and not fit.record.sampled:
-        yield f"All dwells are whole multiples of {paths.unit:.4g}{unit}, so they were read as frames."
+        yield f"All dwells are multiples of {paths.unit:.4g}{unit}, and were read as frames."
     if (found := paths.restoration) and not found.bounded:
         parts = [f"{found.misread:.2%} of the samples show a wrong state"] * bool(found.misread)
         if found.dead_time:
@@ -66,9 +66,9 @@ def short_dwells(fit: JumpResult) -> Sentences:
     found = fit.paths.restoration or Restoration()
     if found.bounded:
         yield (
-            f"Dwells are too short for the {'dead time' if found.dead_time else 'sampling'}, so the "
-            "jump rates cannot be told. The rate is the recorded sequence's own: a lower bound, "
-            "and maybe far too low. Sample faster, for several samples in a dwell."
+            f"Dwells are too short for the {'dead time' if found.dead_time else 'sampling'}, so "
+            "the jump rates cannot be told. The rate is the recorded sequence's own: a lower "
+            "bound, and maybe far too low. Sample faster, for several samples in a dwell."
         )
     elif fit.paths.sampled and found.gains is None and exits[short].sum() >= 0.05 * exits.sum():
         names = [f"{fit.paths.labels[i]} ({dwell[i]:.2g})" for i in short[np.argsort(dwell[short])]]
@@ -165,6 +165,6 @@ def hidden_states(fit: JumpResult) -> Sentences:
     ):
         yield (
             "No Markov process fits the record: there are hidden states, or the instrument smooths "
-            f"short dwells away. Another reading of it gives a rate of {found.rival / fit.paths.unit:.3g} "
-            f"rather than {rate:.3g}, so quote the systematic error too."
+            f"short dwells away. Another reading of it gives a rate of "
+            f"{found.rival / fit.paths.unit:.3g} rather than {rate:.3g}; quote the systematic error."
         )

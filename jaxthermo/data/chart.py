@@ -56,7 +56,7 @@ class Chart:
 def unwrap(
     angles: Float[np.ndarray, "*rows frames"], period: float
 ) -> Float[np.ndarray, "*rows frames"]:
-    """Each row along the last axis, begun inside one period and continued by the likeliest steps."""
+    """Each row along the last axis, begun inside one period and going on by the likeliest steps."""
     missing, held, lags = np.isnan(angles), angles, np.ones(1)
     if missing.any():
         latest = np.maximum.accumulate(np.where(missing, 0, np.arange(angles.shape[-1])), axis=-1)

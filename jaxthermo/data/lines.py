@@ -42,7 +42,7 @@ class Peak(NamedTuple):
 
 def peaks(steps: Segments) -> list[Peak]:
     """Those that surely stand above the running median, the highest first."""
-    count, length, columns = steps.shape
+    count, length, _ = steps.shape
     if length < 6 * _LEAST_CYCLES:
         return []
     power = (np.abs(transforms(steps, 1.0)) ** 2).mean(axis=0, dtype=float)

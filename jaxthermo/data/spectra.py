@@ -1,4 +1,4 @@
-"""Spectra of a record's steps. Unlike those of its positions they are nearly flat, and leak little."""
+"""Spectra of a record's steps. Unlike its positions' they are nearly flat, and leak little."""
 
 import numpy as np
 from jaxtyping import Complex, Float

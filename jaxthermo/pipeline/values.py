@@ -3,7 +3,7 @@
 import math
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field
-from typing import Generic, NamedTuple, Self, TypeVar
+from typing import Generic, NamedTuple, Self, TypeVar, cast
 
 import numpy as np
 from jaxtyping import Array, Float, Int, Shaped
@@ -241,4 +241,4 @@ class Result(Generic[P, F]):
     @property
     def record(self) -> P:
         """The paths as they were recorded, less any lines and drift."""
-        return self.paths.record or self.paths
+        return cast(P, self.paths.record or self.paths)

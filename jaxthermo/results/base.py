@@ -62,7 +62,7 @@ class Fit:
 
     @classmethod
     def _of(
-        cls, result: Result, findings: Findings, settings: Mapping[str, object], **own: object
+        cls, result: Result, findings: Findings, settings: Mapping[str, object], **own: Any
     ) -> Self:
         """The fit, given the `settings` and attributes that only its kind has."""
         paths, solution, numbers = result.record, result.solution, result.estimates

@@ -33,7 +33,7 @@ class Restoration(NamedTuple):
         faint: The directed edges whose rate cannot be told from zero.
         rival: If the model misses the record, the rate on every second frame, or, if those
             are too far apart, the recorded sequence's own.
-        bounded: Whether dwells are too short to tell the rates, so that the record is left as it is.
+        bounded: Whether dwells are too short to tell the rates; the record is then left as it is.
     """
 
     misread: float = 0.0

@@ -186,7 +186,8 @@ def _flows(rates: model.Square) -> tuple[model.ByState, model.Square, model.Squa
 def _settled(paths: JumpPaths, found: Found, about: Restoration, gains: Callable) -> JumpPaths:
     """With the counts that a faultless instrument would have given, as each fold sees them."""
     rates, shares = found.replicas().rates[:, 0], found.tally.shares
-    (p, flux, forces), graph = _flows(rates), Graph.of(*np.nonzero(rates[0]), paths.graph.states)
+    (p, flux, forces), (origins, targets) = _flows(rates), np.nonzero(rates[0])
+    graph = Graph.of(origins, targets, paths.graph.states)
     used = np.r_[True, shares > 0]
     about = about._replace(
         gains=gains(rates[used], forces[used]), faint=found.faint[graph.origins, graph.targets]

@@ -11,7 +11,9 @@ from jaxthermo.data.layout import FOLDS
 from jaxthermo.likelihood.hidden.model import Hidden
 from jaxthermo.likelihood.hidden.record import Record
 from jaxthermo.likelihood.hidden.restorer import Nodes
-from jaxthermo.solvers.jackknife import Folds
+from jaxthermo.pipeline.values import Production
+from jaxthermo.solvers.averages import Averages
+from jaxthermo.solvers.jackknife import Folds, filled
 
 _FEWEST_TRACKS = 400
 
@@ -48,6 +50,18 @@ def in_time(models: Hidden, record: Record, states: Nodes) -> Amplitudes | None:
     covariances = sums[..., 1:, 1:] - means[..., None] * means[..., None, :]
     replicas = zip(zip(*models, strict=True), means, covariances, strict=True)
     return np.stack([_amplitudes(Hidden(*model), *moments) for model, *moments in replicas])
+
+
+def production(amplitudes: Amplitudes, substeps: int, averages: Averages) -> Production:
+    """From replicas at each frame to the bins of time."""
+    times, folds = averages.bins.times, averages.folds
+    frames = substeps * np.arange(amplitudes.shape[1])
+    shares = np.eye(len(times))[np.abs(frames[:, None] - times).argmin(axis=1)]
+    parts, crossed = (
+        filled(own(amplitudes, amplitudes) @ shares / shares.sum(0).clip(1), shares.any(0), times)
+        for own in (folds.paired, folds.crossed)
+    )
+    return Production(parts[..., None], crossed)
 
 
 def _amplitudes(

@@ -13,7 +13,7 @@ from jaxthermo.currents.schemes import NoiseImmune, Scheme
 from jaxthermo.currents.states import FrameStates
 from jaxthermo.data._inputs import square_matrix
 from jaxthermo.data.sources import Source
-from jaxthermo.dynamics.langevin import blend, passes, restoring
+from jaxthermo.dynamics.langevin import blend, closure, passes, restoring
 from jaxthermo.dynamics.langevin.entropy import StepEntropy, track_totals
 from jaxthermo.dynamics.langevin.forecast import forecast
 from jaxthermo.dynamics.langevin.paths import ContinuousPaths, prepare
@@ -186,17 +186,9 @@ class ExactLangevin(Dynamics[Source, ContinuousPaths, Fields]):
     ) -> dict[int, Production]:
         averages, choice, found = selection.averages, selection.choices["velocity"], {}
         if paths.amplitudes is not None and not selection.plan.whitener:
-            frames = paths.substeps * np.arange(paths.amplitudes.shape[1])
-            bins = np.abs(frames[:, None] - averages.bins.times).argmin(axis=1)
-            shares = np.eye(len(averages.bins.times))[bins]
-            shares, seen = shares / shares.sum(axis=0).clip(1), shares.any(axis=0)
-            parts = (
-                filled(
-                    product(paths.amplitudes, paths.amplitudes) @ shares, seen, averages.bins.times
-                )
-                for product in (averages.folds.paired, averages.folds.crossed)
+            return dict.fromkeys(
+                orders, closure.production(paths.amplitudes, paths.substeps, averages)
             )
-            return dict.fromkeys(orders, Production(next(parts)[..., None], next(parts)))
         if selection.plan.options.time_functions is None:
             # Smoothing biases the rate and the pairing removes noise, so finer is safer here.
             finer = choice.basis._replace(size=choice.basis.size * 3 // 2 + 2)

@@ -122,7 +122,7 @@ def _lines(
     for _ in range(_ROUNDS * (known.lines != ())):
         left = block._replace(values=block.values - lines.hum(block, found)) if found else block
         before, peaks = list(found), lines.peaks(spectra.steps_of(left.values, starts, length))
-        new = []
+        new: list[Peak] = []
         for peak in peaks[:_MOST_LINES]:
             apart = [abs(line.frequency - peak.line.frequency) * line.spacing for line in found]
             if min(apart, default=np.inf) < 2.5:

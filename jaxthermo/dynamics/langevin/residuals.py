@@ -81,7 +81,7 @@ class Residuals(NamedTuple):
         return bool((correlated & abrupt & explained & (first < 0.3)).any())
 
     def shows_flaws(self, expected: float) -> bool:
-        """Whether the kicks are not those of exact frames, which correlate as `expected` at lag 1."""
+        """Whether the kicks differ from exact frames', which correlate as `expected` at lag 1."""
         values, errors = self.correlations
         slack = 0.02 + (self.pace / 3 if expected else 0)
         off = np.abs(values - [[expected], [0], [0]]) > np.maximum(self.threshold * errors, slack)

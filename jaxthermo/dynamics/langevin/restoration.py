@@ -1,4 +1,4 @@
-"""What the model of system and instrument hands on to the currents, the estimates and the checks."""
+"""What the model of system and instrument hands on to the currents, estimates and checks."""
 
 from functools import partial
 from typing import TYPE_CHECKING, NamedTuple
@@ -17,7 +17,7 @@ from jaxthermo.likelihood.hidden import search
 from jaxthermo.likelihood.hidden.filter import Lanes
 from jaxthermo.likelihood.hidden.model import Hidden
 from jaxthermo.likelihood.hidden.record import Record
-from jaxthermo.likelihood.hidden.restorer import Nodes, Restorer
+from jaxthermo.likelihood.hidden.restorer import Nodes, Restorer, deviations
 from jaxthermo.likelihood.hidden.search import Found
 from jaxthermo.likelihood.hidden.stretched import Filter
 from jaxthermo.likelihood.scoring import climb
@@ -88,7 +88,7 @@ def restoration(
         amplitudes = closure.in_time(models, record, states[::count] * per_frame)
     if amplitudes is not None:
         amplitudes = amplitudes / np.sqrt(count)
-    record = restorer._deviations(record)
+    record = deviations(record, restorer.course)
     check = search.sampled(record, found, not in_time, _CHECKED)
     innovations = check.run(found.model)[0]
     white = whiteness(innovations[:: record.usual])
@@ -118,7 +118,7 @@ def _on_half_the_frames(found: Found, check: Filter) -> float:
 
 
 def mirrored_draws(restorer: Restorer, source: Source, chart: Chart, dt: float) -> list[Source]:
-    """Two draws of other paths, on either side of the posterior mean so that their noise cancels."""
+    """Two draws of other paths, on either side of the posterior mean, whose noise cancels."""
     block = standardised(joined(source.blocks()), recorded_chart(chart, source, dt))
     noisy, folds = len(restorer.model.diffusion), np.zeros(len(block.values), int)
     record = Record(block, folds, restorer.angles, noisy, restorer.origin)

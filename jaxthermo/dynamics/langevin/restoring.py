@@ -16,7 +16,7 @@ from jaxthermo.dynamics.langevin.restoration import as_source, restoration
 from jaxthermo.likelihood.hidden import search
 from jaxthermo.likelihood.hidden.model import LONGEST_RESPONSE, Parts
 from jaxthermo.likelihood.hidden.record import Record
-from jaxthermo.likelihood.hidden.restorer import Restorer
+from jaxthermo.likelihood.hidden.restorer import Restorer, deviations
 from jaxthermo.likelihood.hidden.search import Found, Known
 from jaxthermo.models.features import Features
 from jaxthermo.pipeline.options import Options, is_model
@@ -145,8 +145,9 @@ def _held(paths: ContinuousPaths, known: Instrument, given: Given) -> Known:
         if (time := getattr(known, name)) is not None:
             if time / paths.unit > most * 1.001:
                 raise InputError(
-                    f"The {name} of {time:g} is {time / paths.unit:.3g} frames, and at most {most:g} "
-                    "can be undone. Give it in the unit of dt, or keep fewer frames (--every)."
+                    f"The {name} of {time:g} is {time / paths.unit:.3g} frames, and at most "
+                    f"{most:g} can be undone. Give it in the unit of dt, or keep fewer frames "
+                    "(--every)."
                 )
             held[name] = np.array(min(time / paths.unit, most))
     if known.noise is not None:
@@ -177,8 +178,8 @@ def _drawn(
     if not found.forces:
         room = _MOST_VALUES // (len(record.folds) * len(record.angles))
         count = int(np.clip(search.substeps(model, None, record), 1, room))
-    restorer = Restorer(model, found.forces, count, None, record.angles, record.origin, course)
-    restorer = restorer._replace(prior=restorer._deviations(record).prior(not in_time, model.noise))
+    prior = deviations(record, course).prior(not in_time, model.noise)
+    restorer = Restorer(model, found.forces, count, prior, record.angles, record.origin, course)
     means, distances = restorer.draw(record, found.alone(), seed)
     source = as_source(record.block, means + distances, paths.stream.chart, paths.stream.source)
     return refined(paths, source, count), restorer

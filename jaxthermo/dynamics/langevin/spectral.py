@@ -1,5 +1,7 @@
 """The irreversibility that a steady record's cross-spectrum shows, which needs no model."""
 
+from itertools import pairwise
+
 import numpy as np
 
 from jaxthermo.data import spectra
@@ -36,7 +38,7 @@ def spectral_rate(paths: ContinuousPaths) -> Estimate[float]:
     groups = np.array_split(waves, min(FOLDS, len(starts)))
     sums = np.zeros((len(groups), len(edges) - 1, dim, dim), complex)
     for fold, group in enumerate(groups):
-        for band, (low, high) in enumerate(zip(edges, edges[1:], strict=False)):
+        for band, (low, high) in enumerate(pairwise(edges)):
             flat = group[:, low:high].reshape(-1, dim)
             sums[fold, band] = flat.T @ flat.conj()
     folds = Folds.of(np.array([len(group) for group in groups]), False)

@@ -17,7 +17,7 @@ _UNIT = 0.02
 
 @dataclass(frozen=True)
 class Family:
-    """The numbers are each rate over its `plain` one, a misreading of all, and one for each edge."""
+    """The numbers are each rate over its `plain` one, a misreading of all, and one by edge."""
 
     plain: Float[np.ndarray, "bin state state"]
 

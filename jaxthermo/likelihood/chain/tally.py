@@ -52,7 +52,7 @@ class Tally(NamedTuple):
 
 
 def of_frames(data: Trajectories, folds: ByRow, bins: ByRow, stride: int = 1) -> Tally:
-    """Each reading with a few before it, `stride` frames apart, which is all that a misread needs."""
+    """Each reading with a few before it, `stride` frames apart: all that a misread needs."""
     size, states = len(data.labels or ()), data.values[:, 0].astype(np.int64)
     depth, count = 4 if size <= 4 else 3, int(bins.max()) + 1
     steps = np.diff(data.frames, prepend=0).clip(max=depth * stride + 1)

@@ -33,7 +33,7 @@ class Tables(NamedTuple):
 
 
 class Forces(NamedTuple):
-    """The kicks multiply `features` of z × `gain`, trusted in a `box` of z, and may follow a `schedule`."""
+    """Kicks multiply `features` of z × `gain`, trusted in a `box`, and may have a `schedule`."""
 
     features: Features
     box: Float[np.ndarray, "2 z"]

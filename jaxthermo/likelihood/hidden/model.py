@@ -79,7 +79,8 @@ def opening(model: Hidden, parts: Parts) -> tuple[Float[np.ndarray, "*batch stat
     size, seen = model.force.shape[-1], model.noise.shape[-1]
     wait = 4 * model.response[..., None, None]
     move, added = (part[..., :-1, :-1] for part in exact_step(shut * wait, noise * wait))
-    frame, _, shock = (part[..., 0, :, :] if part.ndim > move.ndim else part for part in steps(model, parts, 1))  # fmt: skip
+    moves, _, shocks = steps(model, parts, 1)
+    frame, shock = moves[..., 0, :, :], shocks[..., 0, :, :]
     lift = np.vstack([np.eye(size), *[np.eye(seen, size)] * sum(parts)])
     return frame @ move @ lift, frame @ added @ frame.mT + shock
 

@@ -143,7 +143,7 @@ class Record:
 
     def scored(self, prior: Prior, frames: float) -> tuple[Lanes, Int[np.ndarray, " lanes"]]:
         """Stretches that hold about so many frames, and their folds."""
-        total = min(frames, np.count_nonzero(~np.isnan(self.block.values[:, 0])) * self.usual)
+        total = min(frames, float((~np.isnan(self.block.values[:, 0])).sum() * self.usual))
         body = int(np.clip(total / _FEWEST_LANES / self.usual, _BURN_IN, _SCORED)) * self.usual
         cut = stretches(self.block, GAP * self.usual, body, _BURN_IN * self.usual, 0)
         count = int(np.clip(frames / cut.own.sum() * cut.own.shape[1], _FEWEST_LANES / 2, None))

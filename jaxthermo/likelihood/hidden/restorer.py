@@ -44,7 +44,7 @@ class Restorer(NamedTuple):
         exact = model._replace(noise=np.zeros(record.seen), exposure=zero, response=zero)
         if record.seen != len(model.noise):
             return self._replace(model=exact)
-        lanes, folds = self._deviations(record).scored(self.prior, _CHECKED)
+        lanes, folds = deviations(record, self.course).scored(self.prior, _CHECKED)
         check = Filter(lanes, folds, self.prior, self.forces, self.substeps)
         return self._replace(model=max(model, exact, key=lambda own: check.run(own)[1]))
 
@@ -54,7 +54,7 @@ class Restorer(NamedTuple):
         `models` has one for each fold. Stretches overlap and share their random numbers there, so
         that their draws join up.
         """
-        own, count, size = self._deviations(record), self.substeps, len(self.angles)
+        own, count, size = deviations(record, self.course), self.substeps, len(self.angles)
         margin, rows = self._margin() * record.usual, len(record.folds)
         cut = stretches(own.block, GAP * record.usual, _BODY * margin, margin, margin)
         parts, pieces = Parts.of(self.model), count * (2 if self.forces else 1)
@@ -97,14 +97,6 @@ class Restorer(NamedTuple):
         memory = ratio ** (0.25 if len(self.angles) > noisy else 0.5) + model.response
         return int(np.clip(8 * memory, _MARGIN, 8 * _MARGIN))
 
-    def _deviations(self, record: Record) -> Record:
-        if self.course is None:
-            return record
-        course = self.course.take(record.frames, 0, mode="clip")[:, : record.seen]
-        values = record.block.values.copy()
-        values[:, : course.shape[1]] -= course
-        return replace(record, block=Block(values, *record.block[1:]))
-
     def _course(self, record: Record) -> Float[np.ndarray, "rows substep z"]:
         """Between the frames, and with the instrument's smoothing undone."""
         from scipy.interpolate import make_interp_spline
@@ -119,3 +111,13 @@ class Restorer(NamedTuple):
         derivatives = range(len(self.angles) // noisy)
         found = [sum(c * spline(times, n + k) for k, c in enumerate(terms)) for n in derivatives]
         return np.concatenate(found, axis=2).take(record.frames, 0, mode="clip")
+
+
+def deviations(record: Record, course: Float[np.ndarray, "frame seen"] | None) -> Record:
+    """The record less the mean that all tracks share."""
+    if course is None:
+        return record
+    shared = course.take(record.frames, 0, mode="clip")[:, : record.seen]
+    values = record.block.values.copy()
+    values[:, : shared.shape[1]] -= shared
+    return replace(record, block=Block(values, *record.block[1:]))

@@ -65,7 +65,7 @@ class Found:
         return self.family.model(np.r_[self.peak.numbers[None], left_out])
 
     def alone(self) -> Hidden:
-        """With the drift that each fold alone would give, so that no fold's noise reaches another."""
+        """With the drift that each fold alone would give, so that its noise reaches no other."""
         pulls = self._pulls * self.family.among("coupling", "kicks")
         return self.family.model(self.peak.numbers + pulls / self.shares[:, None].clip(1 / 64))
 
