@@ -18,6 +18,7 @@ from jaxthermo.data.counts import Counts
 from jaxthermo.data.events import Events
 from jaxthermo.data.instrument import Instrument
 from jaxthermo.data.limits import require_dense
+from jaxthermo.data.sparse import nearest, regridded, spacing_of
 from jaxthermo.data.trajectories import Trajectories
 from jaxthermo.dynamics.discrete import fields
 from jaxthermo.dynamics.discrete.paths import JumpData
@@ -25,7 +26,7 @@ from jaxthermo.dynamics.jump import Jumps
 from jaxthermo.likelihood.chain.corrector import Corrector
 from jaxthermo.models.linear import Table
 from jaxthermo.models.network import MLP
-from jaxthermo.pipeline.options import Options, TimeFunctions, time_step
+from jaxthermo.pipeline.options import Options, TimeFunctions
 from jaxthermo.pipeline.values import Estimate
 from jaxthermo.results.base import Fit
 
@@ -95,10 +96,12 @@ class JumpFit(Fit):
                 raise InputError(
                     "This fit has no frames; give Trajectories.from_states(states, dt)."
                 )
-            step = time_step(self.dt, data.dt)
+            stride = self._frames_in_one(data.dt, spacing_of(data).stride > 1)
+            step = self.dt or data.dt or 0.0
             frames = np.shape(states)[-1] if hasattr(states, "shape") else data.frames.max() + 1
-            require_dense(len(data.ids), int(frames), len(data.frames))
-            wanted, events = step * np.arange(frames), Events._from_samples(data)
+            require_dense(len(data.ids), int(frames), int(len(data.frames) * stride))
+            wanted = step * nearest(np.arange(frames), stride)
+            events = Events._from_samples(data if stride == 1 else regridded(data, stride))
             events = replace(events, starts=events.starts * step, ends=events.ends * step)
         else:
             wanted, events = self.times, data

@@ -52,6 +52,25 @@ def negative_rate(fit: Result) -> Sentences:
         )
 
 
+@note
+def true_times(fit: Result) -> Sentences:
+    if fit.record.spacing.uneven and fit.paths.substeps > 1:
+        yield "The times are uneven, and were used as they are; dt is their mean step."
+
+
+@warning(
+    "uneven-times",
+    explains=["gaps", "huge-steps", "noise-dominates", "noisy-accelerations", "uncorrected-noise"],
+)
+def uneven_times(fit: Result) -> Sentences:
+    if fit.record.spacing.uneven and fit.paths.substeps == 1:
+        yield (
+            f"The times are uneven, and each point was moved to the nearest multiple of their mean "
+            f"step, {fit.record.unit:.4g}. That is harmless only if little relaxes in such a step, "
+            "and without inertia; sample evenly if you can."
+        )
+
+
 @warning("gaps")
 def gaps(fit: Result) -> Sentences:
     if fit.paths.watched < 0.95 * fit.paths.spanned:
@@ -108,5 +127,5 @@ def too_little_data(samples: float, unknowns: int, what: str) -> Sentences:
         )
 
 
-OF_THE_RATE = (orders_disagree, one_order, zero_rate, negative_rate)
+OF_THE_RATE = (true_times, uneven_times, orders_disagree, one_order, zero_rate, negative_rate)
 OF_THE_PATHS = (theorem_fails, theorem_verdict)

@@ -166,5 +166,6 @@ def hidden_states(fit: JumpResult) -> Sentences:
         yield (
             "No Markov process fits the record: there are hidden states, or the instrument smooths "
             f"short dwells away. Another reading of it gives a rate of "
-            f"{found.rival / fit.paths.unit:.3g} rather than {rate:.3g}; quote the systematic error."
+            f"{found.rival / fit.paths.unit:.3g} rather than {rate:.3g}; quote the systematic "
+            "error too."
         )

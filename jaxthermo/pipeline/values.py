@@ -10,6 +10,7 @@ from jaxtyping import Array, Float, Int, Shaped
 
 from jaxthermo.currents.base import Field
 from jaxthermo.currents.schemes import Scheme
+from jaxthermo.data.sparse import Spacing
 from jaxthermo.models.dictionary import Dictionary
 from jaxthermo.pipeline.options import Options
 from jaxthermo.solvers.averages import Averages
@@ -31,6 +32,7 @@ class Paths:
         adjoin: Whether folds must be stretches of the same few tracks.
         steady: Whether a steady state was asked for, or has to be assumed.
         notes: What was understood of the data; `warnings` are their reader's doubts.
+        spacing: How the frames of the data became these.
         record: The paths from which these were restored, with so many `substeps` to each frame.
     """
 
@@ -48,6 +50,7 @@ class Paths:
     time_unit: str = ""
     notes: tuple[str, ...] = ()
     warnings: tuple[str, ...] = ()
+    spacing: Spacing = field(default_factory=Spacing)
     record: Self | None = None
     substeps: int = 1
 

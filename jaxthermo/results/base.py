@@ -13,6 +13,7 @@ from numpy import ndarray
 from jaxthermo._errors import InputError, ReliabilityWarning
 from jaxthermo.data.instrument import Instrument
 from jaxthermo.pipeline.check import Findings
+from jaxthermo.pipeline.options import time_step
 from jaxthermo.pipeline.values import Estimate, Result
 
 
@@ -72,6 +73,7 @@ class Fit:
             "order": solution.order if result.paths.sampled else None,
             "stationary": len(times) == 1,
             "measurement_error": plan.scheme.corrects_noise,
+            "stride": paths.spacing.stride,
             "substeps": result.paths.substeps,
             "centred": plan.options.centred,
             "propagated": solution.propagated,
@@ -131,6 +133,13 @@ class Fit:
     def model(self) -> Mapping[str, str]:
         """The model of each field."""
         return self.settings["model"]
+
+    def _frames_in_one(self, recorded: float | None, sparse: bool) -> float:
+        """How many frames of other paths, whose dt may be `recorded`, make one of this fit's."""
+        if sparse and self.dt:
+            return self.dt / recorded if recorded else self.settings.get("stride", 1)
+        time_step(self.dt, recorded)
+        return 1
 
     def _check_times(self, first: float | None, last: float | None) -> None:
         """A fit that changes with time needs times, and knows only those of its record."""

@@ -17,6 +17,7 @@ from jaxthermo.data.chart import Chart
 from jaxthermo.data.layout import Layout
 from jaxthermo.data.limits import require_dense
 from jaxthermo.data.sources import Source
+from jaxthermo.data.sparse import Points, is_sparse, nearest, spacing_of
 from jaxthermo.data.survey import survey
 from jaxthermo.dynamics.langevin.account import instrument_of
 from jaxthermo.dynamics.langevin.entropy import running_totals
@@ -28,7 +29,6 @@ from jaxthermo.dynamics.langevin.paths import LangevinResult, periods
 from jaxthermo.dynamics.langevin.restoration import mirrored_draws, recorded_chart
 from jaxthermo.likelihood.hidden.restorer import Restorer
 from jaxthermo.pipeline.check import Findings
-from jaxthermo.pipeline.options import time_step
 from jaxthermo.results.base import Fit
 from jaxthermo.solvers.fields import Fields, evaluate
 from jaxthermo.solvers.stream import Stream
@@ -195,16 +195,25 @@ class LangevinFit(Fit):
                 f"These paths have {source.dim} coordinates, but the fit has {dim}; "
                 "x is read as (paths, frames, dim) or (frames, dim)."
             )
-        dt = time_step(self.dt, source.about.dt if source.about else None)
-        found = survey(source)
+        found, dt = survey(source), self.dt
+        assert dt is not None
         frames = source.frames or int(found.lasts.max()) + 1
-        tracks = source.paths or len(found.counts)
+        tracks, points = source.paths or len(found.counts), int(found.counts.sum())
+        sparse = is_sparse(found.steps, points - int(np.count_nonzero(found.counts)))
+        stride = self._frames_in_one(source.about.dt if source.about else None, sparse)
+        rows = self._restorer.substeps if self._restorer else 1
+        require_dense(tracks, frames, int(points * stride))
+        if sparse and stride != 1:
+            own = Points.of(source)
+            rows = rows if spacing_of(own.data).uneven and not self.settings.get("mended") else 1
+            source = own.every(stride / rows)
+        else:
+            rows = 1
         if rules := self.settings.get("mended"):
             period = periods(self.settings["period"], dim)
             source = mend_alike(source, period, Rules.of(rules), dynamics.inertial)
-        require_dense(tracks, frames, int(found.counts.sum()))
         first = found.firsts[found.counts > 0].min()
-        self._check_times(first * dt, found.lasts.max() * dt)
+        self._check_times(first * dt / stride, found.lasts.max() * dt / stride)
         opening = next(source.blocks()).values
         self._check_range(opening[:: len(opening) // 20_000 + 1, :dim].astype(float), 0.01)
         chart, count, sources = self._chart, 1, [source]
@@ -212,12 +221,14 @@ class LangevinFit(Fit):
             count, dynamics = self._restorer.substeps, dynamics.of_states()
         seen = recorded_chart(chart, source, dt)
         if self._interference and len(self._interference.knots) in (0, len(seen.columns)):
-            sources = [self._interference.removed(source, seen)]
+            sources = [self._interference.per_row(rows).removed(source, seen)]
         if self._restorer:
-            sources = mirrored_draws(self._restorer, sources[0], chart, dt)
-        nothing, points = np.empty(0), int(found.counts.sum()) * count
+            sources = mirrored_draws(self._restorer, sources[0], chart, dt, rows)
+        nothing = np.empty(0)
         layout = Layout(self._edges, self._by_frame, np.zeros(tracks, np.int8), nothing, nothing)
-        size, step = (tracks, frames * count, opening.dtype), dynamics.step_entropy
-        streams = (Stream(own, chart, layout, points, dynamics.states) for own in sources)
-        totals = [running_totals(own, self._learned, step, *size)[:, ::count] for own in streams]
+        nodes = nearest(np.arange(frames), stride / rows) * (count // rows)
+        size, step = (tracks, int(nodes[-1]) + count, opening.dtype), dynamics.step_entropy
+        streams = (Stream(own, chart, layout, points * count, dynamics.states) for own in sources)
+        wanted = slice(None, None, count) if stride == 1 else nodes
+        totals = [running_totals(own, self._learned, step, *size)[:, wanted] for own in streams]
         return (totals[0] + totals[1]) / 2 if self._restorer else totals[0]

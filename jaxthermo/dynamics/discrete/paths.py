@@ -12,6 +12,7 @@ from jaxthermo._errors import InputError
 from jaxthermo.data.counts import Counts
 from jaxthermo.data.events import Events
 from jaxthermo.data.layout import has_ensemble, row_folds
+from jaxthermo.data.sparse import Spacing, regridded, spacing_of
 from jaxthermo.data.trajectories import Trajectories
 from jaxthermo.dynamics.discrete import counts
 from jaxthermo.dynamics.discrete.counts import EVENT_BINS, ByRow
@@ -70,8 +71,12 @@ def prepare(data: JumpData, options: Options) -> JumpPaths:
         raise InputError("Exact times need no stencil; leave order and measurement_error unset.")
     if isinstance(data, Counts):
         return _counted(data, options)
+    spacing = Spacing()
     if isinstance(data, Trajectories):
-        unit, origin = time_step(options.dt, data.dt), float(data.frames.min())
+        spacing = spacing_of(data)
+        unit = time_step(options.dt, data.dt) * spacing.stride
+        data = regridded(data, spacing.stride) if spacing.stride > 1 else data
+        origin = float(data.frames.min())
         events = Events._from_samples(replace(data, frames=data.frames - data.frames.min()))
     else:
         events, unit, origin = _in_bins(data)
@@ -98,7 +103,8 @@ def prepare(data: JumpData, options: Options) -> JumpPaths:
         adjoin=not has_ensemble(sizes),
         steady=steady,
         time_unit=data.time_unit,
-        notes=(*data.notes, *reasons),
+        notes=(*data.notes, *spacing.notes, *reasons),
+        spacing=spacing,
         warnings=data.warnings,
         graph=Graph.of(states[rows], states[rows + 1], len(events.labels)),
         labels=events.labels,

@@ -11,6 +11,7 @@ from jaxthermo.likelihood.hidden import guess, search
 from jaxthermo.likelihood.hidden.filter import Forces
 from jaxthermo.likelihood.hidden.model import Hidden
 from jaxthermo.likelihood.hidden.record import GAP, Record
+from jaxthermo.likelihood.hidden.restorer import deviations
 from jaxthermo.likelihood.hidden.search import Found, Known
 from jaxthermo.likelihood.motion import polynomials, values
 from jaxthermo.models.dictionary import build, default_models
@@ -53,7 +54,8 @@ def about_the_mean(record: Record) -> tuple[Record, Course]:
     course = mean.take(
         np.arange(record.frames.max() + 1) + frames[0] - record.frames[0], 0, mode="clip"
     )
-    return replace(record, block=record.block._replace(values=apart)), course
+    finer = record.finer and deviations(record.finer, course)
+    return replace(record, block=record.block._replace(values=apart), finer=finer), course
 
 
 def shape_of(apart: Record) -> tuple[bool, bool]:
@@ -83,7 +85,7 @@ def steady_model(record: Record, known: Known, seed: int) -> Found | None:
     forces, z = _forces(record, features), np.where(record.angles, z % (2 * np.pi), z)
     phi, noisy = values(features, z), record.noisy
     kicks = np.linalg.lstsq(phi, changes[:, -noisy:], rcond=1e-8)[0]
-    left = np.atleast_2d(np.cov((changes[:, -noisy:] - phi @ kicks).T)) * record.usual / 2
+    left = np.atleast_2d(np.cov((changes[:, -noisy:] - phi @ kicks).T)) / 2
     starts = [_kicked(plain._replace(diffusion=left), kicks)]
     if found:
         model = found.model
@@ -138,23 +140,15 @@ def _curved_part(record: Record, seed: int) -> tuple[Features, np.ndarray] | Non
 
     Whatever the instrument does, it leaves the record of a linear system Gaussian.
     """
-    usual, noisy, frames = record.usual, record.noisy, bridged(record.block.values)
+    noisy, frames = record.noisy, bridged(record.block.values)
     from_positions = record.seen < len(record.angles)
     length = _EARLIER_STEPS + 2 + from_positions
-    rows = windows(
-        pieces(record.block, 0 if record.window_frames else GAP * usual),
-        (length - 1) * usual + 1,
-        usual,
-    )
+    rows = windows(pieces(record.block, 0 if record.window_frames else GAP), length, 1)
     if len(rows) < 200:
         return None
-    z = frames[rows[:: len(rows) // _POINTS + 1] + usual * np.arange(length)[:, None]]
-    z = (
-        np.concatenate([(z[1:] + z[:-1]) / 2, np.diff(z, axis=0) / usual], 2)
-        if from_positions
-        else z
-    )
-    *earlier, steps = np.diff(z[..., -noisy:], axis=0) / usual
+    z = frames[rows[:: len(rows) // _POINTS + 1] + np.arange(length)[:, None]]
+    z = np.concatenate([(z[1:] + z[:-1]) / 2, np.diff(z, axis=0)], 2) if from_positions else z
+    *earlier, steps = np.diff(z[..., -noisy:], axis=0)
     states = np.where(record.angles, z[-2] % (2 * np.pi), z[-2]).astype(np.float32)
     frequencies, nothing = record.angles.astype(float), np.zeros(len(record.angles))
     sample = Sample(states[:: len(states) // 20_000 + 1], frequencies, nothing, nothing + 1)

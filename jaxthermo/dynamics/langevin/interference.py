@@ -54,6 +54,11 @@ class Interference(NamedTuple):
             drift = wander.wander(_own(left) if self.shared else left, np.array(self.knots))
         return hum, drift
 
+    def per_row(self, rows: int) -> "Interference":
+        """With time in these parts of a frame."""
+        found = tuple(Line(frequency / rows, spacing * rows) for frequency, spacing in self.lines)
+        return self._replace(lines=found, knots=tuple(rows * apart for apart in self.knots))
+
     def removed(self, source: Source, chart: Chart) -> Source:
         """Cleaned anew whenever it is read."""
 

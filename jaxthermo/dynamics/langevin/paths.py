@@ -13,6 +13,7 @@ from jaxthermo.data.borders import passes_through
 from jaxthermo.data.chart import Chart, Rows
 from jaxthermo.data.layout import WINDOW, has_ensemble, lay_out
 from jaxthermo.data.sources import Source
+from jaxthermo.data.sparse import ROWS, Points, Spacing, is_sparse, spacing_of
 from jaxthermo.data.survey import Survey
 from jaxthermo.data.trajectories import coordinate_names
 from jaxthermo.dynamics.langevin.mending import Flaws, excerpt_of, mend
@@ -42,6 +43,7 @@ class ContinuousPaths(Paths):
         passing: Whether tracks cross a field of view, though they seem to share a clock.
         sample: What a model needs to know of the states.
         dim: Number of coordinates that move.
+        timed: If times are uneven, the same points on a grid of several rows to the frame.
         removed: The instrument's lines and drift, which these paths no longer hold.
         restoration: The model from which these paths were drawn, if they were.
         exact: Whether the frames are known to be free of measurement error.
@@ -58,6 +60,7 @@ class ContinuousPaths(Paths):
     dim: int
     coordinates: tuple[str, ...]
     length_unit: str
+    timed: Source | None = None
     removed: "Removed | None" = None
     restoration: "Restoration | None" = None
     exact: bool = False
@@ -105,6 +108,13 @@ def prepare(
     dt = time_step(options.dt, about.dt if about else None)
     period = periods(options.period, source.dim)
     excerpt = excerpt_of(source, period, options.seed)
+    spacing, timed, counts = Spacing(), None, excerpt.survey.counts
+    if is_sparse(excerpt.survey.steps, int(counts.sum() - np.count_nonzero(counts))):
+        own = Points.of(source)
+        spacing = spacing_of(own.data)
+        source, dt = own.every(spacing.stride), dt * spacing.stride
+        timed = own.every(spacing.stride / ROWS) if spacing.uneven else None
+        excerpt = excerpt_of(source, period, options.seed)
     source, excerpt, flaws = mend(source, excerpt, inertial, options.mend is not False)
     found, recorded = excerpt.survey, excerpt.rows
     if found.steps < 8 * source.dim:
@@ -144,7 +154,7 @@ def prepare(
         adjoin=not has_ensemble(found.counts),
         steady=steady,
         time_unit=about.time_unit if about else "",
-        notes=(*(about.notes if about else ()), *reasons),
+        notes=(*(about.notes if about else ()), *spacing.notes, *reasons),
         warnings=about.warnings if about else (),
         stream=Stream(source, chart, layout, points, states),
         survey=found,
@@ -153,6 +163,8 @@ def prepare(
         sample=sample,
         residuals=residuals(windows, sample, len(moving), steady),
         flaws=flaws,
+        spacing=spacing,
+        timed=None if flaws.rules.plain() else timed,
         passing=passing,
         dim=len(moving),
         coordinates=(about.coordinates if about else ()) or coordinate_names(source.dim),
@@ -171,18 +183,8 @@ def refined(paths: ContinuousPaths, source: Source, count: int) -> ContinuousPat
     chart, layout, unit = paths.stream.chart, paths.stream.layout, paths.unit / count
     if paths.inertial:
         chart = chart.positions().with_velocities(source.dim, unit)
-    edges = np.array([layout.edges[0] * count, (layout.edges[-1] - 1) * count + 1])
-    layout = replace(layout, edges=edges, cuts=layout.cuts * count, places=layout.places * count)
-    fine = replace(
-        paths,
-        unit=unit,
-        origin=paths.origin * count,
-        firsts=paths.firsts * count,
-        lasts=paths.lasts * count,
-        record=paths,
-        substeps=count,
-        exact=True,
-    )
+    layout = replace(layout, cuts=layout.cuts * count, places=layout.places * count)
+    fine = replace(paths, unit=unit, record=paths, substeps=count, timed=None, exact=True)
     return _resampled(fine, Stream(source, chart, layout, 0, FrameStates()))
 
 
@@ -191,12 +193,19 @@ def _resampled(paths: ContinuousPaths, stream: Stream) -> ContinuousPaths:
     period[paths.moving] = chart.period[: paths.dim]
     excerpt = excerpt_of(stream.source, period)
     points, states = int(excerpt.survey.counts.sum()), stream.states.of_rows(chart, excerpt.rows)
-    windows = Windows(states, excerpt.starts - int(paths.origin), excerpt.tracks)
+    seen = excerpt.survey.counts > 0
+    firsts, lasts = excerpt.survey.firsts[seen], excerpt.survey.lasts[seen]
+    origin = int(firsts.min())
+    layout = replace(stream.layout, edges=np.array([origin, lasts.max() + 1]))
+    windows = Windows(states, excerpt.starts - origin, excerpt.tracks)
     return replace(
         paths,
+        origin=origin,
+        firsts=firsts - origin,
+        lasts=lasts - origin,
         watched=excerpt.survey.steps,
         points=points,
-        stream=replace(stream, points=points),
+        stream=replace(stream, layout=layout, points=points),
         survey=excerpt.survey,
         recorded=excerpt.rows,
         windows=windows,

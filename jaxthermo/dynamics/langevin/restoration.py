@@ -82,7 +82,7 @@ def restoration(
         for chance, rival in found.rivals:
             change = (closure.steady(rival) ** 2 - amplitudes[0] ** 2).sum() / count
             doubt += chance * np.nan_to_num(change) ** 2
-    elif gaussian and fine.inertial and not (found.forces or fine.adjoin):
+    elif gaussian and fine.inertial and not (found.forces or fine.adjoin or record.finer):
         states = standardised(joined(fine.stream.source.blocks()), fine.stream.chart).values
         per_frame = np.repeat([1, count], noisy)
         amplitudes = closure.in_time(models, record, states[::count] * per_frame)
@@ -91,7 +91,7 @@ def restoration(
     record = deviations(record, restorer.course)
     check = search.sampled(record, found, not in_time, _CHECKED)
     innovations = check.run(found.model)[0]
-    white = whiteness(innovations[:: record.usual])
+    white = whiteness(_packed(innovations, check.rows))
     misfit = _on_half_the_frames(found, check) if white.fails else 0.0
     if white.fails and white.frequency < _SLOW:
         misfit = max(misfit, abs(white.miss) / (1 + abs(white.miss)))
@@ -102,6 +102,14 @@ def restoration(
     return Restoration(
         restorer, constants, amplitudes, doubt**0.5, pace, check.lanes, innovations, white, misfit
     )
+
+
+def _packed(innovations: np.ndarray, rows: int) -> np.ndarray:
+    """Without the empty rows between uneven times."""
+    if rows == 1:
+        return innovations
+    order = np.argsort(np.isnan(innovations), axis=0, kind="stable")
+    return np.take_along_axis(innovations, order, 0)[: len(order) // rows]
 
 
 def _on_half_the_frames(found: Found, check: Filter) -> float:
@@ -117,11 +125,13 @@ def _on_half_the_frames(found: Found, check: Filter) -> float:
     return float(np.abs(ratios - 1).max())
 
 
-def mirrored_draws(restorer: Restorer, source: Source, chart: Chart, dt: float) -> list[Source]:
+def mirrored_draws(
+    restorer: Restorer, source: Source, chart: Chart, dt: float, rows: int
+) -> list[Source]:
     """Two draws of other paths, on either side of the posterior mean, whose noise cancels."""
     block = standardised(joined(source.blocks()), recorded_chart(chart, source, dt))
     noisy, folds = len(restorer.model.diffusion), np.zeros(len(block.values), int)
-    record = Record(block, folds, restorer.angles, noisy, restorer.origin)
+    record = Record(block, folds, restorer.angles, noisy, restorer.origin, rows)
     means, distances = restorer.suited(record).draw(record, None, 0)
     by_frame = _per_frame(chart, source.dim, dt)
     return [as_source(block, means + sign * distances, by_frame, source) for sign in (1, -1)]

@@ -7,6 +7,8 @@ import numpy as np
 
 from jaxthermo._errors import InputError
 from jaxthermo.data.instrument import Instrument
+from jaxthermo.data.sources import Source
+from jaxthermo.data.sparse import ROWS
 from jaxthermo.data.stretches import joined, places, standardised
 from jaxthermo.dynamics.langevin import hidden
 from jaxthermo.dynamics.langevin.drift import learn_drift
@@ -38,12 +40,13 @@ def cleaned(paths: ContinuousPaths, options: Options) -> ContinuousPaths:
         return paths
     known._require_only(("exposure", "noise", "response", "lines", "drift"), "continuous paths")
     removed = find_interference(paths, known, options.stationary is False)
-    source = removed.interference.removed(paths.stream.source, paths.seen_chart)
-    if source is not paths.stream.source:
+    interference, chart = removed.interference, paths.seen_chart
+    if interference.lines or interference.knots:
+        source = interference.removed(paths.stream.source, chart)
         if paths.points * source.dim < _MOST_VALUES:
-            blocks = list(source.blocks())
-            source = replace(source, blocks=blocks.__iter__)
-        paths = reread(paths, source)
+            source = replace(source, blocks=list(source.blocks()).__iter__)
+        timed = paths.timed and interference.per_row(ROWS).removed(paths.timed, chart)
+        paths = replace(reread(paths, source), timed=timed)
     return replace(paths, removed=removed)
 
 
@@ -79,7 +82,7 @@ def restored(
         found = again
         fine, restorer = _drawn(paths, record, found, None, in_time, options.seed)
     model = found.model
-    flawed = model.noise.any() or any(Parts.of(model))
+    flawed = model.noise.any() or any(Parts.of(model)) or record.finer
     if not (flawed or _is_coarse(paths, search.pace(model, found.forces, record), in_time)):
         return replace(paths, exact=True)
     about = restoration(found, restorer, fine, record, in_time, gaussian)
@@ -90,10 +93,14 @@ def restored(
 
 
 def record_of(paths: ContinuousPaths, most: float = np.inf) -> Record:
-    block = standardised(joined(paths.stream.source.blocks(), most), paths.seen_chart)
-    run, frames = places(block)
-    folds = paths.stream.layout.folds(block.tracks[run], frames)
-    return Record(block, folds, paths.sample.frequencies > 0, paths.dim, int(paths.origin))
+    def on_grid(source: Source, rows: int, finer: Record | None) -> Record:
+        block = standardised(joined(source.blocks(), most), paths.seen_chart)
+        run, frames = places(block)
+        folds = paths.stream.layout.folds(block.tracks[run], frames // rows)
+        angles = paths.sample.frequencies > 0
+        return Record(block, folds, angles, paths.dim, int(paths.origin), rows, finer)
+
+    return on_grid(paths.stream.source, 1, on_grid(paths.timed, ROWS, None) if paths.timed else None)
 
 
 def _is_spoilt(paths: ContinuousPaths) -> bool:
@@ -114,7 +121,7 @@ def _is_needed(paths: ContinuousPaths, options: Options) -> bool:
     """Whether the frames are flawed or coarse. A given order asks for the stencils alone."""
     if options.order or _is_spoilt(paths) or (is_model(options.diffusion) and not paths.inertial):
         return False
-    if paths.residuals.shows_flaws(paths.stream.states.kick_correlation):
+    if paths.timed or paths.residuals.shows_flaws(paths.stream.states.kick_correlation):
         return True
     if not _is_coarse(paths, paths.residuals.pace, False):
         return False
@@ -133,7 +140,7 @@ def _is_coarse(paths: ContinuousPaths, pace: float, in_time: bool) -> bool:
 def _obstacle(paths: ContinuousPaths) -> str:
     if len(paths.seen_chart.columns) > _MOST_COLUMNS:
         return f"that takes at most {_MOST_COLUMNS} recorded coordinates"
-    if paths.spanned * len(paths.sample.centre) > _MOST_VALUES / 2:
+    if paths.spanned * (ROWS if paths.timed else 1) * len(paths.sample.centre) > _MOST_VALUES / 2:
         return f"that takes at most {_MOST_VALUES // 2:,} values; fit the record in parts"
     return ""
 
@@ -150,6 +157,9 @@ def _held(paths: ContinuousPaths, known: Instrument, given: Given) -> Known:
                     "(--every)."
                 )
             held[name] = np.array(min(time / paths.unit, most))
+    if paths.timed:
+        # An exposure would span many rows. A response has much the same effect, and stands in.
+        held["exposure"] = np.zeros(())
     if known.noise is not None:
         if np.shape(known.noise) not in ((), (1,), (len(paths.coordinates),)):
             raise InputError(f"noise must be one number, or {len(paths.coordinates)} of them.")
@@ -178,10 +188,13 @@ def _drawn(
     if not found.forces:
         room = _MOST_VALUES // (len(record.folds) * len(record.angles))
         count = int(np.clip(search.substeps(model, None, record), 1, room))
+    count = -(-count // record.timed.rows) * record.timed.rows
     prior = deviations(record, course).prior(not in_time, model.noise)
     restorer = Restorer(model, found.forces, count, prior, record.angles, record.origin, course)
     means, distances = restorer.draw(record, found.alone(), seed)
-    source = as_source(record.block, means + distances, paths.stream.chart, paths.stream.source)
+    source = as_source(
+        record.timed.block, means + distances, paths.stream.chart, paths.stream.source
+    )
     return refined(paths, source, count), restorer
 
 

@@ -41,6 +41,12 @@ class Forces(NamedTuple):
     schedule: Float[np.ndarray, "step features noisy"] | None = None
     span: float = 1.0
 
+    def per_row(self, rows: int) -> "Forces":
+        """With time in these parts of a frame."""
+        if self.schedule is None or rows == 1:
+            return self
+        return self._replace(schedule=self.schedule / rows, span=self.span * rows)
+
     def scheduled(self, times: ByLane) -> Float[np.ndarray, "lanes features noisy"]:
         """The schedule's steps fill the `span` of frames."""
         assert self.schedule is not None
@@ -94,7 +100,7 @@ def tables(model: Hidden, parts: Parts, pieces: int, prior: Float[np.ndarray, "z
     """`prior` is the covariance of z at a first frame."""
     size, noisy = len(prior), model.diffusion.shape[-1]
     # So briefly the forces hardly matter, and without them the map of z can always be undone.
-    coasting = 0 * model.coupling + np.eye(size, k=noisy)
+    coasting = model.coupling * (np.arange(size) < size - noisy)[:, None]
     lift, rest = opening(model._replace(coupling=coasting), parts)
     lift = lift @ np.linalg.inv(lift[..., :size, :])
     apart = np.eye(rest.shape[-1]) - lift @ np.eye(size, rest.shape[-1])

@@ -26,11 +26,11 @@ def plain_family(record: Record) -> Family:
     kicks = changes - changes.mean(axis=0) - centred / spread @ slopes
     coupling = np.eye(z.shape[1], k=noisy)
     coupling[-noisy:] = (slopes.T / spread)[-noisy:]
-    covariance = np.atleast_2d(np.cov(kicks.T)) * record.usual
+    covariance = np.atleast_2d(np.cov(kicks.T))
     diffusion = covariance[-noisy:, -noisy:] / 2 + 1e-9 * np.diag(np.diag(covariance)[-noisy:])
-    roughness = np.diag(covariance) * record.usual / 2
+    roughness = np.diag(covariance) / 2
     if record.seen < z.shape[1]:
-        roughness = roughness[-noisy:] * record.usual**2 / 3
+        roughness = roughness[-noisy:] / 3
     none = np.zeros(()), np.zeros(()), np.zeros((0, noisy))
     centre = Hidden(coupling, 0 * mean, diffusion, 0 * roughness, *none)
     return Family(centre, spread, roughness, mean * ~record.angles, changes.mean(axis=0))

@@ -35,6 +35,14 @@ class Hidden(NamedTuple):
     response: Float[np.ndarray, "*batch"]
     kicks: Float[np.ndarray, "*batch features noisy"]
 
+    def per_row(self, rows: int) -> "Hidden":
+        """With time in these parts of a frame, and z as it was."""
+        rates = {
+            name: getattr(self, name) / rows for name in ("coupling", "force", "diffusion", "kicks")
+        }
+        exposure = np.minimum(self.exposure * rows, 1)
+        return self._replace(**rates, exposure=exposure, response=self.response * rows)
+
 
 class Parts(NamedTuple):
     """Whether the state has a place for the detector's output, and for its mean."""

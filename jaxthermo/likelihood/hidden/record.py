@@ -22,7 +22,7 @@ from jaxthermo.data.stretches import (
 from jaxthermo.likelihood.hidden.filter import Lanes
 from jaxthermo.likelihood.hidden.windows import WindowSums
 
-# Longer gaps part a track, in units of the usual time between frames.
+# Gaps of more frames than this part a track.
 GAP = 6
 _WINDOW_FRAMES, _WINDOW_VALUES, _SHORTEST_WINDOW = 32, 128, 5
 _BURN_IN, _SCORED, _FEWEST_LANES = 8, 56, 400
@@ -56,7 +56,8 @@ class Record:
         angles: Which coordinates of z have a period, of 2π.
         noisy: How many of them, at the end, get kicks.
         origin: The frame at which a schedule begins.
-        usual: The usual number of rows from one frame that was seen to the next.
+        rows: To each frame.
+        finer: If times are uneven, the same points with several rows to the frame.
     """
 
     block: Block
@@ -64,7 +65,13 @@ class Record:
     angles: Bool[np.ndarray, " z"]
     noisy: int
     origin: int
-    usual: int = 1
+    rows: int = 1
+    finer: "Record | None" = None
+
+    @property
+    def timed(self) -> "Record":
+        """What the filter reads."""
+        return self.finer or self
 
     @property
     def inertial(self) -> bool:
@@ -76,7 +83,8 @@ class Record:
 
     @cached_property
     def frames(self) -> Int[np.ndarray, " rows"]:
-        return places(self.block)[1] - self.origin
+        """In rows."""
+        return places(self.block)[1] - self.origin * self.rows
 
     @cached_property
     def window_frames(self) -> int:
@@ -84,13 +92,13 @@ class Record:
         wanted = min(_WINDOW_FRAMES * (1 + self.inertial), max(_WINDOW_VALUES // self.seen, 10))
         ends = pieces(self.block, 0)
         length, gappy = covering(ends, wanted, 0.7), covering(pieces(self.block, GAP), wanted, 0.7)
-        return length if length >= max(_SHORTEST_WINDOW, gappy / 2) else 0
+        return length if length >= max(_SHORTEST_WINDOW, gappy / 2) and not self.finer else 0
 
     def window_sums(self) -> WindowSums | None:
         """Where gaps leave too few whole windows they are bridged, which will do for a start."""
-        ends = pieces(self.block, 0 if self.window_frames else GAP * self.usual)
-        length = self.window_frames or covering(ends, 16 * self.usual, 0.7) // self.usual
-        starts = windows(ends, (length - 1) * self.usual + 1, max(length // 4, 1) * self.usual)
+        ends = pieces(self.block, 0 if self.window_frames else GAP)
+        length = self.window_frames or covering(ends, 16, 0.7)
+        starts = windows(ends, length, max(length // 4, 1))
         if length < _SHORTEST_WINDOW or len(starts) < 8 * len(self.angles):
             return None
         values, size = bridged(self.block.values), length * self.seen
@@ -98,7 +106,7 @@ class Record:
         folds, centre = self.folds[starts], None
         for fold in np.unique(folds):
             for some in np.array_split(starts[folds == fold], (folds == fold).sum() // 8192 + 1):
-                cut = self._wrapped(values[some + self.usual * np.arange(length)[:, None]].mT)
+                cut = self._wrapped(values[some + np.arange(length)[:, None]].mT)
                 cut = cut.reshape(size, -1)
                 centre = cut.mean(axis=1) if centre is None else centre
                 cut -= centre[:, None]
@@ -107,21 +115,19 @@ class Record:
         counts, mean = np.bincount(folds, minlength=FOLDS), totals.sum(axis=0) / len(starts)
         cross = (totals - counts[:, None] * mean / 2)[:, :, None] * mean
         sizes = ends[1] - ends[0] + 1
-        once = min(sizes[sizes >= length].sum() / self.usual / (length * len(starts)), 1)
+        once = min(sizes[sizes >= length].sum() / (length * len(starts)), 1)
         return WindowSums(once * (products - cross - cross.mT), once * counts, length)
 
     def states(self, most: int = 50_000) -> tuple[Int[np.ndarray, " _"], np.ndarray, np.ndarray]:
-        """Rows spread over the record, rough values of z there, and their changes in a row."""
-        span = (2 if self.seen < len(self.angles) else 1) * self.usual
-        rows = windows(pieces(self.block, GAP * self.usual), span + 1, 1)
+        """Rows spread over the record, rough values of z there, and their changes in a frame."""
+        span = 2 if self.seen < len(self.angles) else 1
+        rows = windows(pieces(self.block, GAP), span + 1, 1)
         rows = rows[:: len(rows) // most + 1]
         values = bridged(self.block.values)
-        now, later, last = (values[rows + n] for n in (0, self.usual, span))
+        now, later, last = (values[rows + n] for n in (0, 1, span))
         if self.seen < len(self.angles):
-            now, later = (
-                np.c_[(a + b) / 2, (b - a) / self.usual] for a, b in ((now, later), (later, last))
-            )
-        return rows, now, (later - now) / self.usual
+            now, later = (np.c_[(a + b) / 2, b - a] for a, b in ((now, later), (later, last)))
+        return rows, now, later - now
 
     def prior(self, steady: bool, noise: Float[np.ndarray, " seen"]) -> Prior:
         """From all frames, or from the first of a transient; less what the noise adds."""
@@ -129,8 +135,8 @@ class Record:
         early = self.frames[rows] <= self.frames[rows].min()
         z = z if steady or early.sum() < 4 * z.shape[1] else z[early]
         covariance = np.atleast_2d(np.cov(z.T))
-        blurred = noise if len(noise) == z.shape[1] else np.r_[noise / 2, 2 * noise / self.usual**2]
-        reach = np.sqrt(_WIDEST_PRIOR * (changes**2).mean(axis=0)) * self.usual
+        blurred = noise if len(noise) == z.shape[1] else np.r_[noise / 2, 2 * noise]
+        reach = np.sqrt(_WIDEST_PRIOR * (changes**2).mean(axis=0))
         floor = (0.01 * np.diag(covariance) + 1e-6 * reach**2) ** 0.5
         levels, axes = np.linalg.eigh((covariance - np.diag(blurred)) / np.outer(floor, floor))
         covariance = axes * levels.clip(1) @ axes.T * np.outer(floor, floor)
@@ -143,10 +149,12 @@ class Record:
 
     def scored(self, prior: Prior, frames: float) -> tuple[Lanes, Int[np.ndarray, " lanes"]]:
         """Stretches that hold about so many frames, and their folds."""
-        total = min(frames, float((~np.isnan(self.block.values[:, 0])).sum() * self.usual))
-        body = int(np.clip(total / _FEWEST_LANES / self.usual, _BURN_IN, _SCORED)) * self.usual
-        cut = stretches(self.block, GAP * self.usual, body, _BURN_IN * self.usual, 0)
-        count = int(np.clip(frames / cut.own.sum() * cut.own.shape[1], _FEWEST_LANES / 2, None))
+        total = min(frames, float((~np.isnan(self.block.values[:, 0])).sum()))
+        body = int(np.clip(total / _FEWEST_LANES, _BURN_IN, _SCORED))
+        cut = stretches(self.block, *(self.rows * n for n in (GAP, body, _BURN_IN, 0)))
+        count = int(
+            np.clip(frames * self.rows / cut.own.sum() * cut.own.shape[1], _FEWEST_LANES / 2, None)
+        )
         cut = cut.take(np.unique(np.linspace(0, cut.own.shape[1] - 1, count).astype(int)))
         lanes = self.lanes(cut, prior)[0]
         # The first frames tell of the prior rather than of the model.

@@ -7,7 +7,6 @@ import numpy as np
 from jaxtyping import Bool, Float
 
 from jaxthermo._progress import progress
-from jaxthermo.data.sources import Block
 from jaxthermo.data.stretches import stretches
 from jaxthermo.likelihood.hidden.backward import restored
 from jaxthermo.likelihood.hidden.filter import Forces, filtered, tables
@@ -44,8 +43,8 @@ class Restorer(NamedTuple):
         exact = model._replace(noise=np.zeros(record.seen), exposure=zero, response=zero)
         if record.seen != len(model.noise):
             return self._replace(model=exact)
-        lanes, folds = deviations(record, self.course).scored(self.prior, _CHECKED)
-        check = Filter(lanes, folds, self.prior, self.forces, self.substeps)
+        own = deviations(record, self.course)
+        check = Filter.over(own, self.prior, self.forces, self.substeps, _CHECKED)
         return self._replace(model=max(model, exact, key=lambda own: check.run(own)[1]))
 
     def draw(self, record: Record, models: Hidden | None, seed: int) -> tuple[Nodes, Nodes]:
@@ -54,9 +53,10 @@ class Restorer(NamedTuple):
         `models` has one for each fold. Stretches overlap and share their random numbers there, so
         that their draws join up.
         """
-        own, count, size = deviations(record, self.course), self.substeps, len(self.angles)
-        margin, rows = self._margin() * record.usual, len(record.folds)
-        cut = stretches(own.block, GAP * record.usual, _BODY * margin, margin, margin)
+        own, size = deviations(record.timed, self.course), len(self.angles)
+        count, forces = self.substeps // own.rows, self.forces and self.forces.per_row(own.rows)
+        margin, rows = self._margin() * own.rows, len(own.folds)
+        cut = stretches(own.block, GAP * own.rows, _BODY * margin, margin, margin)
         parts, pieces = Parts.of(self.model), count * (2 if self.forces else 1)
         means, distances = np.full((rows, count, size), np.nan), np.zeros((rows, count, size))
         # A frame with no neighbour keeps its place, so that no track is lost.
@@ -67,7 +67,7 @@ class Restorer(NamedTuple):
             for fold in np.unique(folds):
                 model = self.model if models is None else Hidden(*(part[fold] for part in models))
                 steps, lanes_of_fold = (
-                    tables(model, parts, pieces, self.prior.narrowed),
+                    tables(model.per_row(own.rows), parts, pieces, self.prior.narrowed),
                     cut.take(folds == fold),
                 )
                 for some in batches(
@@ -75,7 +75,7 @@ class Restorer(NamedTuple):
                 ):
                     part = lanes_of_fold.take(some)
                     lanes, turns = own.lanes(part, self.prior)
-                    tape = list(filtered(steps, self.forces, lanes))
+                    tape = list(filtered(steps, forces, lanes))
                     found = restored(
                         steps, tape, lanes, np.moveaxis(normals[part.rows], 1, -1).astype(float)
                     )
@@ -87,7 +87,7 @@ class Restorer(NamedTuple):
                     means[part.rows[:-1][ends], 1:] = np.nan
                     advance(part.own.shape[1])
         if self.course is not None:
-            means += self._course(record)
+            means += self._course(own)
         return means.reshape(-1, size), distances.reshape(-1, size)
 
     def _margin(self) -> int:
@@ -104,20 +104,22 @@ class Restorer(NamedTuple):
         assert self.course is not None
         count, noisy, model = len(self.course), len(self.model.diffusion), self.model
         spline = make_interp_spline(np.arange(count), self.course[:, :noisy], min(5, count - 1))
-        times = (np.arange(count)[:, None] + np.arange(self.substeps) / self.substeps).clip(
-            max=count - 1
-        )
+        each, nodes = self.substeps // record.rows, (count - 1) * self.substeps + 1
+        times = np.arange(nodes) / self.substeps
         terms = 1, model.response, -(model.exposure**2) / 24
         derivatives = range(len(self.angles) // noisy)
         found = [sum(c * spline(times, n + k) for k, c in enumerate(terms)) for n in derivatives]
-        return np.concatenate(found, axis=2).take(record.frames, 0, mode="clip")
+        return np.hstack(found).take(
+            record.frames[:, None] * each + np.arange(each), 0, mode="clip"
+        )
 
 
 def deviations(record: Record, course: Float[np.ndarray, "frame seen"] | None) -> Record:
     """The record less the mean that all tracks share."""
     if course is None:
         return record
-    shared = course.take(record.frames, 0, mode="clip")[:, : record.seen]
-    values = record.block.values.copy()
-    values[:, : shared.shape[1]] -= shared
-    return replace(record, block=Block(values, *record.block[1:]))
+    values, times = record.block.values.copy(), record.frames / record.rows
+    for column, own in zip(values.T, course.T, strict=False):
+        column -= np.interp(times, np.arange(len(own)), own)
+    finer = record.finer and deviations(record.finer, course)
+    return replace(record, block=record.block._replace(values=values), finer=finer)

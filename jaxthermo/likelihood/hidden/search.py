@@ -76,17 +76,14 @@ def linear(record: Record, known: Known, steady: bool) -> Found | None:
     if sums is None:
         return None
     best: Found | None = None
-    if record.usual == 1:
-        models = _held(guess.starts(record, family, sums), known)
-        scores = sums.values(models)
-        # A detector that lags and one that does not can lie on different hills.
-        for lagging in (models.response < 0.5, models.response >= 0.5):
-            if lagging.any():
-                start = Hidden(
-                    *(part[np.where(lagging, scores, -np.inf).argmax()] for part in models)
-                )
-                found = _climbed(sums, replace(family, centre=start), record, known, FLAWS)
-                best = max(filter(None, (best, found)), key=_value, default=None)
+    models = _held(guess.starts(record, family, sums), known)
+    scores = sums.values(models)
+    # A detector that lags and one that does not can lie on different hills.
+    for lagging in (models.response < 0.5, models.response >= 0.5):
+        if lagging.any():
+            start = Hidden(*(part[np.where(lagging, scores, -np.inf).argmax()] for part in models))
+            found = _climbed(sums, replace(family, centre=start), record, known, FLAWS)
+            best = max(filter(None, (best, found)), key=_value, default=None)
     if record.window_frames:
         return best and _pruned(sums, best, record, known)
     tried = [_held(family.centre, known), *([best.model] if best else [])]
@@ -140,8 +137,8 @@ def _sampled(
     record: Record, model: Hidden, forces: Forces | None, count: int, steady: bool, work: float
 ) -> Filter:
     prior, count = record.prior(steady, model.noise), count if forces else 1
-    cost = count * max(len(record.angles) + 2 * record.seen, 4) ** 2 / 36
-    return Filter(*record.scored(prior, work / cost), prior, forces, count)
+    cost = max(count, record.timed.rows / 2) * max(len(record.angles) + 2 * record.seen, 4) ** 2
+    return Filter.over(record, prior, forces, count, 36 * work / cost)
 
 
 def _filtered(

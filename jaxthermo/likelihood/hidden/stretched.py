@@ -18,7 +18,7 @@ from jaxthermo.likelihood.hidden.filter import (
     tables,
 )
 from jaxthermo.likelihood.hidden.model import Family, Hidden, Parts
-from jaxthermo.likelihood.hidden.record import Prior, batches
+from jaxthermo.likelihood.hidden.record import Prior, Record, batches
 from jaxthermo.likelihood.scoring import Mask, Slope, Vector, differences, nudged
 
 
@@ -30,6 +30,14 @@ class Filter(NamedTuple):
     prior: Prior
     forces: Forces | None
     substeps: int
+    rows: int
+
+    @classmethod
+    def over(
+        cls, record: Record, prior: Prior, forces: Forces | None, substeps: int, frames: float
+    ) -> "Filter":
+        """About so many `frames` of the record."""
+        return cls(*record.timed.scored(prior, frames), prior, forces, substeps, record.timed.rows)
 
     @property
     def counts(self) -> Float[np.ndarray, " fold"]:
@@ -67,11 +75,14 @@ class Filter(NamedTuple):
         return Slope(value, np.eye(FOLDS)[self.folds].T @ scores.T, information)
 
     def _tables(self, model: Hidden) -> Tables:
-        pieces = 2 * self.substeps if self.forces else 1
-        return tables(model, Parts.of(model), pieces, self.prior.narrowed)
+        pieces = 2 * -(-self.substeps // self.rows) if self.forces else 1
+        return tables(model.per_row(self.rows), Parts.of(model), pieces, self.prior.narrowed)
 
     def _tapes(self, model: Tables) -> Iterator[tuple[list[Entry], Lanes]]:
         size = len(self.lanes.frames) * (2 * model.moves.size + len(model.moves) * model.kicks.size)
         for some in batches(len(self.folds), size):
             lanes = self.lanes.take(some)
-            yield list(filtered(model, self.forces, lanes)), lanes
+            yield (
+                list(filtered(model, self.forces and self.forces.per_row(self.rows), lanes)),
+                lanes,
+            )
