@@ -67,7 +67,8 @@ def uneven_times(fit: Result) -> Sentences:
         yield (
             f"The times are uneven, and each point was moved to the nearest multiple of their mean "
             f"step, {fit.record.unit:.4g}. That is harmless only if little relaxes in such a step, "
-            "and without inertia; sample evenly if you can."
+            "and without inertia. Single paths lose the steps next to an empty frame; sample "
+            "evenly if you can."
         )
 
 

@@ -152,11 +152,13 @@ def hidden_states(fit: JumpResult) -> Sentences:
     count, first, second = (np.bincount(states, lengths**n, len(events.labels)) for n in range(3))
     spread = second * count / np.maximum(first**2, 1e-300) - 1
     wide = np.flatnonzero((count >= 100) & (spread > 1.3 + 12 / np.sqrt(count.clip(1))))
-    if names := [events.labels[state] for state in wide]:
+    regular = np.flatnonzero((count >= 100) & (spread < 0.12) & (first > 5 * count * fit.paths.sampled))
+    if names := [events.labels[state] for state in (wide if len(wide) else regular)]:
+        how, rival = ("more", "the rates drift") if len(wide) else ("less", "a long dead time")
         yield (
-            f"Dwell times in state {listed(names)} spread far more than exponential ones: there "
-            "are hidden states, or the rates drift. The rate is then only a lower bound; resolve "
-            "more states if you can."
+            f"Dwell times in state {listed(names)} spread far {how} than exponential ones: there "
+            f"are hidden states, or {rival}. The rate is then only a lower bound; resolve more "
+            "states if you can."
         )
     elif (
         (found := fit.paths.restoration)

@@ -6,17 +6,18 @@ from jaxtyping import Float
 from jaxthermo.checks.entropy import too_little_data
 from jaxthermo.checks.symptoms import IN_THE_DIFFUSION, IN_THE_RESULT
 from jaxthermo.dynamics.langevin.paths import LangevinResult
+from jaxthermo.likelihood.hidden.search import UNSEEN_PACE
 from jaxthermo.models.network import MLP
 from jaxthermo.pipeline.check import Sentences, warning
 
-_UNSEEN_PACE, _ALIASED_TURN = 2.5, 1.4
+_ALIASED_TURN = 1.4
 
 
 @warning("fast-relaxation", explains=["memory", "jitter", "slow-response", *IN_THE_DIFFUSION])
 def fast_relaxation(fit: LangevinResult) -> Sentences:
     """A model follows a decay for as long as some of it is left at the next frame."""
     found = fit.paths.restoration
-    if found.pace > _UNSEEN_PACE if found else _paces(fit).max() > 0.6:
+    if found.pace > UNSEEN_PACE if found else _paces(fit).max() > 0.6:
         yield (
             "The sampling is too coarse: some direction relaxes within about a frame, so "
             "dissipation on that time scale is missed and D may be too low. Take the rate as a "

@@ -59,7 +59,8 @@ class Dwells(NamedTuple):
         sharp = np.count_nonzero(self.lengths < edge + width) - strays > 0.4 * expected
         missing = counts @ paces * (edge - frame / 2)
         edge -= 0 if frame else (strays + 1) / (counts @ paces)
-        return float(edge) * bool(sharp and missing > _MISSING + 3 * strays)
+        # Dwells that hardly outlast the edge are regular, as a clock's are.
+        return float(edge) * bool(sharp and _MISSING + 3 * strays < missing < 2 * len(self.lengths))
 
     def flicker(self) -> bool:
         """Whether dwells, in frames, end after their first surely more often than just later."""

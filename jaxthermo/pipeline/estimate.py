@@ -28,7 +28,12 @@ def estimate(paths: Paths, solution: Solution, dynamics: Dynamics) -> Estimates:
         own = replicas[order]
         systematic = np.max([abs(replicas[p][0] - own[0]) for p in rivals], axis=0)
         error = np.sqrt(folds.stderr_of_square(own) ** 2 + (doubts**2).sum(axis=0))
-        parts = own[0], np.maximum(error, least), systematic
+        error = np.maximum(error, least)
+        if len(time.slices) > 1:
+            # A protocol's entropy errs by a factor rather than by an amount, so one that came out
+            # low seems too sure. This reaches the upper limit, and fades where there is no signal.
+            error = error * (1 + error * own[0].clip(0) / (own[0] ** 2 + 4 * error**2 + 1e-300))
+        parts = own[0], error, systematic
         return Estimate(*(part if np.ndim(part) else float(part) for part in parts))
 
     doubts = np.broadcast_to(solution.doubts, (len(solution.doubts), len(time.slices)))

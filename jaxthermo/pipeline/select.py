@@ -16,9 +16,7 @@ def pool_if_steady(
     plan, averages = selection.plan, selection.averages
     if len(averages.bins.times) == 1 or plan.options.stationary is False:
         return selection
-    sizes = ((selection.choices[field.name].basis.size, field) for field in plan.fields)
-    varies = any(size > (0 if field.transient else 1) for size, field in sizes)
-    if varies or (forecast and forecast.changed):
+    if selection.varies or (forecast and forecast.changed):
         return selection
     return choose_models(paths, Measurement(plan, averages.pooled()), dynamics)
 

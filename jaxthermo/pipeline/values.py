@@ -102,6 +102,12 @@ class Selection(Measurement):
     def indices(self, name: str) -> Int[np.ndarray, " features"]:
         return self.plan.dictionary.candidates[self.choices[name].candidate].indices
 
+    @property
+    def varies(self) -> bool:
+        """Whether some field changes in time, or the density moves."""
+        sizes = ((self.choices[field.name].basis.size, field) for field in self.plan.fields)
+        return any(size > (0 if field.transient else 1) for size, field in sizes)
+
     def describe(self, name: str) -> str:
         candidate, (size, _), ridge = self.choices[name]
         parts = [self.plan.dictionary.candidates[candidate].name]

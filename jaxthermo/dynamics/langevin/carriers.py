@@ -34,8 +34,12 @@ def carrier(
     first: Float[np.ndarray, "replica features features"],
     count: float,
     linear_drift: bool,
+    needed: bool,
 ) -> Carrier | None:
-    """`first` is the Gram matrix of the `count` starting points. None if no way suits."""
+    """`first` is the Gram matrix of the `count` starting points. None if no way suits.
+
+    A twin is slow, and is run only if its result is `needed`.
+    """
     features, dim = dictionary.features, paths.sample.states.shape[1]
     assert isinstance(features, Features)
     linear, periodic = polynomials(features, 1), bool(features.straight.periodic)
@@ -50,7 +54,7 @@ def carrier(
 
     stays_gaussian = linear_drift and not periodic
     free = polynomials(features, 1 if periodic and dim == 1 else 2)[1:]
-    if len(free) >= _MOST_TWIN_FEATURES:
+    if len(free) >= _MOST_TWIN_FEATURES or not (dim == 1 or needed):
         return gaussian if stays_gaussian else None
     nodes = _cells(paths, features, equations) if dim == 1 else _particles(features, first[0])
     small = [own for *_, own in dictionary.candidates if len(own) <= MOST_FEATURES]

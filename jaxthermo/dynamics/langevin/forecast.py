@@ -44,7 +44,11 @@ def forecast(
     drift = learn_drift(averages, dictionary, diffusions[min(diffusions)][0])
     shares = folds.members * equations.weights[:, 0]
     first = np.tensordot(shares / shares.sum(axis=1, keepdims=True), equations.gram[:, 0, 0], 1)
-    if not (carry := carrier(paths, dictionary, equations, first, begun, drift.linear)):
+    pooled = np.tensordot(equations.weights, equations.take(quadratic).gram[:, :, 0], 2)
+    changed = has_changed(drift.change, first[0, 0, quadratic], pooled / pooled[0, 0], begun)
+    needed = changed or selection.varies or selection.plan.options.stationary is False
+    needed = needed or bool(selection.plan.options.propagate)
+    if not (carry := carrier(paths, dictionary, equations, first, begun, drift.linear, needed)):
         return None
 
     others, count = [p for p in diffusions if p != order], len(shares)
@@ -72,6 +76,4 @@ def forecast(
     fields = {name: (flow.indices, found) for name, found in flow.fields.items()}
     fields["drift"] = drift.indices, tables[0]
     carried = Carried(drift.clock, fields, None if damping is None else damping[0])
-    pooled = np.tensordot(equations.weights, equations.take(quadratic).gram[:, :, 0], 2)
-    changed = has_changed(drift.change, first[0, 0, quadratic], pooled / pooled[0, 0], begun)
     return Forecast(order, production, doubts, changed, carried, drift.describe())

@@ -4,8 +4,9 @@ from dataclasses import replace
 
 import numpy as np
 from jaxtyping import Float
+from scipy import special
 
-from jaxthermo.data.stretches import bridged, ensemble_mean, pieces, windows
+from jaxthermo.data.stretches import bridged, ensemble_mean, pieces, places, windows
 from jaxthermo.dynamics.langevin.drift import Drift
 from jaxthermo.likelihood.hidden import guess, search
 from jaxthermo.likelihood.hidden.filter import Forces
@@ -21,14 +22,16 @@ from jaxthermo.models.features import Features
 _MOST_FEATURES, _POINTS, _EARLIER_STEPS = 45, 100_000, 3
 # The log likelihood that a curved force must gain: for each number, and for each frame.
 _PRICE, _LEAST_GAIN = 2.5, 2e-4
-_MOST_SMOOTHED, _PERIODS = 4096, 10
+_MOST_SMOOTHED, _PERIODS, _CHANCE = 4096, 10, 1e-3
 
 Course = Float[np.ndarray, "frame seen"]
 
 
 def changes_in_time(record: Record) -> bool:
-    """Whether the ensemble's mean or spread moves by more than its noise."""
+    """Whether the ensemble's mean or spread, or its flow, moves by more than its noise."""
     y, angles = record.block.values, record.angles[: record.seen]
+    if _flow_changes(record):
+        return True
     y = np.c_[y[:, ~angles], np.cos(y[:, angles]), np.sin(y[:, angles])]
     y = np.c_[y, (y - np.nanmean(y, axis=0)) ** 2]
     y = (y - np.nanmean(y, axis=0)) / (np.nanstd(y, axis=0) + 1e-300)
@@ -37,6 +40,24 @@ def changes_in_time(record: Record) -> bool:
     plain = scores[:, : y.shape[1] // 2][counts >= 8]
     peak = plain.max(initial=0) > 16 + 2 * np.log(max(plain.size, 1))
     return bool(peak or scores.mean(axis=0).max() > 4 or scores[counts >= 100].max(initial=0) > 50)
+
+
+def _flow_changes(record: Record) -> bool:
+    """A circulation can come and go while the density stays as it is."""
+    y, angles, run = record.block.values, record.angles[: record.seen], places(record.block)[0]
+    y, (first, second) = y - np.nanmean(y, axis=0), np.triu_indices(int((~angles).sum()), 1)
+    now, later = y[:-1, ~angles], y[1:, ~angles]
+    areas = now[:, first] * later[:, second] - now[:, second] * later[:, first]
+    flows = np.c_[areas, np.diff(y[:, angles], axis=0)]
+    flows[np.diff(run) != 0] = np.nan
+    flows, tracks = np.nan_to_num(flows - np.nanmean(flows, axis=0)), run[-1] + 1
+    cells = (run * _PERIODS + record.frames * _PERIODS // (record.frames.max() + 1))[:-1]
+    for flow in flows.T:
+        sums = np.bincount(cells, flow, tracks * _PERIODS).reshape(tracks, -1)
+        surprise = (sums.sum(axis=0) ** 2 / ((sums**2).sum(axis=0) + 1e-300)).sum()
+        if special.chdtrc(_PERIODS, surprise) * flows.shape[1] < _CHANCE:
+            return True
+    return False
 
 
 def about_the_mean(record: Record) -> tuple[Record, Course]:

@@ -72,7 +72,7 @@ def restored(
     else:
         apart, course = (record, None) if paths.adjoin else hidden.about_the_mean(record)
         found, (gaussian, settled) = search.linear(apart, held, False), hidden.shape_of(apart)
-    if found is None:
+    if found is None or not (asked or found.identified(record)):
         return paths
     fine, restorer = _drawn(paths, record, found, course, in_time, options.seed)
     for _ in range(0 if settled else _ROUNDS):
@@ -89,7 +89,7 @@ def restored(
     # A force with more detail than the model has would pass for noise.
     if about.whiteness.fails and paths.residuals.rugged and not asked:
         return paths
-    return replace(fine, restoration=about)
+    return replace(fine, restoration=about, steady=not (in_time or options.stationary is False))
 
 
 def record_of(paths: ContinuousPaths, most: float = np.inf) -> Record:
@@ -100,7 +100,9 @@ def record_of(paths: ContinuousPaths, most: float = np.inf) -> Record:
         angles = paths.sample.frequencies > 0
         return Record(block, folds, angles, paths.dim, int(paths.origin), rows, finer)
 
-    return on_grid(paths.stream.source, 1, on_grid(paths.timed, ROWS, None) if paths.timed else None)
+    return on_grid(
+        paths.stream.source, 1, on_grid(paths.timed, ROWS, None) if paths.timed else None
+    )
 
 
 def _is_spoilt(paths: ContinuousPaths) -> bool:

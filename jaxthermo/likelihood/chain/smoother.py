@@ -22,9 +22,8 @@ def filtered(evidence: Beliefs, moves: Moves, kinds: ByRow) -> tuple[Beliefs, fl
 
 def smoothed(beliefs: Beliefs, moves: Moves, kinds: ByRow) -> Beliefs:
     """Each row's state given all rows."""
-    return np.asarray(_backwards(moves.astype("f4"), *_reversed(beliefs, kinds)))[: len(kinds)][
-        ::-1
-    ]
+    found = _backwards(moves.astype("f4"), *_reversed(beliefs, kinds))
+    return np.asarray(found)[: len(kinds)][::-1]
 
 
 def drawn(beliefs: Beliefs, moves: Moves, kinds: ByRow, seed: int) -> ByRow:
@@ -57,13 +56,13 @@ def _forwards(moves: Array, evidence: Array, kinds: Array) -> tuple[Array, Array
 def _earlier(moves: Array, belief: Array, kind: Array) -> Array:
     """The chance of each state, in rows, given each state that follows it."""
     joint = belief[:, None] * jnp.where(kind < 0, 1, moves[kind]) + 1e-35
-    return joint / joint.sum(axis=0)
+    return joint / joint.sum(axis=0, keepdims=True)
 
 
 @jax.jit
 def _backwards(moves: Array, beliefs: Array, kinds: Array) -> Array:
     def step(later: Array, row: tuple[Array, Array]) -> tuple[Array, Array]:
-        now = (_earlier(moves, *row) * later).sum(axis=1)
+        now = (_earlier(moves, *row) * later[None]).sum(axis=1)
         return now / now.sum(), now / now.sum()
 
     return jax.lax.scan(step, beliefs[0], (beliefs, kinds))[1]

@@ -53,7 +53,7 @@ def gradient(model: Tables, tape: list[Entry], lanes: Lanes) -> Tables:
                 kicked, bend = slice(z - noisy, z), unsheared(slope, bend)
                 turned = 2 * np.einsum("idl,izl->zdl", bend[:, kicked], spread[:, :z])
                 both = np.concatenate([pull[None, kicked], turned])
-                found.kicks[:] += np.einsum("afl,adl->fdl", features, both)
+                found.kicks[:] += np.einsum("afl,adl->fdl", features, both.astype(features.dtype))
                 bend = unsheared(slope, bend.swapaxes(0, 1).copy())
                 pull = unsheared(slope, pull)
     return found._replace(start=bend)

@@ -22,7 +22,10 @@ ByLane = Float[np.ndarray, " #lanes"]
 
 
 class Tables(NamedTuple):
-    """A model as the filter takes it. With kicks, two pieces make a substep, one on either side."""
+    """A model as the filter takes it. With kicks, two pieces make a substep, one on either side.
+
+    The kicks alone may also differ from lane to lane, along a first axis.
+    """
 
     moves: Float[np.ndarray, "*batch piece state state"]
     shifts: Float[np.ndarray, "*batch piece state"]
@@ -146,22 +149,26 @@ def _kick(
     inside = z.clip(*forces.box[..., None])
     # A few widths serve all numbers of lanes, since each is compiled.
     count = z.shape[1]
-    padded = np.zeros((len(z), -(-count // 256) * 256), np.float32)
-    padded[:, :count] = inside * forces.gain[:, None]
-    features = np.asarray(_with_slopes(forces.features, padded))[..., :count]
-    features = features * np.float64(2 / len(model.moves))
-    features[1:] *= ((inside == z) * forces.gain[:, None])[:, None]
-    pushes = model.kicks.T @ features
+    padded = np.zeros((2 * len(z) + 1, -(-count // 256) * 256), np.float32)
+    gain, span = forces.gain[:, None], 2 / len(model.moves)
+    padded[: len(z), :count], padded[len(z)] = inside * gain, span
+    padded[len(z) + 1 :, :count] = (inside == z) * gain * span
+    features, kicks = np.asarray(_with_slopes(forces.features, padded))[..., :count], model.kicks
     if forces.schedule is not None:
-        pushes += np.einsum("afl,lfd->adl", features, forces.scheduled(times))
+        kicks = kicks + forces.scheduled(times)
+    kicks = kicks.astype(np.float32).T
+    pushes = kicks @ features if kicks.ndim == 2 else np.einsum("dfl,afl->adl", kicks, features)
+    pushes = pushes.astype(float)
     return Kicked(features, pushes[1:].swapaxes(0, 1), spread), pushes[0]
 
 
 @jax.jit
-def _with_slopes(features: Features, z: Float[Array, "z lanes"]) -> Array:
+def _with_slopes(features: Features, packed: Float[Array, "z+1+z lanes"]) -> Array:
+    """From z, then a factor for the values and one for each slope."""
+    z, factors = jnp.split(packed, [len(packed) // 2])
     values, along = jax.linearize(features, z)
     axes = jnp.broadcast_to(jnp.eye(len(z), dtype=z.dtype)[..., None], (len(z), *z.shape))
-    return jnp.concatenate([values[None], jax.vmap(along)(axes)])
+    return jnp.concatenate([values[None], jax.vmap(along)(axes)]) * factors[:, None]
 
 
 def sandwiched(matrix: Float[np.ndarray, "state state"], spread: Matrices) -> Matrices:

@@ -1,15 +1,16 @@
 """Draw the hidden path, a few substeps to the frame, from its posterior given the record."""
 
+from collections.abc import Iterator
 from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
-from jaxtyping import Bool, Float
+from jaxtyping import Bool, Float, Int
 
 from jaxthermo._progress import progress
-from jaxthermo.data.stretches import stretches
+from jaxthermo.data.stretches import Stretches, stretches
 from jaxthermo.likelihood.hidden.backward import restored
-from jaxthermo.likelihood.hidden.filter import Forces, filtered, tables
+from jaxthermo.likelihood.hidden.filter import Forces, Tables, filtered, tables
 from jaxthermo.likelihood.hidden.model import Hidden, Parts
 from jaxthermo.likelihood.hidden.record import GAP, Prior, Record, batches
 from jaxthermo.likelihood.hidden.stretched import Filter
@@ -61,34 +62,40 @@ class Restorer(NamedTuple):
         means, distances = np.full((rows, count, size), np.nan), np.zeros((rows, count, size))
         # A frame with no neighbour keeps its place, so that no track is lost.
         means[:, 0] = np.c_[own.block.values, np.tile(self.prior.mean[own.seen :], (rows, 1))]
-        folds, state = own.folds_of(cut), size + own.seen * sum(parts)
+        state = size + own.seen * sum(parts)
         normals = np.random.default_rng(seed).standard_normal((rows, pieces + 2, state), np.float32)
         with progress("Restoring", cut.own.shape[1]) as advance:
-            for fold in np.unique(folds):
-                model = self.model if models is None else Hidden(*(part[fold] for part in models))
-                steps, lanes_of_fold = (
-                    tables(model.per_row(own.rows), parts, pieces, self.prior.narrowed),
-                    cut.take(folds == fold),
-                )
-                for some in batches(
-                    lanes_of_fold.own.shape[1], 2 * len(cut.own) * steps.moves.size
-                ):
-                    part = lanes_of_fold.take(some)
-                    lanes, turns = own.lanes(part, self.prior)
-                    tape = list(filtered(steps, forces, lanes))
-                    found = restored(
-                        steps, tape, lanes, np.moveaxis(normals[part.rows], 1, -1).astype(float)
-                    )
-                    found[0][:, : own.seen] += turns
-                    kept, ends = part.own[:-1], part.own[:-1] & (part.rows[1:] < 0)
-                    for whole, nodes in zip((means, distances), found, strict=True):
-                        nodes = np.moveaxis(nodes.reshape(-1, count, *nodes.shape[1:]), -1, 1)
-                        whole[part.rows[:-1][kept]] = nodes[kept]
-                    means[part.rows[:-1][ends], 1:] = np.nan
-                    advance(part.own.shape[1])
+            for part, steps in self._batches(cut, own.folds_of(cut), models, own.rows):
+                lanes, turns = own.lanes(part, self.prior)
+                tape = list(filtered(steps, forces, lanes))
+                luck = np.moveaxis(normals[part.rows], 1, -1).astype(float)
+                found = restored(steps, tape, lanes, luck)
+                found[0][:, : own.seen] += turns
+                kept, ends = part.own[:-1], part.own[:-1] & (part.rows[1:] < 0)
+                for whole, nodes in zip((means, distances), found, strict=True):
+                    nodes = np.moveaxis(nodes.reshape(-1, count, *nodes.shape[1:]), -1, 1)
+                    whole[part.rows[:-1][kept]] = nodes[kept]
+                means[part.rows[:-1][ends], 1:] = np.nan
+                advance(part.own.shape[1])
         if self.course is not None:
             means += self._course(own)
         return means.reshape(-1, size), distances.reshape(-1, size)
+
+    def _batches(
+        self, cut: Stretches, folds: Int[np.ndarray, " lanes"], models: Hidden | None, rows: int
+    ) -> Iterator[tuple[Stretches, Tables]]:
+        """Folds that differ only in their kicks can be filtered together."""
+        pieces = self.substeps // rows * (2 if self.forces else 1)
+        groups = folds * (models is not None and not self.forces)
+        for group in np.unique(groups):
+            model = self.model if models is None else Hidden(*(part[group] for part in models))
+            steps = tables(model.per_row(rows), Parts.of(model), pieces, self.prior.narrowed)
+            lanes = np.flatnonzero(groups == group)
+            size = len(cut.own) * (2 * steps.moves.size + pieces * steps.kicks.size)
+            for some in batches(len(lanes), size):
+                if models is not None and self.forces:
+                    steps = steps._replace(kicks=models.kicks[folds[lanes[some]]] / rows)
+                yield cut.take(lanes[some]), steps
 
     def _margin(self) -> int:
         """Frames in which the filter forgets, which is slowly under heavy noise."""

@@ -25,6 +25,8 @@ _PRICES, _PER_COORDINATE = {"noise": 3.0, "exposure": 3.5, "response": 8.0}, 0.7
 # A set of flaws that is sure to fall so far short is not fitted. A filter's value has some slack.
 _HOPELESS, _SLACK = 4.0, 3.0
 _PROXY_FRAMES, _SHORTFALL = 16, 0.02
+# The relative error of a D that is as good as unknown, and the pace that leaves nothing to see.
+_UNKNOWN, UNSEEN_PACE = 0.5, 2.5
 # How much may relax or turn in a substep.
 _SUBSTEP = 0.25
 # Substeps times frames on which the filter first searches, and then finishes.
@@ -63,6 +65,14 @@ class Found:
         """The model, then as it would be without each fold."""
         left_out = self.peak.numbers - self._pulls / (1 - self.shares[:, None])
         return self.family.model(np.r_[self.peak.numbers[None], left_out])
+
+    def identified(self, record: Record) -> bool:
+        """Whether D is known in every direction. Motion that is over within a frame hides it."""
+        if not self.forces and pace(self.model, None, record) > UNSEEN_PACE:
+            return False
+        whitener = np.linalg.inv(np.linalg.cholesky(self.model.diffusion))
+        moved = whitener @ self.replicas().diffusion[1:] @ whitener.T - np.eye(len(whitener))
+        return bool(np.linalg.eigvalsh((moved @ moved).sum(axis=0)).max() < _UNKNOWN**2)
 
     def alone(self) -> Hidden:
         """With the drift that each fold alone would give, so that its noise reaches no other."""
