@@ -14,7 +14,7 @@ from benchmarks import protocols
 from benchmarks.tools import fastest, heading, missed, row
 
 # The estimator was developed on seeds below this.
-FIRST = next((int(word) for word in sys.argv[1:] if word.isdigit()), 1000)
+FIRST = next((int(word) for word in sys.argv[1:] if word.isdigit()), 2000)
 COLUMNS = "Fits", "Within two bars", "Worst (bars)", "Median error", "Worst error", "Median 1 − R²"
 
 

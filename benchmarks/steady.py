@@ -20,7 +20,11 @@ FINE = 20
 
 
 class Camera(NamedTuple):
-    """Times are in frames. `noise` and `hum` are shares of a step, and `drift` of the spread."""
+    """Times are in frames. `noise` and `hum` are shares of a step, and `drift` of the spread.
+
+    With `uneven`, each step of time is longer or shorter by up to that share, and the record has
+    FINE rows to the frame, of which most are empty.
+    """
 
     exposure: float = 0.0
     noise: float = 0.0
@@ -28,6 +32,7 @@ class Camera(NamedTuple):
     hum: float = 0.0
     drift: float = 0.0
     missing: float = 0.0
+    uneven: float = 0.0
     frequency: float = 0.137
 
     def __call__(self, fine, rng, inertial=False):
@@ -40,7 +45,12 @@ class Camera(NamedTuple):
             span = 1 / (FINE * self.response)
             kept, now = np.exp(-span), 1 + np.expm1(-span) / span
             x = x[:, :1] + signal.lfilter([now, 1 - kept - now], [1, -kept], x - x[:, :1], axis=1)
-        if opened := round(self.exposure * FINE):
+        if self.uneven:
+            steps = FINE * rng.uniform(1 - self.uneven, 1 + self.uneven, x.shape[:2])
+            rows, y = np.cumsum(steps, axis=1).astype(int), np.full_like(x, np.nan)
+            for own, true, some in zip(y, x, rows, strict=True):
+                own[some[some < len(own)]] = true[some[some < len(own)]]
+        elif opened := round(self.exposure * FINE):
             middles = ((x[:, 1:] + x[:, :-1]) / 2).reshape(len(x), -1, FINE, x.shape[2])
             y = middles[:, :, -opened:].mean(axis=2)
         else:
@@ -95,7 +105,7 @@ def seen(sample, rate, dt, camera, frames=None, inertial=False, **settings):
 
     flaws = [f"{name} {size:.2g}" for name, size in camera._asdict().items() if size][:-1]
     about = ", ".join([f"dt {dt:.2g}", *flaws])
-    return Steady(record, partial(door.fit, dt=dt, **settings), rate, about)
+    return Steady(record, partial(door.fit, dt=dt / (FINE if camera.uneven else 1), **settings), rate, about)
 
 
 def linear_system(coupling, diffusion, dt, camera, frames=None):

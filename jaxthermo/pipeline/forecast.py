@@ -116,7 +116,7 @@ def _doubting_steadiness(
     steady = solution.production[solution.order].total[:, 0]
     transient = found.production[found.order].total @ quadrature / quadrature.sum()
     wider = max(folds.stderr_of_square(transient) ** 2 - folds.stderr_of_square(steady) ** 2, 0)
-    doubt = np.sqrt((max(transient[0] - steady[0], 0) ** 2 + wider) / 2)
+    doubt = np.sqrt(max(transient[0] - steady[0], 0) ** 2 + wider / 2)
     return replace(solution, doubts=np.array([[doubt]]))
 
 

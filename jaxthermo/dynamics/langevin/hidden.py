@@ -22,6 +22,8 @@ from jaxthermo.models.features import Features
 _MOST_FEATURES, _POINTS, _EARLIER_STEPS = 45, 100_000, 3
 # The log likelihood that a curved force must gain: for each number, and for each frame.
 _PRICE, _LEAST_GAIN = 2.5, 2e-4
+# Once it is curved, detail is cheap: whatever the force lacked would pass for the instrument's.
+_PRICE_OF_DETAIL = 1.2
 _MOST_SMOOTHED, _PERIODS, _CHANCE = 4096, 10, 1e-3
 
 Course = Float[np.ndarray, "frame seen"]
@@ -183,14 +185,16 @@ def _curved_part(record: Record, seed: int) -> tuple[Features, np.ndarray] | Non
     both = np.c_[values(features, states), *earlier, steps]
     gram, others = both.T @ both, np.arange(features.size, both.shape[1] - noisy)
 
-    def fitted(own: np.ndarray) -> tuple[float, np.ndarray]:
+    def fitted(own: np.ndarray, each: float = _PRICE) -> tuple[float, np.ndarray]:
         used = np.r_[own, others]
         weights = np.linalg.lstsq(gram[np.ix_(used, used)], gram[used, -noisy:], rcond=1e-12)[0]
         left = gram[-noisy:, -noisy:] - gram[-noisy:, used] @ weights
-        price = (_PRICE + _LEAST_GAIN * len(both) / 20) * len(own) * noisy
+        price = (each + _LEAST_GAIN * len(both) / 20) * len(own) * noisy
         return -len(both) * np.linalg.slogdet(left)[1] / 2 - price, weights[: len(own)]
 
     plain = fitted(polynomials(features, 1)[: 1 + np.count_nonzero(~record.angles)])[0]
-    best = max((own for *_, own in dictionary.candidates), key=lambda own: fitted(own)[0])
-    gain, weights = fitted(best)
-    return (features.take(best), weights) if gain - plain > 4 + _LEAST_GAIN * len(both) else None
+    candidates = [own for *_, own in dictionary.candidates]
+    if max(fitted(own)[0] for own in candidates) - plain <= 4 + _LEAST_GAIN * len(both):
+        return None
+    best = max(candidates, key=lambda own: fitted(own, _PRICE_OF_DETAIL)[0])
+    return features.take(best), fitted(best)[1]

@@ -99,6 +99,9 @@ def restoration(
     if found.forces:
         # The filter's error is of second order in its substep.
         misfit = max(misfit, min(pace / count, 1) ** 2 / 3)
+    if amplitudes is None:
+        ratios = ((chance, _apart(found.model, rival)) for chance, rival in found.rivals)
+        misfit = max(misfit, sum(chance * ratio**2 for chance, ratio in ratios) ** 0.5)
     return Restoration(
         restorer, constants, amplitudes, doubt**0.5, pace, check.lanes, innovations, white, misfit
     )
@@ -121,8 +124,12 @@ def _on_half_the_frames(found: Found, check: Filter) -> float:
     peak = climb(partial(halved.slope, family), family.start, free, family.bounds, 6, 1.0)
     if peak is None:
         return 1.0
-    ratios = linalg.eigvalsh(found.model.diffusion, family.model(peak.numbers).diffusion)
-    return float(np.abs(ratios - 1).max())
+    return _apart(found.model, family.model(peak.numbers))
+
+
+def _apart(model: Hidden, other: Hidden) -> float:
+    """The greatest share by which their D differ."""
+    return float(np.abs(linalg.eigvalsh(model.diffusion, other.diffusion) - 1).max())
 
 
 def mirrored_draws(

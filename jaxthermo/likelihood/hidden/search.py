@@ -24,7 +24,9 @@ MOST_SUBSTEPS = 16
 _PRICES, _PER_COORDINATE = {"noise": 3.0, "exposure": 3.5, "response": 8.0}, 0.75
 # A set of flaws that is sure to fall so far short is not fitted. A filter's value has some slack.
 _HOPELESS, _SLACK = 4.0, 3.0
-_PROXY_FRAMES, _SHORTFALL = 16, 0.02
+_PROXY_FRAMES = 16
+# By frame, the log likelihood by which a model surely falls short, and within which two are alike.
+_SHORTFALL, _ALIKE = 0.02, 2e-3
 # The relative error of a D that is as good as unknown, and the pace that leaves nothing to see.
 _UNKNOWN, UNSEEN_PACE = 0.5, 2.5
 # How much may relax or turn in a substep.
@@ -244,12 +246,16 @@ def _with_fewer_flaws(
 
 
 def _pruned(sums: WindowSums, full: Found, record: Record, known: Known) -> Found:
-    """With the flaws that pay their price. Other sets keep a chance, at half of theirs."""
+    """With the flaws that pay their price."""
     fits = _with_fewer_flaws(sums, full, record, known)
-    scores = np.array([_value(found) - _price(flaws, record) / 2 for flaws, found in fits])
-    chances = special.softmax(scores)
+    return _with_rivals(fits[0][1], fits, record)
+
+
+def _with_rivals(best: Found, fits: Sequence[tuple[Sequence[str], Found]], record: Record) -> Found:
+    """Each set of flaws keeps a chance, at half its price."""
+    chances = special.softmax([_value(found) - _price(flaws, record) / 2 for flaws, found in fits])
     rivals = [(chance, found.model) for chance, (_, found) in zip(chances, fits, strict=True)]
-    return replace(fits[0][1], rivals=tuple(rival for rival in rivals if rival[0] > 0.01))
+    return replace(best, rivals=tuple(rival for rival in rivals if rival[0] > 0.01))
 
 
 def _pruned_by_proxy(whole: Filter, full: Found, record: Record, known: Known) -> Found:
@@ -262,13 +268,19 @@ def _pruned_by_proxy(whole: Filter, full: Found, record: Record, known: Known) -
     if proxy := _climbed(sums, family, record, known, FLAWS, 0):
         fits = _with_fewer_flaws(sums, proxy, record, known)
     best, score = full, _value(full) - max((_price(own, record) for own, _ in fits), default=0)
-    score -= _SLACK * curved
-    for flaws, found in takewhile(lambda fit: fit[1] is not proxy, fits[:2]):
+    score, tried = score - _SLACK * curved, []
+    cheapest = list(takewhile(lambda fit: fit[1] is not proxy, fits[:2]))
+    # The climb may have stopped on a response, where an exposure would do as well.
+    prompt = [fit for fit in fits if "response" not in fit[0]][:1]
+    alike = proxy and prompt and _value(proxy) - _value(prompt[0][1]) < _ALIKE * whole.counts.sum()
+    for flaws, found in dict(cheapest + prompt * bool(alike)).items():
         if best is not full and _price(flaws, record) >= _price(fits[0][0], record):
-            break
+            continue
         names = ("diffusion", *FLAWS) + ("coupling",) * (not curved)
         start = model._replace(**{name: getattr(found.model, name) for name in names})
         fewer = _climbed(whole, replace(full.family, centre=start), record, known, flaws, 4, 0.5)
-        if fewer and (own := _value(fewer) - _price(flaws, record)) > score:
-            best, score = fewer, own
-    return best
+        if fewer:
+            tried.append((flaws, fewer))
+            if (own := _value(fewer) - _price(flaws, record)) > score:
+                best, score = fewer, own
+    return _with_rivals(best, [*tried, (FLAWS, full)], record)
