@@ -62,7 +62,8 @@ def estimate(paths: Paths, solution: Solution, dynamics: Dynamics) -> Estimates:
     curve, hidden = of(curves, order, rivals, least, time.curve(doubts) / paths.unit), 0.0
     if (spectral := appraisal.spectral) and appraisal.bounds:
         gap, error = spectral.value - rate.value, np.hypot(spectral.stderr, rate.stderr)
-        hidden = gap if gap > max(3 * error, 0.05 * spectral.value) + rate.systematic else 0.0
+        slack = max(3 * error, 0.05 * spectral.value) + rate.systematic + spectral.systematic
+        hidden = gap if gap > slack else 0.0
 
     def widened(found: Estimate, span: float) -> Estimate:
         wider = np.maximum(

@@ -13,7 +13,7 @@ from jaxthermo.solvers.jackknife import FEWEST_FOLDS, Folds
 
 _VALUES, _PRODUCTS, _SEGMENT = 2**22, 2**27, 2**15
 # Bands widen by this factor, and hold so many independent values for each coordinate.
-_WIDENING, _FEWEST = 1.12, 60
+_WIDENING, _FEWEST = 1.03, 60
 
 
 def spectral_rate(paths: ContinuousPaths) -> Estimate[float]:
@@ -31,6 +31,8 @@ def spectral_rate(paths: ContinuousPaths) -> Estimate[float]:
     if len(starts) < FEWEST_FOLDS or len(starts) * length < 4 * _FEWEST * dim or length < 4:
         return Estimate(0.0, np.inf, 0.0)
     waves = spectra.transforms(spectra.steps_of(block.values, starts, length), 0.2)
+    # Otherwise a sharp resonance would speak for its whole band.
+    waves /= np.sqrt((np.abs(waves) ** 2).mean(axis=(0, 2), keepdims=True) + 1e-30)
     edges, least = [1], int(np.ceil(_FEWEST * dim / len(starts)))
     while edges[-1] < (top := (length + 1) // 2):
         edge = max(round(edges[-1] * _WIDENING), edges[-1] + least)
