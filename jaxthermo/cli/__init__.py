@@ -1,15 +1,16 @@
 """The command line. Only the flags live here, so that `--help` loads nothing heavy."""
 
-import shlex
+import inspect
 import sys
 from collections.abc import Sequence
 from pathlib import Path
-from typing import Annotated
+from typing import Annotated, Any
 
 import typer
 
 from jaxthermo import __version__
 from jaxthermo._errors import InputError
+from jaxthermo.cli.words import joined
 
 _app = typer.Typer(
     help="Learn forces, diffusion and the entropy of each path from measured trajectories.",
@@ -65,7 +66,7 @@ def _fit(
     context: typer.Context,
     files: Annotated[
         list[Path],
-        typer.Argument(help="Table or array files; several form one ensemble.", metavar="FILE..."),
+        typer.Argument(help="Files, folders or patterns, as one ensemble.", metavar="FILE..."),
     ],
     out: Annotated[Path, _option("Folder for the results.", "DIR")],
     dynamics: Annotated[
@@ -80,7 +81,7 @@ def _fit(
     time: Annotated[
         str | None, _option("Column of times or frames, by name or number from 1.", "COL")
     ] = None,
-    track: Annotated[str | None, _option("Column that names each row's track.", "COL")] = None,
+    track: Annotated[str | None, _option("Columns that name each row's track.", "A,B")] = None,
     coords: Annotated[
         str | None, _option("Columns of coordinates, or the column of states.", "A,B")
     ] = None,
@@ -88,7 +89,7 @@ def _fit(
     dwell: Annotated[str | None, _option("Column of an event list's durations.", "COL")] = None,
     wide: Annotated[bool, _option("Every column but time is one path.", None, "--wide")] = False,
     variable: Annotated[
-        str | None, _option("The array to read from a .mat, .npz or HDF5 file.", "NAME")
+        str | None, _option("The array, table or group to read from the file.", "NAME")
     ] = None,
     axes: Annotated[
         str | None, _option("That array's axes, such as frames,dim,paths.", "A,B,C")
@@ -112,6 +113,9 @@ def _fit(
     ] = None,
     time_unit: Annotated[str | None, _option("Name of the unit of time.", "NAME")] = None,
     length_unit: Annotated[str | None, _option("Name of the unit of length.", "NAME")] = None,
+    time_format: Annotated[
+        str | None, _option("day-first, month-first, h:m, m:s, serial or number.", "KIND")
+    ] = None,
     model: Annotated[
         str | None, _option("polynomial:N, fourier:N, radial, radial:N, mlp or table.", "NAME")
     ] = None,
@@ -138,6 +142,24 @@ def _fit(
     fit_files(context.obj, **flags)
 
 
+def _inspect(**flags: Any) -> None:
+    """Show what is read from a file, and the command that fits it."""
+    from jaxthermo.cli.inspection import inspect_files
+
+    inspect_files(_READING, **flags)
+
+
+# The flags of fit that come before the model's say how to read, and inspect takes them too.
+_FLAGS = inspect.signature(_fit).parameters
+_READING = {
+    name: _FLAGS[name]
+    for name in [*_FLAGS][: [*_FLAGS].index("model")]
+    if name not in ("context", "out", "period")
+}
+vars(_inspect)["__signature__"] = inspect.Signature(list(_READING.values()))
+_app.command("inspect")(_inspect)
+
+
 def main(arguments: Sequence[str] | None = None) -> None:
     """Run the command line. Bad input gives one line on stderr, and the exit code 2."""
     words = list(sys.argv[1:] if arguments is None else arguments) or ["--help"]
@@ -145,9 +167,7 @@ def main(arguments: Sequence[str] | None = None) -> None:
         # A console with a legacy code page lacks ± and the like.
         getattr(stream, "reconfigure", dict)(errors="replace")
     try:
-        code = _app(
-            words, "jaxthermo", standalone_mode=False, obj=shlex.join(["jaxthermo", *words])
-        )
+        code = _app(words, "jaxthermo", standalone_mode=False, obj=joined(["jaxthermo", *words]))
     except Exception as error:
         if hasattr(error, "format_message"):
             text = f"{error.format_message()} See jaxthermo --help."

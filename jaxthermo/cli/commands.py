@@ -1,10 +1,6 @@
 """What the commands do."""
 
-import contextlib
-import os
-import textwrap
 import warnings
-from collections.abc import Iterable
 from pathlib import Path
 from typing import Any
 
@@ -13,6 +9,8 @@ import numpy as np
 import jaxthermo as jt
 from jaxthermo._errors import InputError, ReliabilityWarning
 from jaxthermo._files import RESULT_FILES, require_room
+from jaxthermo.cli.cache import kept_compilations
+from jaxthermo.cli.words import say
 
 # Flags that are parsed from text, and that not every dynamics has.
 _CONSTANTS = ("period", "diffusion", "damping")
@@ -23,27 +21,45 @@ _UNUSED = {"overdamped": ("damping",), "jump": (*_CONSTANTS, "mend")}
 
 def fit_files(command: str, files: list[Path], out: Path, overwrite: bool, **flags: Any) -> None:
     """Read, fit and write. `flags` are keywords of `read` and of the front door."""
+    from jaxthermo.io.readers.ensemble import read_all
+    from jaxthermo.io.readers.request import checked
+
     require_room(out, RESULT_FILES, overwrite)
-    if {file.resolve() for file in files} & {(out / name).resolve() for name in RESULT_FILES}:
-        raise InputError("The results would replace an input file; choose another --out.")
     settings = {name: value for name in _SETTINGS if (value := flags.pop(name)) is not None}
     dynamics = flags["dynamics"]
     for name in _UNUSED.get(dynamics, ()):
         if name in settings:
             raise InputError(f"--{name} has no meaning for {dynamics} dynamics; leave it out.")
-    data = jt.read(files, **flags)
-    _say(data.notes)
-    _keep_compilations()
+    data, read, period = read_all(files, checked(**flags))
+    if {file.resolve() for file in read} & {(out / name).resolve() for name in RESULT_FILES}:
+        raise InputError("The results would replace an input file; choose another --out.")
+    say(data.notes)
+    if period and "period" not in settings:
+        settings["period"] = period
+        say(["That period is used."])
+    with kept_compilations():
+        _fit(data, dynamics, settings, out, overwrite, command)
+
+
+def _fit(
+    data: "jt.Trajectories | jt.Events",
+    dynamics: str,
+    settings: dict[str, Any],
+    out: Path,
+    overwrite: bool,
+    command: str,
+) -> None:
     for name in {"model", *_CONSTANTS} & {*settings}:
         settings[name] = _parsed(name, settings[name])
     with warnings.catch_warnings(action="ignore", category=ReliabilityWarning):
         fit = getattr(jt, dynamics).fit(data, **settings)
-    _say(fit.notes[len(data.notes) :])
+    say(fit.notes[len(data.notes) :])
     print(f"\n{fit}", flush=True)
     jt.report.write(fit, out, overwrite=overwrite, command=command)
     print(f"\nWrote {out / 'report.html'} and the files beside it.")
 
 
+@kept_compilations()
 def demo(out: Path, paths: int, seed: int, overwrite: bool, command: str) -> None:
     """The paper's five beads, scored on paths that the fit has not seen."""
     from matplotlib.figure import Figure
@@ -51,9 +67,8 @@ def demo(out: Path, paths: int, seed: int, overwrite: bool, command: str) -> Non
     require_room(out, RESULT_FILES, overwrite)
     if seed < 0:
         raise InputError("seed must not be negative.")
-    _keep_compilations()
     system, steps, dt = jt.systems.paper_beads(), 60, 0.01
-    _say([f"Simulating and fitting {paths:,} paths of five beads that relax between two baths."])
+    say([f"Simulating and fitting {paths:,} paths of five beads that relax between two baths."])
     fresh = system.sample(2000, steps, dt, seed=seed + 1)
     with warnings.catch_warnings(action="ignore", category=ReliabilityWarning):
         fit = jt.overdamped.fit(system.sample(paths, steps, dt, seed=seed), dt, seed=seed)
@@ -82,11 +97,6 @@ def demo(out: Path, paths: int, seed: int, overwrite: bool, command: str) -> Non
     print(f"Wrote {out / 'report.html'} and the files beside it.")
 
 
-def _say(notes: Iterable[str]) -> None:
-    for note in notes:
-        print(textwrap.fill(note, 100, subsequent_indent="  "), flush=True)
-
-
 def _parsed(name: str, text: str) -> object:
     """A model, one number, or a number for each coordinate."""
     kind, _, size = text.casefold().partition(":")
@@ -107,16 +117,3 @@ def _parsed(name: str, text: str) -> object:
     choices = {"model": f"table, {listed}", "diffusion": f"numbers, {listed}"}
     wanted = choices.get(name, "numbers parted by commas")
     raise InputError(f"--{name} must be {wanted}, not {text!r}.")
-
-
-def _keep_compilations() -> None:
-    """A second run starts sooner. The library itself changes no JAX setting."""
-    import jax
-
-    if not jax.config.values["jax_compilation_cache_dir"]:
-        with contextlib.suppress(OSError, RuntimeError):
-            folder = Path(os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache") / "jaxthermo"
-            folder.mkdir(parents=True, exist_ok=True, mode=0o700)
-            if os.access(folder, os.W_OK):
-                jax.config.update("jax_compilation_cache_dir", str(folder))
-                jax.config.update("jax_persistent_cache_min_compile_time_secs", 0.1)

@@ -12,7 +12,7 @@ import numpy as np
 from matplotlib.figure import Figure
 
 from jaxthermo import __version__
-from jaxthermo._files import RESULT_FILES, staged
+from jaxthermo._files import RESULT_FILES, printable, staged
 from jaxthermo.io.saved import save
 from jaxthermo.pipeline.values import Estimate
 from jaxthermo.report.page import overview, page, png
@@ -67,6 +67,7 @@ def write(
     >>> jt.load("results").points
     1800
     """
+    command = printable(command)
     with staged(Path(folder), RESULT_FILES, overwrite) as scratch:
         save(fit, scratch / "fit.npz")
         tracks = map(_as_text, fit.ids.tolist())
@@ -79,7 +80,7 @@ def write(
         _write_csv(scratch / "rate.csv", ("time", "rate", "stderr", "systematic"), curve)
         pictures = [png(one) for one in ([figure] if figure else []) + [overview(fit)]]
         (scratch / "figure.png").write_bytes(pictures[0])
-        (scratch / "report.html").write_text(page(fit, pictures, command), encoding="utf-8")
+        (scratch / "report.html").write_text(printable(page(fit, pictures, command)), "utf-8")
         text = json.dumps(summary(fit) | {"command": command}, indent=2, allow_nan=False)
         (scratch / "summary.json").write_text(text + "\n", encoding="utf-8")
 
@@ -96,7 +97,7 @@ def _plain(value: object) -> Any:
 
 def _as_text(name: object) -> str:
     """A spreadsheet would run a name that opens like a formula; an apostrophe prevents that."""
-    text = str(name)
+    text = printable(str(name))
     formula = re.match(r"\s*[-=+@]|[\t\r]", text) and not re.fullmatch(r"-?\d+", text)
     return f"'{text}" if formula else text
 

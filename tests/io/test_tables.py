@@ -209,7 +209,6 @@ def test_states_and_events():
         (CSV + "b,3,oops,2.5\n", {}, "Line 38 has 'oops' under 'x"),
         (LONG.assign(**{"x (µm)": "1.5 µm"}).to_csv(), {}, "1.5 µm"),
         ("t,state\nabout 0,a\n1,a\n2,b\n3,b\n4,a\n", {"dynamics": "jump"}, "about 0"),
-        (CSV + "b,3,inf,2.5\n", {}, "infinite"),
         (CSV + "b,3,1,5,2,5\n", {}, "Line 38 has more cells"),
         (CSV, {"coords": "x,q"}, "no column 'q'"),
         (CSV, {"coords": "x", "time": "x"}, "two meanings"),

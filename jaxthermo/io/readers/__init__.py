@@ -1,17 +1,13 @@
 """Read what laboratories save: file → table or array → points → tracks or events."""
 
-import os
 from collections.abc import Sequence
-from pathlib import Path
 from typing import Literal
 
-from jaxthermo._errors import InputError
 from jaxthermo.data.events import Events
 from jaxthermo.data.trajectories import Trajectories
-from jaxthermo.io.readers.assemble import assemble
-from jaxthermo.io.readers.files import Readable, open_source
-from jaxthermo.io.readers.finish import finished, merged
+from jaxthermo.io.readers.ensemble import read_all
 from jaxthermo.io.readers.request import Column, checked
+from jaxthermo.io.readers.sources import Readable
 
 
 def read(
@@ -20,7 +16,7 @@ def read(
     dynamics: Literal["overdamped", "underdamped", "jump"] = "overdamped",
     dt: float | None = None,
     time: Column | None = None,
-    track: Column | None = None,
+    track: Column | Sequence[Column] | None = None,
     coords: Column | Sequence[Column] | None = None,
     velocity: Column | Sequence[Column] | None = None,
     dwell: Column | None = None,
@@ -36,6 +32,7 @@ def read(
     encoding: str | None = None,
     time_unit: str | None = None,
     length_unit: str | None = None,
+    time_format: str | None = None,
 ) -> Trajectories | Events:
     """Read paths, sampled states or an event list. The result's `notes` say what was understood.
 
@@ -43,16 +40,17 @@ def read(
     picks a variable. Columns left at None are recognised by their usual names.
 
     Args:
-        source: A file, a pandas DataFrame, or a list of them, which form one ensemble.
+        source: A file or a pandas DataFrame; or a folder, a pattern such as "runs/*.csv" or a
+            list, whose files form one ensemble.
         dynamics: "jump" reads states or events; "underdamped" also reads velocities.
         dt: Time between frames, in place of the file's.
         time: Column of times or frame numbers; for events, of their starts.
-        track: Column that says which track a row belongs to.
+        track: Column that says which track a row belongs to, or several that do so together.
         coords: Columns of coordinates, or the column of states; a list or "A,B".
         velocity: Columns of measured velocities.
         dwell: Column of an event list's durations.
         wide: Every column but time is one path; columns such as x1, y1 pair up.
-        variable: The array to read from a file that holds several.
+        variable: The array, table or group to read from a file that holds several.
         axes: That array's axes, such as "frames,dim,paths".
         sheet: The sheet of a workbook.
         clock: For tracks that start at different times: "absolute", or "track" to time each from
@@ -64,6 +62,8 @@ def read(
         encoding: The text's code page, where it has no mark and is not UTF-8.
         time_unit: Name of the unit of time. Nothing is converted.
         length_unit: Name of the unit of length. Nothing is converted.
+        time_format: Where a file leaves it in doubt: "day-first" or "month-first" for dates,
+            "h:m" or "m:s" for 12:30, "serial" or "number" for what could be a spreadsheet's days.
 
     Raises:
         InputError: Naming what is wrong or ambiguous, and the cure.
@@ -73,20 +73,4 @@ def read(
     'Read 1 track, 3 points, 1 gaps, 1 coordinate; dt = 0.5.'
     """
     request = checked(**{name: value for name, value in locals().items() if name != "source"})
-    sources = list(source) if isinstance(source, list | tuple) else [source]
-    names = [
-        Path(one).name if isinstance(one, str | os.PathLike) else f"table {index}"
-        for index, one in enumerate(sources, 1)
-    ]
-    files = [Path(one).resolve() for one in sources if isinstance(one, str | os.PathLike)]
-    if not sources or len(set(files)) < len(files):
-        raise InputError("Give at least one file, and each only once.")
-    if len(set(names)) < len(names):
-        names = [f"{index}/{name}" for index, name in enumerate(names, 1)]
-    parts = []
-    for one, name in zip(sources, names, strict=True):
-        try:
-            parts.append(assemble(open_source(one, request), request))
-        except InputError as error:
-            raise InputError(f"{name}: {error}") from None
-    return finished(parts[0] if len(parts) == 1 else merged(parts, names), request)
+    return read_all(source, request).data

@@ -2,7 +2,6 @@
 
 import re
 from dataclasses import dataclass, replace
-from typing import TypeGuard
 
 import numpy as np
 import pandas as pd
@@ -11,11 +10,14 @@ from jaxtyping import Shaped
 from jaxthermo._errors import InputError
 from jaxthermo.io.readers.axes import arranged, order_of
 from jaxthermo.io.readers.request import Column, Request
+from jaxthermo.io.readers.structs import from_elements
 from jaxthermo.io.readers.table import Table
-from jaxthermo.io.readers.variables import AnyArray, Variables
-from jaxthermo.io.readers.vocabulary import axis_of, plain_name, role_of
+from jaxthermo.io.readers.variables import Variables, is_numeric, is_vector, native
+from jaxthermo.io.readers.vocabulary import axis_of, plain_name, role_of, seconds_in, unit_of
 
-_USUAL = re.compile("x|pos|positions?|paths|traj|trajectories|tracks|states?|data")
+_USUAL = re.compile(
+    "xy?z?|pos|positions?|coords|coordinates|paths|traj|trajectories|tracks|states?|data"
+)
 
 
 @dataclass(frozen=True, eq=False)
@@ -23,51 +25,61 @@ class Dense:
     """An array of paths, with a time for each frame if the file has them."""
 
     values: Shaped[np.ndarray, "paths frames dim"]
-    velocities: Shaped[np.ndarray, "paths frames dim"] | None
-    times: Shaped[np.ndarray, " frames"] | None
-    dt: float | None
-    coordinates: tuple[str, ...]
-    notes: tuple[str, ...]
+    velocities: Shaped[np.ndarray, "paths frames dim"] | None = None
+    times: Shaped[np.ndarray, " frames"] | None = None
+    dt: float | None = None
+    coordinates: tuple[str, ...] = ()
+    notes: tuple[str, ...] = ()
+    ids: tuple[str, ...] | None = None
+    unit: str = ""
 
 
 def from_variables(found: Variables, request: Request) -> Table | Dense:
     """The variables that the request names, or that their names and shapes suggest."""
-    steps = [v for n, v in found.items() if _leaf(n) == "dt" and _is_numeric(v) and v.size == 1]
+    steps = [v for n, v in found.items() if leaf(n) == "dt" and is_numeric(v) and v.size == 1]
     dt = float(steps[0].item()) if len(steps) == 1 else None
     found = {n: v for n, v in found.items() if isinstance(v, list) or v.size > 1}
     names = _chosen(found, request)
     first, note = found[names[0]], f"Read the variable{'s' * (len(names) > 1)} {', '.join(names)}."
+    note = "Read the file's one array." if [*found] == ["data"] else note
     if isinstance(first, list):
-        table = _listed(first)
+        table = from_elements(_with_siblings(found, names), request)
     elif first.dtype.names:
         table = _columns({name: first[name] for name in first.dtype.names})
-    elif _is_vector(first) and not request.axes:
+    elif is_vector(first) and not request.axes:
         # Vectors of one length are the columns of a table.
-        alike = {n: v for n, v in found.items() if _is_vector(v) and v.size == first.size}
-        asked = {str(c) for c in (request.time, request.track, request.dwell, *request.velocity)}
-        wanted = [n for n in alike if n in names or {n, _leaf(n)} & asked or role_of(_leaf(n))]
+        alike = {n: v for n, v in found.items() if is_vector(v) and v.size == first.size}
+        asked = set(map(str, request.named))
+        wanted = [n for n in alike if n in names or {n, leaf(n)} & asked or _has_role(n)]
         table = _columns({name: alike[name] for name in wanted})
     else:
         return _matrix(found, names, request, dt, note)
-    table.dt, table.notes = dt, [note]
+    table.dt, table.notes = dt or table.dt, [note, *table.notes]
     return table
 
 
-def _leaf(name: str) -> str:
+def _with_siblings(found: Variables, names: list[str]) -> list[object]:
+    """Cell arrays of one length, such as x, y and t, are the fields of their tracks."""
+    count = len(found[names[0]])
+    alike = [n for n, v in found.items() if isinstance(v, list) and len(v) == count]
+    fields = [n for n in alike if n in names or role_of(leaf(n)) in ("time", "frame")]
+    if len(fields) == 1:
+        return found[names[0]]
+    return [{leaf(name): found[name][index] for name in fields} for index in range(count)]
+
+
+def _has_role(name: str) -> bool:
+    return bool(role_of(leaf(name)) or seconds_in(unit_of(leaf(name))))
+
+
+def leaf(name: str) -> str:
+    """A variable's own name, without its groups or structs."""
     return re.split("[./]", name)[-1]
-
-
-def _is_numeric(value: object) -> TypeGuard[AnyArray]:
-    return isinstance(value, np.ndarray) and value.dtype.kind in "biuf"
-
-
-def _is_vector(value: object) -> bool:
-    return isinstance(value, np.ndarray) and not value.dtype.names and value.squeeze().ndim <= 1
 
 
 def _named(found: Variables, wanted: Column | None) -> str | None:
     text = str(wanted).strip().lstrip("/").casefold()
-    for spelling in (str, _leaf):
+    for spelling in (str, leaf):
         matches = [name for name in found if spelling(name).casefold() == text]
         if len(matches) == 1:
             return matches[0]
@@ -79,19 +91,25 @@ def _chosen(found: Variables, request: Request) -> list[str]:
     asked = [_named(found, name) for name in wanted]
     if asked and all(asked):
         return [name for name in asked if name]
+    group = re.escape(str(request.variable).strip("/").casefold()) + "[./].*"
+    if members := {n: v for n, v in found.items() if re.fullmatch(group, n.casefold())}:
+        return _chosen(members, replace(request, variable=None))
     others = ("time", "frame", "track", "dwell", "start", "end")
-    companions = (request.time, request.track, request.dwell, *request.velocity)
+    companions = (request.time, *request.track, request.dwell, *request.velocity)
     taken = {_named(found, name) for name in companions}
     usable = [
         n
         for n, v in found.items()
         if n not in taken
-        and (isinstance(v, list) or v.dtype.names or _is_numeric(v) or request.jumps)
+        and (isinstance(v, list) or v.dtype.names or is_numeric(v) or request.jumps)
     ]
-    indexing = {n for n in usable if role_of(_leaf(n)) in others and _is_vector(found[n])}
+    flat = {n for n in usable if is_vector(found[n]) or isinstance(found[n], list)}
+    indexing = {
+        n for n in flat if _clock_kind(n) or (role_of(leaf(n)) in others and is_vector(found[n]))
+    }
     names = [n for n in usable if n not in indexing] or usable
-    axes = {n: axis[1] for n in names if (axis := axis_of(_leaf(n))) and not axis[0]}
-    usual = [n for n in names if _USUAL.fullmatch(plain_name(_leaf(n)))]
+    axes = {n: axis[1] for n in names if (axis := axis_of(leaf(n))) and not axis[0]}
+    usual = [n for n in names if _USUAL.fullmatch(plain_name(leaf(n)))]
     if not request.variable:
         if len(axes) > 1 and len(set(axes.values())) == len(axes):
             return sorted(axes, key=lambda name: axes[name])
@@ -107,37 +125,12 @@ def _chosen(found: Variables, request: Request) -> list[str]:
 
 
 def _columns(vectors: Variables) -> Table:
-    if any(not _is_vector(v) or v.dtype.kind == "c" for v in vectors.values()):
+    if any(not is_vector(v) or v.dtype.kind == "c" for v in vectors.values()):
         raise InputError("The table's fields must be single real numbers or labels.")
-    leaves = [_leaf(name) for name in vectors]
+    leaves = [leaf(name) for name in vectors]
     names = leaves if len(set(leaves)) == len(leaves) else list(vectors)
-    columns = (_native(v.ravel()) for v in vectors.values())
+    columns = (native(v.ravel()) for v in vectors.values())
     return Table.from_frame(pd.DataFrame(dict(zip(names, columns, strict=True))))
-
-
-def _native(array: Shaped[np.ndarray, "*shape"]) -> Shaped[np.ndarray, "*shape"]:
-    return array.astype(object if array.dtype.kind in "SUO" else array.dtype.newbyteorder("="))
-
-
-def _listed(items: list[object]) -> Table:
-    """A cell array of matrices, or an array of structs, with one track in each element."""
-    frames = []
-    for number, item in enumerate(items, 1):
-        if isinstance(item, dict):
-            vectors = {n: v.ravel() for n, v in item.items() if _is_numeric(v) and _is_vector(v)}
-            length = max(map(len, vectors.values()), default=0)
-            frame = pd.DataFrame({n: _native(v) for n, v in vectors.items() if len(v) == length})
-        elif _is_numeric(item) and item.ndim <= 2:
-            frame = pd.DataFrame(_native(item))
-        else:
-            continue
-        frames += [frame.assign(**{"track id": number})] if frame.size else []
-    if not frames:
-        raise InputError("The variable holds no matrices or structs of numbers.")
-    if len({tuple(frame.columns) for frame in frames}) > 1 and not isinstance(items[0], dict):
-        raise InputError("Every cell must be a (frames, columns) matrix with the same columns.")
-    joined = pd.concat(frames, ignore_index=True)
-    return Table.from_frame(joined.rename(columns=lambda c: c if isinstance(c, str) else ""))
 
 
 def _matrix(
@@ -145,22 +138,26 @@ def _matrix(
 ) -> Table | Dense:
     """Arrays of two or more axes: a table if they are one matrix with columns, else paths."""
     arrays, shape = [found[name] for name in names], np.shape(found[names[0]])
-    if not all(_is_numeric(array) and array.shape == shape for array in arrays):
+    if not all(is_numeric(array) and array.shape == shape for array in arrays):
         raise InputError(f"{', '.join(names)} must hold real numbers, in arrays of one shape.")
-    clock = _clock(found, request, shape)
+    clock = _clock(found, request, names[0])
     times = None if clock is None else found[clock].ravel()
     frames = None if times is None else len(times)
     order = order_of(arrays[0], request, one_coordinate=len(arrays) > 1, frames=frames)
     values = arranged(arrays, order)
-    if times is not None and (frames != values.shape[1] or not _is_numeric(times)):
+    if times is not None and (frames != values.shape[1] or not is_numeric(times)):
         raise InputError(f"{clock} must hold a time for each of the {values.shape[1]} frames.")
     speeds = [found[name] for column in request.velocity if (name := _named(found, column))]
     columns = (request.time, *request.coords, *request.velocity)
     picks_columns = request.track or any(c is not None and not _named(found, c) for c in columns)
     one_matrix = len(arrays) == 1 and 1 in values.shape[::2] and not speeds
+    if one_matrix and not picks_columns and len(values) == 1:
+        # Vectors as long as the matrix may say which track each of its rows is in.
+        rows = [n for n, v in found.items() if is_vector(v) and v.size == values.shape[1]]
+        request = replace(request, track=tuple(n for n in rows if role_of(leaf(n)) == "track"))
     if one_matrix and (picks_columns or request.wide or "paths" not in order):
         matrix = values[0] if len(values) == 1 else values[..., 0].T
-        table = _with_vectors(matrix, found, [clock, _named(found, request.track)])
+        table = _with_vectors(matrix, found, [clock, *(_named(found, c) for c in request.track)])
         return replace(table, dt=dt, notes=[note])
     if picks_columns:
         raise InputError("In an array of paths, options name variables, not columns; see --axes.")
@@ -172,28 +169,43 @@ def _matrix(
         arranged(speeds, order) if speeds else None,
         times,
         dt,
-        tuple(map(_leaf, names)) if len(names) == values.shape[2] > 1 else (),
+        tuple(map(leaf, names)) if len(names) == values.shape[2] > 1 else (),
         (note, f"Its axes were read as {described}; if that is wrong, give --axes."),
+        unit=unit_of(leaf(clock)) if clock else "",
     )
 
 
-def _clock(found: Variables, request: Request, shape: tuple[int, ...]) -> str | None:
+def _clock(found: Variables, request: Request, array: str) -> str | None:
     """The variable of times that goes with an array."""
-    vectors = {name: value for name, value in found.items() if _is_vector(value)}
+    shape = found[array].shape
+    vectors = {name: value for name, value in found.items() if is_vector(value)}
     if request.time is not None:
         return _named(vectors, request.time)
-    timed = (name for name in vectors if role_of(_leaf(name)) in ("time", "frame"))
-    return next((name for name in timed if vectors[name].size in shape), None)
+    timed = [name for name in vectors if _clock_kind(name) and vectors[name].size in shape]
+    # One in the array's own group comes first, then a time before a count of steps.
+    group = array.removesuffix(leaf(array))
+    return min(
+        timed, key=lambda n: (not n.startswith(group), _clock_kind(n) != "time"), default=None
+    )
+
+
+def _clock_kind(name: str) -> str | None:
+    role = (
+        "time"
+        if seconds_in(unit_of(leaf(name))) and not role_of(leaf(name))
+        else role_of(leaf(name))
+    )
+    return role if role in ("time", "frame") else None
 
 
 def _with_vectors(
     matrix: Shaped[np.ndarray, "rows _"], found: Variables, names: list[str | None]
 ) -> Table:
     """A matrix's unnamed columns, followed by these variables."""
-    vectors = {_leaf(name): found[name] for name in names if name}
-    if not all(_is_vector(v) and v.size == len(matrix) for v in vectors.values()):
+    vectors = {leaf(name): found[name] for name in names if name}
+    if not all(is_vector(v) and v.size == len(matrix) for v in vectors.values()):
         raise InputError(
             f"{', '.join(vectors)} must have one entry for each of {len(matrix)} rows."
         )
-    frame = pd.DataFrame(_native(matrix), columns=[""] * matrix.shape[1] if vectors else None)
-    return Table.from_frame(frame.assign(**{n: _native(v.ravel()) for n, v in vectors.items()}))
+    frame = pd.DataFrame(native(matrix), columns=[""] * matrix.shape[1] if vectors else None)
+    return Table.from_frame(frame.assign(**{n: native(v.ravel()) for n, v in vectors.items()}))

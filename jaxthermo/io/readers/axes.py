@@ -18,7 +18,7 @@ def order_of(
 ) -> list[str]:
     """The order that the user gave, or else a guess; `frames` is their number, if known."""
     if request.axes:
-        return _given(request.axes, array.shape)
+        return axis_names(request.axes, array.shape)
     shape = array.shape
     axes = [axis for axis, size in enumerate(shape) if size > 1]
     if len(axes) > 3:
@@ -48,7 +48,8 @@ def arranged(arrays: list[AnyArray], order: list[str]) -> Shaped[np.ndarray, "pa
     return parts[0] if len(parts) == 1 else np.concatenate(parts, axis=2)
 
 
-def _given(text: str, shape: tuple[int, ...]) -> list[str]:
+def axis_names(text: str, shape: tuple[int, ...]) -> list[str]:
+    """The order that `--axes` gives to an array of this shape."""
     given = [name.strip().casefold() for name in text.split(",")]
     places = [axis for axis, size in enumerate(shape) if size > 1 or len(given) == len(shape)]
     if not len(places) == len(given) == len({*given} & {*_AXES}) or "frames" not in given:

@@ -1,4 +1,4 @@
-"""Turn a column of cells into numbers, times or labels, however people spell them."""
+"""Turn a column of cells into numbers or labels, however people spell them."""
 
 import re
 from collections.abc import Callable, Iterable
@@ -9,17 +9,21 @@ import pandas as pd
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from jaxthermo._shapes import RowFloats
+from jaxthermo._shapes import RowFloats, RowInts
+from jaxthermo.io.readers.dates import is_stamp
+
+# Cells of a text file stay in Arrow's memory until their column is wanted.
+TEXT = pd.ArrowDtype(pa.string())
 
 _WORDS = ("", "nan", "-nan", "nat", "na", "n/a", "<na>", "null", "none", "missing", "not found")
-MISSING = (*_WORDS, "-", "--", "–", "—", "?", "#n/a", "#num!", "#div/0!", "#value!", "#nv")
+_CODES = ("#n/a", "#num!", "#div/0!", "#value!", "#ref!", "#nv", "-nan(ind)", "1.#qnan", "-1.#ind")
+MISSING = (*_WORDS, *_CODES, "-", "--", "–", "—", "?")
 
 _GROUPING = "[ \u00a0\u202f\u2009'’]"
 _NUMBER = re.compile(
     rf"[-+−]?(?:(?:\d+(?:(?:[.,]|{_GROUPING})\d{{3}})*(?:[.,]\d*)?|[.,]\d+)(?:[ed][-+−]?\d+)?|inf(?:inity)?)",
     re.I,
 )
-_CLOCK = re.compile(r"(?:\S+[ T])?\d+:\d\d(?::\d\d)?(?:[.,]\d+)?(?:Z|[-+]\d\d:?\d\d)?")
 _PLAIN = r"^[-+]?((\d+\.?\d*|\.\d+)(e[-+]?\d+)?|inf(inity)?)$"
 _GROUPED = r"^[-+−]?[1-9]\d{{0,2}}(\{0}\d{{3}})+(\{1}\d*)?$"
 
@@ -28,8 +32,8 @@ _Complaint = Callable[[int, str], Exception]
 
 
 def is_number(cell: str) -> bool:
-    """Whether a trimmed cell is a number or a time of day, in any usual spelling."""
-    return len(cell) < 100 and bool(_NUMBER.fullmatch(cell) or _CLOCK.fullmatch(cell))
+    """Whether a trimmed cell is a number or a date or time, in any usual spelling."""
+    return len(cell) < 100 and bool(_NUMBER.fullmatch(cell) or is_stamp(cell))
 
 
 def decimal_marks(cells: Iterable[str]) -> tuple[set[str], str | None]:
@@ -47,16 +51,24 @@ def decimal_marks(cells: Iterable[str]) -> tuple[set[str], str | None]:
     return sure, doubtful
 
 
-def texts(column: pd.Series) -> pa.Array | pa.ChunkedArray:
+def texts(column: pd.Series) -> pa.ChunkedArray:
     """Trimmed text, null where missing. Whole floats lose their '.0'."""
-    if column.dtype.kind == "f" or column.dtype == object:
-        codes, distinct = pd.factorize(column)
-        spelled = np.array([*map(spell, distinct), ""], object)
-        column = pd.Series(spelled[codes], dtype=object)
+    if isinstance(column.dtype, pd.StringDtype) or column.dtype == TEXT:
+        text = pa.array(column)
     else:
-        column = column.astype("string")
-    text = pc.utf8_trim_whitespace(pa.array(column, pa.large_string(), from_pandas=True))
-    return pc.if_else(pc.is_in(pc.utf8_lower(text), pa.array(MISSING)), None, text)
+        codes, distinct = factorized(column)
+        text = pa.array([*map(spell, distinct), ""], pa.string()).take(codes % (len(distinct) + 1))
+    text = pc.utf8_trim_whitespace(text)
+    text = pc.if_else(pc.is_in(pc.utf8_lower(text), pa.array(MISSING)), None, text)
+    return text if isinstance(text, pa.ChunkedArray) else pa.chunked_array([text])
+
+
+def factorized(column: pd.Series) -> tuple[RowInts, pd.Index]:
+    """Indices, −1 where missing, into the distinct cells."""
+    try:
+        return pd.factorize(column)
+    except (TypeError, pa.ArrowNotImplementedError):  # Cells that hold lists.
+        return pd.factorize(column.map(str))
 
 
 def spell(value: object) -> str:
@@ -80,16 +92,19 @@ def numbers(column: pd.Series, decimal: str, complaint: _Complaint) -> RowFloats
     if column.dtype == object:
         # Cells that a spreadsheet holds as numbers have no spelling to doubt.
         native = column.map(lambda cell: isinstance(cell, int | float | np.number)).to_numpy(bool)
-        spelled = pd.Series(texts(column.mask(native)), dtype="string")
+        spelled = pd.Series(texts(column.mask(native)).cast(pa.string()), dtype=TEXT)
         values = numbers(spelled, decimal, complaint).copy()
         values[native] = column[native].to_numpy(float)
         return values
-    text = texts(column)
-    if decimal == ".":
+    if column.dtype == TEXT:
         with suppress(pa.ArrowInvalid):
-            return _floats(text)
+            return _plain_floats(pa.array(column), decimal)
+    text = texts(column)
+    with suppress(pa.ArrowInvalid):
+        return _plain_floats(text, decimal)
     other = "," if decimal == "." else "."
-    text = pc.replace_substring(pc.utf8_lower(text), "−", "-")
+    text = pc.replace_substring(pc.utf8_lower(pc.utf8_normalize(text, "NFKC")), "−", "-")
+    text = pc.replace_substring_regex(text, r"∞|1[.,]#inf0*", "inf")
     text = pc.replace_substring_regex(text, rf"{_GROUPING}(\d{{3}})", r"\1")
     grouped = pc.match_substring_regex(text, _GROUPED.format(other, decimal))
     text = pc.if_else(grouped, pc.replace_substring(text, other, ""), text)
@@ -100,25 +115,11 @@ def numbers(column: pd.Series, decimal: str, complaint: _Complaint) -> RowFloats
     return _floats(pc.utf8_ltrim(text, "+"))
 
 
-def seconds(column: pd.Series, complaint: _Complaint) -> RowFloats | None:
-    """Dates and times of day as seconds from the earliest; None if the column holds none."""
-    if column.dtype.kind in "biuf":
-        return None
-    if column.dtype.kind not in "mM":
-        text = pd.Series(texts(column), dtype="string").str.replace(",", ".")
-        if text.isna().all() or not _CLOCK.fullmatch(text.dropna().iloc[0]):
-            return None
-        parts = text.str.extract(r"^(?:(\S+)[ T])?(\d+):(\d\d(?:\.\d+)?)(?::(\d\d(?:\.\d+)?))?$")
-        if parts[0].nunique() <= 1 and parts[1].count() == text.count():
-            first, second, third = (parts[i].to_numpy(float, na_value=np.nan) for i in (1, 2, 3))
-            with_hours = 3600 * first + 60 * second + third
-            total = np.where(np.isnan(third), 60 * first + second, with_hours)
-            return np.round(total - np.nanmin(total), 9)
-        column = pd.to_datetime(text, format="ISO8601", utc=True, errors="coerce")
-        if column.count() < text.count():
-            bad = int(np.argmax(column.isna() & text.notna()))
-            raise complaint(bad, "is not an ISO date and time")
-    return ((column - column.min()) / pd.Timedelta(1, "s")).to_numpy(float, na_value=np.nan)
+def _plain_floats(text: pa.ChunkedArray, decimal: str) -> RowFloats:
+    """Arrow's own parse, which fails on any spelling but the plainest."""
+    if decimal == ",":
+        text = pc.replace_substring(pc.replace_substring(text, ".", "_"), ",", ".")
+    return _floats(text)
 
 
 def _floats(text: pa.Array | pa.ChunkedArray) -> RowFloats:

@@ -10,8 +10,7 @@ from jaxthermo.data.events import Events
 from jaxthermo.io.readers.points import Points
 from jaxthermo.io.readers.request import Request
 from jaxthermo.io.readers.timing import resolution
-
-_SECONDS = {"s": 1, "sec": 1, "ms": 1e-3, "us": 1e-6, "µs": 1e-6, "μs": 1e-6, "ns": 1e-9, "min": 60}
+from jaxthermo.io.readers.vocabulary import seconds_in
 
 
 def is_event_list(points: Points, request: Request) -> bool:
@@ -35,11 +34,12 @@ def to_events(points: Points) -> Events:
     clocks, units = points.clocks, points.units
     begins = next((role for role in ("start", "time") if role in clocks), None)
     unit = units.get(begins or "dwell", "") or units.get("dwell", "")
-    if "dwell" in clocks and {unit, units["dwell"]} <= {*_SECONDS}:
-        clocks["dwell"] = clocks["dwell"] * (_SECONDS[units["dwell"]] / _SECONDS[unit])
+    for role in {"dwell", "end"} & {*clocks}:
+        if (own := seconds_in(units[role])) and (common := seconds_in(unit)):
+            clocks[role] = clocks[role] * (own / common)
     if np.nansum(clocks.get("dwell", np.zeros(1)) < 0):
         raise InputError("A dwell time is negative; correct it, or name the column with --dwell.")
-    points, starts, ends = _with_starts(points, begins) if begins else _end_to_end(points)
+    starts, ends = _with_starts(points, begins) if begins else _end_to_end(points)
     codes = np.nan_to_num(points.values[:, 0], nan=-1).astype(np.int64)
     if not (codes >= 0).any():
         raise InputError("No row has both a state and a time; check --coords and --dwell.")
@@ -47,33 +47,33 @@ def to_events(points: Points) -> Events:
     return replace(events, time_unit=unit, notes=(*points.notes,), warnings=(*points.warnings,))
 
 
-def _end_to_end(points: Points) -> tuple[Points, RowFloats, RowFloats]:
-    points = points.take(np.argsort(points.tracks, kind="stable"))
+def _end_to_end(points: Points) -> tuple[RowFloats, RowFloats]:
+    points.keep(np.argsort(points.tracks, kind="stable"))
     lengths = points.clocks["dwell"]
     if np.isnan(lengths).any():
         points.values[np.isnan(lengths)] = np.nan
         points.notes.append(f"{np.isnan(lengths).sum():,} dwells have no duration, and are gaps.")
     opens = np.flatnonzero(np.r_[True, np.diff(points.tracks) != 0])
     edges = [np.r_[0, np.cumsum(part)] for part in np.split(np.nan_to_num(lengths), opens[1:])]
-    return points, np.concatenate([e[:-1] for e in edges]), np.concatenate([e[1:] for e in edges])
+    return np.concatenate([e[:-1] for e in edges]), np.concatenate([e[1:] for e in edges])
 
 
-def _with_starts(points: Points, begins: str) -> tuple[Points, RowFloats, RowFloats]:
+def _with_starts(points: Points, begins: str) -> tuple[RowFloats, RowFloats]:
     rows = np.flatnonzero(~np.isnan(points.clocks[begins]))
     if not len(rows):
         raise InputError("No event has a time; check --time.")
     if len(rows) < len(points.tracks):
         points.warnings.append(f"Left out {len(points.tracks) - len(rows):,} events with no time.")
-    points = points.take(rows[np.lexsort((points.clocks[begins][rows], points.tracks[rows]))])
+    points.keep(rows[np.lexsort((points.clocks[begins][rows], points.tracks[rows]))])
     whole = np.nan_to_num(np.c_[points.tracks, points.values, *points.clocks.values()], nan=-1)
     repeated = np.r_[False, (whole[1:] == whole[:-1]).all(axis=1)]
     if repeated.any():
         points.notes.append(f"Left out {repeated.sum():,} repeated rows.")
-        points = points.take(np.flatnonzero(~repeated))
+        points.keep(np.flatnonzero(~repeated))
     starts, within = points.clocks[begins], np.r_[np.diff(points.tracks) == 0, False]
     following = np.where(within, np.roll(starts, -1), starts)
     if not {"end", "dwell"} & {*points.clocks}:
-        return points, starts, following
+        return starts, following
     ends = points.clocks["end"] if "end" in points.clocks else starts + points.clocks["dwell"]
     ends = np.where(np.isnan(ends), starts, ends)
     slack = 1.01 * resolution(starts) + 2.4e-7 * np.abs(starts - starts.min())
@@ -85,4 +85,4 @@ def _with_starts(points: Points, begins: str) -> tuple[Points, RowFloats, RowFlo
             f"In track {points.ids[points.tracks[row]]} the event at {starts[row]:.10g} "
             "does not end between its start and the next; check the units, and --track."
         )
-    return points, starts, np.where(within & (ends >= following - slack), following, ends)
+    return starts, np.where(within & (ends >= following - slack), following, ends)

@@ -1,63 +1,17 @@
-"""Join several files, apply the user's cuts, and say what the result holds."""
+"""Apply the user's cuts, and say what the result holds."""
 
 from dataclasses import replace
-from typing import Any
 
 import numpy as np
 
 from jaxthermo._errors import InputError
 from jaxthermo._shapes import RowInts
-from jaxthermo.data._inputs import natural_order, nonempty_tracks
+from jaxthermo.data._inputs import nonempty_tracks
 from jaxthermo.data.events import Events
 from jaxthermo.data.trajectories import Trajectories
 from jaxthermo.io.readers.request import Request
 
 Data = Trajectories | Events
-
-
-def merged(parts: list[Data], names: list[str]) -> Data:
-    """Several files as one ensemble, with tracks named `file:track`."""
-    first = parts[0]
-    for part, name in zip(parts, names, strict=True):
-        for what, value in _traits(part).items():
-            if value != (expected := _traits(first)[what]):
-                raise InputError(
-                    f"{name} and {names[0]} differ in {what} ({value} and {expected}), "
-                    "so they are no ensemble; fit them apart."
-                )
-        dt, usual = getattr(part, "dt", 1), getattr(first, "dt", 1)  # Events have none.
-        if abs(dt / usual - 1) > 1e-3:
-            raise InputError(
-                f"{name} has a dt of {dt:g}, but {names[0]} of {usual:g}; fit them apart."
-            )
-    events = isinstance(first, Events)
-    arrays = ("states", "starts", "ends") if events else ("values", "frames", "velocities")
-    held = [name for name in arrays if getattr(first, name) is not None]
-    joined: dict[str, Any] = {n: np.concatenate([getattr(p, n) for p in parts]) for n in held}
-    if first.labels is not None:
-        labels = sorted({n for p in parts for n in p.labels or ()}, key=natural_order)
-        index = {label: i for i, label in enumerate(labels)}
-        codes = [np.array([index[n] for n in p.labels or ()])[getattr(p, arrays[0])] for p in parts]
-        joined |= {"labels": tuple(labels), arrays[0]: np.concatenate(codes)}
-    return replace(
-        first,
-        offsets=np.r_[0, np.cumsum(np.concatenate([np.diff(part.offsets) for part in parts]))],
-        ids=tuple(f"{n}:{track}" for p, n in zip(parts, names, strict=True) for track in p.ids),
-        notes=(f"Joined {len(parts)} files.", *dict.fromkeys(n for p in parts for n in p.notes)),
-        warnings=tuple(dict.fromkeys(text for part in parts for text in part.warnings)),
-        **joined,
-    )
-
-
-def _traits(part: Data) -> dict[str, object]:
-    """What the files of an ensemble must agree in."""
-    coordinates = getattr(part, "coordinates", ()) if part.labels is None else ()
-    return {
-        "kind": type(part).__name__,
-        "coordinates": ", ".join(coordinates).casefold(),
-        "having velocities": getattr(part, "velocities", None) is not None,
-        "units": (part.time_unit, getattr(part, "length_unit", "")),
-    }
 
 
 def finished(data: Data, request: Request) -> Data:
@@ -71,6 +25,11 @@ def finished(data: Data, request: Request) -> Data:
         data = _thinned(data, request.every)
     elif request.every > 1 or request.dt:
         raise InputError("An event list has no frames; leave out --every and --dt.")
+    if data.labels is not None and len(data.labels) < 2:
+        raise InputError(
+            f"Every row is in the state {data.labels[0]!r}, so there are no jumps; say which "
+            "column holds the states with --coords."
+        )
     data = replace(data, clock="absolute") if request.clock == "absolute" else data
     data = data.aligned() if request.clock == "track" else data
     data = data if request.cycle is None else data.cycles(request.cycle)

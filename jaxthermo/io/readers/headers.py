@@ -1,23 +1,25 @@
 """Find where a grid of cells has its titles, its header and its data."""
 
 import re
+from collections.abc import Sequence
 
 import numpy as np
 import pandas as pd
-from jaxtyping import Int
+from jaxtyping import Bool
 
 from jaxthermo._errors import InputError
 from jaxthermo.io.readers import cells
 from jaxthermo.io.readers.table import Table
-from jaxthermo.io.readers.vocabulary import role_of
+from jaxthermo.io.readers.vocabulary import rank, role_of
 
 TOP_ROWS = 400
+_Cells = Bool[np.ndarray, "rows columns"]
 _LABEL_ROLES = ("state", "track")
 _SUMMARY = re.compile(r"(grand )?totals?:?|sum|mean|average|median|min|max|s\.?d\.?|std", re.I)
 
 
-def find_heading(rows: list[list[str]]) -> tuple[list[list[str]], int]:
-    """The header's rows, and the index of the first row of data.
+def find_heading(rows: list[list[str]]) -> tuple[list[int], int]:
+    """The indices of the header's rows, and of the first row of data.
 
     A header has text over the columns that hold numbers; whatever precedes it is a title.
     """
@@ -30,11 +32,12 @@ def find_heading(rows: list[list[str]]) -> tuple[list[list[str]], int]:
     text = ~number & np.array([[c.casefold() not in cells.MISSING for c in row] for row in padded])
     late = slice(len(filled) // 2, None)
     numeric = number[late].sum(axis=0) > text[late].sum(axis=0)
+    numeric &= ~_names_among_numbers(padded, number, text, numeric)
     used = (number | text)[late].any(axis=0)
     if not numeric.any():
         # Only labels: the header is the last row near the top that names a role.
         named = (i for i in filled[:20] if any(role_of(c) in _LABEL_ROLES for c in rows[i]))
-        return next((([rows[i]], i + 1) for i in named), ([], filled[0]))
+        return next((([i], i + 1) for i in named), ([], filled[0]))
     numbers, words = number[:, numeric].sum(axis=1), text[:, numeric].sum(axis=1)
     cover = (number | text)[:, used].mean(axis=1)
     clean = (numbers > 0) & (words == 0) & (cover > np.median(cover[late]) / 2)
@@ -58,7 +61,18 @@ def find_heading(rows: list[list[str]]) -> tuple[list[list[str]], int]:
         first -= 1
     while last + 1 < len(clean) and not numbers[last + 1] and words[last + 1]:
         last += 1
-    return [rows[index] for index in filled[first : last + 1]], filled[last] + 1
+    return filled[first : last + 1], filled[last] + 1
+
+
+def _names_among_numbers(
+    rows: list[list[str]], number: _Cells, text: _Cells, numeric: Bool[np.ndarray, " columns"]
+) -> Bool[np.ndarray, " columns"]:
+    """The columns of labels, such as the names of tracks, most of which happen to be numbers."""
+    beside = number[:, numeric].sum(axis=1) >= np.maximum(text[:, numeric].sum(axis=1), 1)
+    labels = (text[beside].sum(axis=0) > 2) & numeric
+    for row in (row for row, numbers in zip(rows, number, strict=True) if not numbers.any()):
+        labels |= [rank(cell, "track") is not None for cell in row]
+    return labels if (numeric & ~labels).any() else np.zeros_like(labels)
 
 
 def _numbers_its_columns(rows: list[list[str]]) -> bool:
@@ -70,11 +84,11 @@ def _numbers_its_columns(rows: list[list[str]]) -> bool:
     return counting and not any(cell.isdecimal() for row in rows[1:3] for cell in row[-1:])
 
 
-def tidy(body: pd.DataFrame, header: list[list[str]], blank: Int[np.ndarray, " blanks"]) -> Table:
-    """A table without repeated headers, remarks, totals and empty columns at its edge."""
-    if body.empty:
+def tidy(body: pd.DataFrame, header: list[list[str]], comments: Sequence[int] = ()) -> Table:
+    """A table without comments' lines, repeated headers, totals and empty columns at its edge."""
+    filled = np.array([body[column].notna().to_numpy() for column in body], bool).T
+    if not filled.any():
         raise InputError("The file has no rows of data below its header.")
-    filled = np.column_stack([body[column].notna().to_numpy() for column in body])
     named = max((i + 1 for row in header for i, cell in enumerate(row) if cell), default=0)
     width = max(np.flatnonzero(filled.any(axis=0)).max(initial=0) + 1, min(named, body.shape[1]))
     body, filled, notes = body.iloc[:, :width], filled[:, :width], []
@@ -87,17 +101,20 @@ def tidy(body: pd.DataFrame, header: list[list[str]], blank: Int[np.ndarray, " b
         column = next((i for i, cell in enumerate(row) if cell and not cells.is_number(cell)), None)
         if column is not None:
             for place in np.flatnonzero(body[column].eq(row[column]).fillna(False)):
-                dropped[place] |= cells.trimmed(body.iloc[place]) == row
+                dropped[place] |= cells.trimmed(body.iloc[place : place + 1].iloc[0]) == row
     if width > 1:
-        for place in np.flatnonzero(filled[:, 0] & ~filled[:, 1:].any(axis=1)):
-            dropped[place] |= not cells.is_number(cells.spell(body.iat[place, 0]).strip())
+        alone = filled[:, 0] & ~filled[:, 1:].any(axis=1)
+        if alone.any():
+            dropped[alone] |= [not cells.is_number(cell) for cell in cells.trimmed(body[0][alone])]
     for place in np.flatnonzero(filled.any(axis=1))[-6:]:
         opening = cells.spell(body.iat[place, filled[place].argmax()]).strip()
         if _SUMMARY.fullmatch(opening):
-            dropped[place] |= body.iloc[:-6].ne(opening).all(axis=None)
+            earlier = body.iloc[:-6, filled[place].argmax()]
+            dropped[place] |= not earlier.eq(opening).any()
+    dropped |= body.index.isin(comments) if len(comments) else False
     if dropped.any():
         notes.append(
-            f"Left out {dropped.sum():,} lines of text or totals, "
+            f"Left out {dropped.sum():,} lines of comments, text or totals, "
             f"the first at line {body.index[dropped][0]}."
         )
     overlong = filled[:, named:].any(axis=1) & ~dropped
@@ -106,17 +123,23 @@ def tidy(body: pd.DataFrame, header: list[list[str]], blank: Int[np.ndarray, " b
             f"Line {body.index[overlong][0]} has more cells than the header's {named}. If numbers "
             "have decimal commas, save the file with semicolons between its cells."
         )
-    return Table(body[~dropped], header, blank=blank, notes=notes)
+    if not (filled.any(axis=1) & ~dropped).any():
+        raise InputError("The file has no rows of data below its header.")
+    return Table(body[~dropped] if dropped.any() else body, header, notes=notes)
 
 
 def _names_rows(column: pd.Series) -> bool:
     return cells.trimmed(column.iloc[:3]) == ["1", "2", "3"] and column.is_unique
 
 
-def decimal_mark(body: pd.DataFrame, delimiter: str) -> str:
+def decimal_mark(source: Table | list[str], delimiter: str) -> str:
     """The table's decimal mark, from the cells that leave no doubt."""
-    sample = body.iloc[:: len(body) * body.shape[1] // 20_000 + 1].to_numpy(object).ravel()
-    sure, doubtful = cells.decimal_marks(cell.strip() for cell in sample if isinstance(cell, str))
+    if isinstance(source, Table):
+        body = source.body.iloc[:, :: source.body.shape[1] // 50 + 1]
+        places = range(0, len(body), max(len(body) // 8, 50))
+        pieces = (body.iloc[place : place + 50].to_numpy(object).ravel() for place in places)
+        source = [cell.strip() for piece in pieces for cell in piece if isinstance(cell, str)]
+    sure, doubtful = cells.decimal_marks(source)
     if doubtful and len(sure) != 1 and delimiter != ";":
         raise InputError(
             f"The comma in {doubtful!r} may mark decimals or thousands; "

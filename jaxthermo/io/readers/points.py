@@ -3,83 +3,124 @@
 from dataclasses import dataclass, field, replace
 
 import numpy as np
-import pandas as pd
-from jaxtyping import Bool, Float, Real, Shaped
+from jaxtyping import Bool, Float, Real
 
 from jaxthermo._errors import InputError
 from jaxthermo._shapes import RowFloats, RowInts
-from jaxthermo.data._inputs import encode_states
+from jaxthermo.data._inputs import encode_states, natural_order
 from jaxthermo.data.trajectories import coordinate_names
-from jaxthermo.io.readers.columns import Roles
+from jaxthermo.io.readers.clocks import read_clocks
+from jaxthermo.io.readers.columns import Roles, assign, describe
+from jaxthermo.io.readers.coordinates import TRUTHS
+from jaxthermo.io.readers.memory import PER_POINT, require_memory
 from jaxthermo.io.readers.request import Request
-from jaxthermo.io.readers.table import Table
+from jaxthermo.io.readers.table import Table, listed
+from jaxthermo.io.readers.tracks import Tracks, folded, labelled, settled
 
 
 @dataclass(eq=False)
 class Points:
-    """Unsorted rows. A missing value is NaN.
+    """Rows in the file's order. A missing value is NaN.
 
     Attributes:
         tracks: Indices into `ids`.
         values: Coordinates then velocities, or indices into `labels`.
         clocks: Any of "time", "frame", "dwell", "start" and "end".
+        order: The rows by track and time, if that is known already.
+        dt, periods, calibrated: As for `Table`.
     """
 
     tracks: RowInts
     values: Real[np.ndarray, "rows columns"]
     clocks: dict[str, RowFloats]
     ids: list[str]
-    coordinates: tuple[str, ...]
+    coordinates: tuple[str, ...] = ()
     labels: tuple[str, ...] | None = None
+    order: RowInts | slice | None = None
     units: dict[str, str] = field(default_factory=dict)
     dt: float | None = None
+    periods: dict[str, float] = field(default_factory=dict)
+    calibrated: bool | None = None
     notes: list[str] = field(default_factory=list)
     warnings: list[str] = field(default_factory=list)
 
-    def take(self, rows: RowInts) -> "Points":
-        """These rows, in this order."""
-        clocks = {name: clock[rows] for name, clock in self.clocks.items()}
-        return replace(self, tracks=self.tracks[rows], values=self.values[rows], clocks=clocks)
+    def keep(self, rows: RowInts | slice) -> None:
+        """Keep only these rows, in this order. Each old array is let go in turn."""
+        self.order, self.tracks = None, self.tracks[rows]
+        self.values = self.values[rows] if isinstance(rows, slice) else self.values.take(rows, 0)
+        for name in self.clocks:
+            self.clocks[name] = self.clocks[name][rows]
+
+    def present(self) -> Bool[np.ndarray, " rows"]:
+        """Which rows have all their values."""
+        lost = np.zeros(len(self.values), bool)
+        for column in self.values.T:
+            lost |= np.isnan(column)
+        return ~lost
 
 
-def from_table(table: Table, roles: Roles, request: Request) -> Points:
+def from_table(table: Table, request: Request) -> Points:
     """The table's rows, once for each path that stands side by side in it."""
-    clocks, units = {}, {}
-    for role in {"time", "frame", "dwell", "start", "end"} & {*roles.single}:
-        clocks[role], units[role] = table.times(roles.single[role])
-    sets = list(roles.paths.values())
-    labels = None
-    if request.jumps:
-        codes, labels = encode_states([_states(table, columns[0]) for columns in sets])
-        values = np.where(codes < 0, np.nan, codes)[:, None]
-        _warn_of_spellings(table, labels)
-    else:
-        values = np.concatenate([_coordinates(table, columns, roles, request) for columns in sets])
-    units["length"] = _length_unit(table, roles, sets[0])
-    rows, ids = len(table.body), list(roles.paths) if len(sets) > 1 else ["0"]
-    tracks = np.repeat(np.arange(len(sets)), rows)
-    if "track" in roles.single and len(sets) == 1:
-        tracks, ids = table.labels(roles.single["track"])
-    names = tuple(table.names[column] for column in sets[0])
-    if len(sets) > 1:
-        names = coordinate_names(len(names))
-    clocks = {role: np.tile(clock, len(sets)) for role, clock in clocks.items()}
-    points = Points(
-        tracks, values, clocks, ids, names, labels, units, table.dt, table.notes, table.warnings
+    roles = assign(table, request)
+    sets, rows, said = list(roles.paths.values()), len(table.body), len(table.notes)
+    require_memory(rows * len(sets) * (PER_POINT / 3 + 8 * len(sets[0])))
+    codes, ids = labelled(table, roles.track)
+    clocks, units = read_clocks(table, roles.single, codes, request)
+    request.advance(0.1)
+    values, labels = _states(table, sets) if request.jumps else _positions(table, roles, request)
+    request.advance(0.1)
+    units["length"] = units.get("length") or _length_unit(table, roles, sets[0])
+    empty = _empty(table, timed=bool(clocks) or bool(roles.track))
+    if empty.any():
+        codes = np.where(empty, -1, codes)
+    key = next((clocks[role] for role in ("frame", "start", "time") if role in clocks), None)
+    tracks = Tracks(codes, ids, np.arange(rows, dtype=float) if key is None else key)
+    tracks = settled(
+        tracks, values[:rows] if len(sets) == 1 else _across(values, rows), table, roles, request
     )
-    empty = np.tile(table.body.isna().all(axis=1).to_numpy(), len(sets))
-    if not clocks:
-        empty &= np.tile(_spacers(table), len(sets)) | ("track" in roles.single)
-    orphans = ~empty & (tracks < 0)
+    table.notes[said:said] = describe(table, roles, request)
+    orphans = ~empty & (tracks.codes < 0)
     if orphans.any():
-        said = points.warnings if orphans.mean() > 0.5 else points.notes
-        said.append(f"Left out {orphans.sum():,} rows that belong to no track.")
-    return points.take(np.flatnonzero(~empty & ~orphans))
+        notes = table.warnings if orphans.mean() > 0.5 else table.notes
+        notes.append(f"Left out {orphans.sum():,} rows that belong to no track.")
+    names = tuple(table.names[column] for column in sets[0])
+    points = Points(
+        tracks.codes, values, clocks, [name or "0" for name in tracks.ids], names, labels
+    )
+    points = replace(points, units=units, dt=table.dt, calibrated=table.calibrated)
+    points.periods, points.notes, points.warnings = table.periods, table.notes, table.warnings
+    if len(sets) > 1:
+        shift = np.repeat(np.arange(len(sets)) * len(tracks.ids), rows)
+        codes = np.tile(tracks.codes, len(sets))
+        points.tracks, points.coordinates = (
+            np.where(codes < 0, -1, codes + shift),
+            coordinate_names(len(names)),
+        )
+        points.ids = [f"{path}:{n}" if n else path for path in roles.paths for n in tracks.ids]
+        points.clocks = {role: np.tile(clock, len(sets)) for role, clock in clocks.items()}
+    else:
+        points.order = tracks.order
+    if points.tracks.min() < 0:
+        points.keep(np.flatnonzero(points.tracks >= 0))
+    if not len(points.tracks):
+        raise InputError("No row belongs to a track; check --track.")
+    return points
 
 
-def _spacers(table: Table) -> Bool[np.ndarray, " rows"]:
-    """In a table with no clock, the empty rows that are layout, and not missing samples."""
-    empty = table.body.isna().all(axis=1).to_numpy()
+def _across(values: Float[np.ndarray, "points dim"], rows: int) -> Float[np.ndarray, "rows 1"]:
+    """One number for each row of a wide table, which differs where two rows do."""
+    return np.nansum(values.reshape(-1, rows, values.shape[1]), axis=(0, 2))[:, None]
+
+
+def _empty(table: Table, timed: bool) -> Bool[np.ndarray, " rows"]:
+    """The empty rows that are layout. In a table with no clock, others are missing samples."""
+    empty = np.ones(len(table.body), bool)
+    for column in table.body:
+        empty &= ~table.filled(column)
+        if not empty.any():
+            return empty
+    if timed:
+        return empty
     blank = table.body.index.isin(table.blank)
     inside = np.maximum.accumulate(~empty) & np.maximum.accumulate(~empty[::-1])[::-1]
     between = blank & inside
@@ -90,47 +131,92 @@ def _spacers(table: Table) -> Bool[np.ndarray, " rows"]:
             f"{between.sum():,} blank lines, from line {table.body.index[between][0]}, were "
             f"{'read as missing samples' if gaps else 'skipped'}; a time column would settle it."
         )
-    return blank & ~(inside & gaps)
+    return empty & blank & ~(inside & gaps)
 
 
-def _states(table: Table, column: int) -> Shaped[np.ndarray, " rows"]:
+def _states(
+    table: Table, sets: list[list[int]]
+) -> tuple[Float[np.ndarray, "rows 1"], tuple[str, ...]]:
+    found = [_states_in(table, columns[0]) for columns in sets]
+    labels = sorted({name for _, names in found for name in names}, key=natural_order)
+    index = {name: float(i) for i, name in enumerate(labels)}
+    codes = np.concatenate([np.array([*map(index.get, n), np.nan])[own] for own, n in found])
+    if np.isnan(codes).all():
+        raise InputError("Every state is missing; states are labels or integers from 0.")
+    return _without_slips(table, codes, labels)
+
+
+def _states_in(table: Table, column: int) -> tuple[RowInts, list[str]]:
     if table.is_numeric(column):
         try:
-            return table.numbers(column)
+            values = table.numbers(column)
         except InputError:
             # Labels may mix digits and words, but one stray word among numbers is a mistake.
             codes, names = table.labels(column)
             words = np.array([not name.lstrip("-").isdecimal() for name in names] + [False])
             if words[codes].sum() < 3:
                 raise
-    codes, names = table.labels(column)
-    return np.array([*names, None], object)[codes]
+        else:
+            if not (values >= 0).any():
+                return np.full(len(values), -1), []
+            codes, labels = encode_states([values])
+            return codes, list(labels)
+    return table.labels(column)
 
 
-def _warn_of_spellings(table: Table, labels: tuple[str, ...]) -> None:
-    folded = pd.Series(labels).str.normalize("NFKC").str.casefold().str.rstrip(".")
-    twins = [labels[i] for i in np.flatnonzero(folded.duplicated(keep=False))]
+def _without_slips(
+    table: Table, codes: RowFloats, labels: list[str]
+) -> tuple[Float[np.ndarray, "rows 1"], tuple[str, ...]]:
+    """A rare spelling of a common state is that state. Two common spellings are two states."""
+    counts = np.bincount(codes[codes >= 0].astype(int), minlength=len(labels))
+    usual: dict[str, int] = {}
+    slips: list[str] = []
+    twins: list[str] = []
+    targets = np.arange(len(labels))
+    for code in np.argsort(-counts, kind="stable"):
+        main = usual.setdefault(folded(labels[code]), code)
+        if main != code:
+            rare = 3 * counts[code] <= counts[main] and counts[code] <= 2 + 0.01 * counts[main]
+            targets[code] = main if rare else code
+            (slips if rare else twins).append(f"{labels[code]!r} and {labels[main]!r}")
     if twins:
         table.warnings.append(
-            f"The states {', '.join(twins[:6])} differ only in spelling and were kept apart; "
+            f"The states {listed(twins)} differ only in spelling and were kept apart; "
             "spell them alike if they are one."
         )
+    if not slips:
+        return codes[:, None], tuple(labels)
+    table.notes.append(f"Joined the states {listed(slips)}, the first being a rare spelling.")
+    kept, targets = np.unique(targets, return_inverse=True)
+    codes = np.r_[targets, np.nan][np.nan_to_num(codes, nan=-1).astype(int)]
+    return codes[:, None], tuple(labels[code] for code in kept)
 
 
-def _coordinates(
-    table: Table, columns: list[int], roles: Roles, request: Request
-) -> Float[np.ndarray, "rows columns"]:
-    values = np.column_stack([table.numbers(column) for column in columns + roles.velocities])
-    lost = np.zeros(len(values), bool)
-    for column in {roles.confidences[column] for column in columns if column in roles.confidences}:
-        lost |= table.numbers(column) < request.min_likelihood
-    if lost.any():
-        values[lost] = np.nan
+def _positions(
+    table: Table, roles: Roles, request: Request
+) -> tuple[Float[np.ndarray, "rows columns"], None]:
+    sets, rows = list(roles.paths.values()), len(table.body)
+    values = np.empty((len(sets), rows, len(sets[0]) + len(roles.velocities)))
+    doubtful = 0
+    for path, columns in zip(values, sets, strict=True):
+        for axis, column in enumerate(columns + roles.velocities):
+            path[:, axis] = table.numbers(column)
+        lost = np.zeros(rows, bool)
+        for column in {roles.confidences[c] for c in columns if c in roles.confidences}:
+            lost |= table.numbers(column) < request.min_likelihood
+        path[lost], doubtful = np.nan, doubtful + lost.sum()
+    if doubtful:
         table.notes.append(
-            f"{lost.sum():,} points with a likelihood below {request.min_likelihood:g} are gaps "
+            f"{doubtful:,} points with a likelihood below {request.min_likelihood:g} are gaps "
             "(--min-likelihood)."
         )
-    return values
+    if "dummy" in roles.single:
+        codes, names = table.labels(column := roles.single["dummy"])
+        made_up = np.array([TRUTHS.get(name.casefold(), False) for name in [*names, ""]])[codes]
+        values[:, made_up] = np.nan
+        note = f"{made_up.sum():,} rows marked {table.names[column]!r} were not seen, and are gaps."
+        table.notes += [note] * bool(made_up.any())
+    return values.reshape(-1, values.shape[2]), None
 
 
 def _length_unit(table: Table, roles: Roles, columns: list[int]) -> str:

@@ -1,9 +1,12 @@
 """What the user asked a reader for."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
+from numbers import Integral
 from typing import Any
 
 from jaxthermo._errors import InputError
+from jaxthermo._files import printable
 from jaxthermo.data._inputs import positive, whole
 
 Column = str | int
@@ -12,17 +15,18 @@ _CHOICES = {
     "dynamics": ("overdamped", "underdamped", "jump"),
     "clock": ("absolute", "track", None),
     "decimal": (".", ",", None),
+    "time_format": ("day-first", "month-first", "h:m", "m:s", "serial", "number", None),
 }
 
 
 @dataclass(frozen=True, kw_only=True)
 class Request:
-    """See `jaxthermo.read`."""
+    """See `jaxthermo.read`. `advance` is told each further share of a file that is done."""
 
     dynamics: str
     dt: float | None
     time: Column | None
-    track: Column | None
+    track: tuple[Column, ...]
     coords: tuple[Column, ...]
     velocity: tuple[Column, ...]
     dwell: Column | None
@@ -38,11 +42,19 @@ class Request:
     encoding: str | None
     time_unit: str | None
     length_unit: str | None
+    time_format: str | None
+    advance: Callable[[float], object] = lambda share: None
 
     @property
     def jumps(self) -> bool:
         """Whether the file holds discrete states."""
         return self.dynamics == "jump"
+
+    @property
+    def named(self) -> tuple[Column, ...]:
+        """Every column or variable that was given a meaning."""
+        single = (name for name in (self.time, self.dwell) if name is not None)
+        return (*single, *self.track, *self.coords, *self.velocity)
 
 
 def checked(**options: Any) -> Request:
@@ -60,9 +72,11 @@ def checked(**options: Any) -> Request:
         raise InputError("Only underdamped dynamics use velocities; add --dynamics underdamped.")
     if options["dwell"] is not None and options["dynamics"] != "jump":
         raise InputError("Only jump processes have dwells; add --dynamics jump.")
-    for name in ("coords", "velocity"):
+    for name in ("track", "coords", "velocity"):
         value = options[name]
-        if isinstance(value, str | int):
+        if isinstance(value, str | Integral):
             value = value.split(",") if isinstance(value, str) else [value]
         options[name] = () if value is None else tuple(value)
+    for name in ("time_unit", "length_unit"):
+        options[name] = options[name] and printable(options[name])
     return Request(**options)

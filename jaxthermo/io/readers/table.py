@@ -1,14 +1,15 @@
 """Columns with their headers, whatever file they came from."""
 
 import re
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, field
 from functools import cached_property, partial
+from typing import Any
 from unicodedata import normalize
 
 import numpy as np
 import pandas as pd
-import pyarrow.compute as pc
-from jaxtyping import Int
+from jaxtyping import Bool, Int
 
 from jaxthermo._errors import InputError
 from jaxthermo._shapes import RowFloats, RowInts
@@ -27,6 +28,11 @@ class Table:
         header: Rows of names and units above the body; none if the file has none.
         blank: Lines that were wholly blank.
         dt: A time step that the file states beside the table.
+        units: Of "time", "frame" and "length", where the file states them beside the table.
+        periods: Of the coordinates that the file says are periodic, by name.
+        known: The columns that the file's format gives to a role. Other roles are guessed.
+        confidences: For a coordinate, the column that says how sure the tracker was of it.
+        calibrated: Whether a time step of exactly 1 is real, where the format tells.
     """
 
     body: pd.DataFrame
@@ -34,8 +40,21 @@ class Table:
     decimal: str = "."
     blank: Int[np.ndarray, " blanks"] = field(default_factory=lambda: np.empty(0, int))
     dt: float | None = None
+    units: dict[str, str] = field(default_factory=dict)
+    periods: dict[str, float] = field(default_factory=dict)
+    known: dict[str, list[int]] = field(default_factory=dict)
+    confidences: dict[int, int] = field(default_factory=dict)
+    calibrated: bool | None = None
     notes: list[str] = field(default_factory=list)
     warnings: list[str] = field(default_factory=list)
+
+    @classmethod
+    def from_columns(cls, columns: Mapping[str, Any], **fields: Any) -> "Table":
+        """Named vectors of one length, which are not copied."""
+        body = pd.DataFrame(dict(enumerate(columns.values())), copy=False)
+        if body.empty:
+            raise InputError("The file holds no data.")
+        return cls(body.set_axis(pd.RangeIndex(1, len(body) + 1)), [list(columns)], **fields)
 
     @classmethod
     def from_frame(cls, frame: pd.DataFrame) -> "Table":
@@ -45,6 +64,11 @@ class Table:
             for level in range(frame.columns.nlevels)
         ]
         columns = [frame.iloc[:, i].reset_index(drop=True) for i in range(frame.shape[1])]
+        if frame.columns.names[-1] == "coords":
+            # As DeepLabCut's CSV has it: the names of the levels head the column of frames.
+            columns.insert(0, pd.Series(frame.index.get_level_values(-1)))
+            levels = [[str(n), *row] for n, row in zip(frame.columns.names, levels, strict=True)]
+            frame = frame.reset_index(drop=True)
         for level, name in enumerate(frame.index.names):
             index = frame.index.get_level_values(level)
             name = name or ("time" if index.dtype.kind in "mMf" else None)
@@ -55,16 +79,22 @@ class Table:
             raise InputError("The table is empty.")
         body = pd.concat(columns, axis=1, ignore_index=True).set_axis(range(1, len(frame) + 1))
         numbered = levels == [[str(i) for i in range(len(columns))]]
-        table = cls(body, [] if numbered else levels)
-        named = list(frame.columns.names)
-        table.individuals = named.index("individuals") if "individuals" in named else None
-        return table
+        return cls(body, [] if numbered else levels)
 
-    @cached_property
-    def individuals(self) -> int | None:
-        """The header row that says which animal a pose tracker's column belongs to."""
-        rows = (i for i, row in enumerate(self.header) if plain_name(row[0]) == "individuals")
-        return next(rows, None)
+    def declare(self, source: str, **roles: Sequence[str | int]) -> "Table":
+        """Say whose format this is, and which columns, by name or from 0, it gives to each role."""
+        self.notes.insert(0, f"Recognised {source}.")
+        for role, columns in roles.items():
+            self.known[role] = [self.names.index(c) if isinstance(c, str) else c for c in columns]
+        return self
+
+    def add(self, name: str, values: RowFloats | RowInts) -> int:
+        """Append a column that follows from the others, and give its number."""
+        column = len(self.names)
+        self.names.append(name)
+        self.header = [[*row, ""] for row in self.header]
+        self.body = pd.concat([self.body, pd.Series(values, self.body.index, name=column)], axis=1)
+        return column
 
     @cached_property
     def names(self) -> list[str]:
@@ -90,6 +120,14 @@ class Table:
         units = (unit_of(row[column], alone=index > 0) for index, row in enumerate(self.header))
         return next(filter(None, units), "")
 
+    def matching(self, pattern: str) -> list[int]:
+        """The columns whose plain name, in any row of the header, is this pattern."""
+        return [
+            column
+            for column in range(len(self.names))
+            if any(re.fullmatch(pattern, plain_name(alias)) for alias in self.aliases(column))
+        ]
+
     def find(self, wanted: Column) -> int:
         """The column with this name, or else this number from 1."""
         columns, text = range(len(self.names)), str(wanted).strip()
@@ -102,46 +140,63 @@ class Table:
                 return found[0]
         if text.isdecimal() and 1 <= int(text) <= len(self.names):
             return int(text) - 1
-        shown = ", ".join(self.names[:20]) + ", ..." * (len(self.names) > 20)
+        shown = listed(self.names, 20)
         raise InputError(f"There is no column {text!r}; the {len(self.names)} columns are {shown}.")
 
+    def filled(self, column: int) -> Bool[np.ndarray, " rows"]:
+        """Which of a column's cells are not empty."""
+        return self.body[column].notna().to_numpy()
+
+    def sample(self, column: int) -> list[str]:
+        """Some cells from all along a column, none of them missing."""
+        series = self.body[column]
+        series = series.dropna() if series.hasnans else series
+        if len(series) > 400:
+            places = np.linspace(0, len(series) - 50, 8).astype(int)
+            series = pd.concat([series.iloc[place : place + 50] for place in places])
+        return cells.texts(series).drop_null().to_pylist()
+
     def is_numeric(self, column: int) -> bool:
-        """Whether most of a column's cells are numbers; an empty one is not."""
-        series = self.body[column].dropna()
-        if series.dtype.kind in "iuf":
-            return len(series) > 0
-        seen = cells.texts(series.iloc[:: len(series) // 500 + 1]).drop_null().to_pylist()
+        """Whether most of a column's cells are numbers or times; an empty one is not."""
+        if self.body[column].dtype.kind in "iuf":
+            return bool(self.filled(column).any())
+        seen = self.sample(column)
         return sum(map(cells.is_number, seen)) > len(seen) / 2
 
     def has_digits(self, column: int) -> bool:
-        """Whether most cells open with a digit, as numbers do even with a unit after them."""
-        seen = cells.texts(self.body[column].dropna().iloc[:200]).drop_null().to_pylist()
-        return sum(bool(re.match(r"[-+−(]?[.,]?\d", cell)) for cell in seen) > len(seen) / 2
+        """Whether most cells open like numbers, as they do even with a unit after them."""
+        seen = self.sample(column)
+        like = (re.match(r"[-+−(]?[.,]?\d", cell) or cells.is_number(cell) for cell in seen)
+        return sum(map(bool, like)) > len(seen) / 2
+
+    def holds_integers(self, column: int) -> bool:
+        """Whether a column's cells, as far as a sample shows, are whole numbers."""
+        seen = self.sample(column)
+        return bool(seen) and all(re.fullmatch(r"[-+]?\d+([.,]0*(e\+0+)?)?", c) for c in seen)
 
     def numbers(self, column: int) -> RowFloats:
-        """A column as finite floats, NaN where missing."""
+        """A column as finite floats, NaN where missing or infinite."""
         values = cells.numbers(self.body[column], self.decimal, partial(self.complaint, column))
-        if np.isinf(values).any():
-            raise self.complaint(column, int(np.isinf(values).argmax()), "is infinite")
-        return values
-
-    def times(self, column: int) -> tuple[RowFloats, str]:
-        """A column of numbers, dates or times of day, and its unit."""
-        values = cells.seconds(self.body[column], partial(self.complaint, column))
-        return (self.numbers(column), self.unit(column)) if values is None else (values, "s")
+        infinite = np.isinf(values)
+        if not infinite.any():
+            return values
+        note = (
+            f"{infinite.sum():,} infinite values under {self.names[column]!r}, the first in line "
+            f"{self.body.index[infinite.argmax()]}, were taken as missing."
+        )
+        self.notes += [note] * (note not in self.notes)
+        return np.where(infinite, np.nan, values)
 
     def labels(self, column: int) -> tuple[RowInts, list[str]]:
         """A column as indices, −1 where missing, into its distinct texts in natural order."""
-        encoded = pc.dictionary_encode(cells.texts(self.body[column]))
-        encoded = encoded.combine_chunks() if hasattr(encoded, "combine_chunks") else encoded
+        codes, distinct = cells.factorized(self.body[column])
         seen = [
-            re.sub(r"^(-?\d+)[.,]0$", r"\1", normalize("NFC", text).replace("\xa0", " "))
-            for text in encoded.dictionary.to_pylist()
+            text and re.sub(r"^(-?\d+)[.,]0$", r"\1", normalize("NFC", text).replace("\xa0", " "))
+            for text in cells.texts(pd.Series(distinct)).to_pylist()
         ]
-        names = sorted(set(seen), key=natural_order)
+        names = sorted(set(filter(None, seen)), key=_as_in_an_index)
         index = {name: i for i, name in enumerate(names)}
-        codes = encoded.indices.fill_null(-1).to_numpy(zero_copy_only=False)
-        return np.array([*(index[name] for name in seen), -1])[codes], names
+        return np.array([*(index.get(name, -1) for name in seen), -1], np.int32)[codes], names
 
     def complaint(self, column: int, row: int, problem: str) -> InputError:
         """An error that names a cell."""
@@ -149,3 +204,13 @@ class Table:
             f"Line {self.body.index[row]} has {str(self.body[column].iloc[row])[:40]!r} under "
             f"{self.names[column]!r}, which {problem}; correct it, or leave it empty if missing."
         )
+
+
+def _as_in_an_index(name: str) -> tuple[object, str]:
+    return natural_order(name.lstrip("#%@/"))[0], name
+
+
+def listed(names: Iterable[str], most: int = 8) -> str:
+    """Names for a message, cut short if they are many."""
+    names = list(names)
+    return ", ".join(names[:most]) + f" and {len(names) - most:,} more" * (len(names) > most)

@@ -10,9 +10,11 @@ from jaxthermo._shapes import RowFloats, RowInts
 from jaxthermo.data._inputs import ramps
 from jaxthermo.data.limits import MAX_FRAME
 
-# Beyond rounding, a step may miss the grid by this share of dt, and a run drift by so many frames.
-_JITTER, _DRIFT = 0.1, 0.5
+# Beyond rounding, half of the steps may miss the grid by this share of dt, and all but a few
+# times lie within so many frames of it.
+_JITTER, _DRIFT, _FEW = 0.1, 0.5, 0.02
 _TOO_LONG = f"The times span over {MAX_FRAME:.0e} frames; check the time column."
+_Steps = Bool[np.ndarray, " rows-1"]
 
 
 class Grid(NamedTuple):
@@ -31,15 +33,28 @@ class UnevenError(InputError):
     """The times lie on no even grid."""
 
 
-def resolution(times: RowFloats) -> RowFloats:
-    """The place of each time's last printed digit, or of its last bit."""
+def ticks(values: RowFloats) -> bool:
+    """Whether a column rises like a clock: steadily, but for restarts, gaps and rounding."""
+    steps = np.diff(values[np.isfinite(values)])
+    rising = steps[steps > 0]
+    if len(rising) < max(0.3 * len(steps), 2) or np.mean(steps < 0) > 0.2:
+        return False
+    usual = np.abs(rising / np.median(rising) - 1) < 1e-3
+    if usual.mean() > 0.5:
+        return True
+    sizes = np.unique((rising / rising.min()).round(3))
+    return not (steps < 0).any() and len(sizes) < 0.1 * len(rising) + 2
+
+
+def resolution(times: RowFloats, single: bool = True) -> RowFloats:
+    """The place of each time's last printed digit, or, if it may be `single`, of its last bit."""
     sample = np.unique(times[:: len(times) // 5000 + 1])
     sample = sample[sample != 0]
     if not len(sample):
         return np.zeros(len(times))
-    size, sample_size = (
-        10 ** np.floor(np.log10(np.maximum(np.abs(t), 1e-300))) for t in (times, sample)
-    )
+
+    def size(values: RowFloats) -> RowFloats:
+        return 10 ** np.floor(np.log10(np.maximum(np.abs(values), 1e-300)))
 
     def coarsest(unit: Float[np.ndarray, " sample"] | float, places: int) -> float:
         for digits in range(places):
@@ -48,23 +63,22 @@ def resolution(times: RowFloats) -> RowFloats:
                 return 10.0**-digits
         return 1e-15
 
-    fixed = coarsest(sample_size.max(), 14) * sample_size.max()
-    printed = np.maximum(fixed, coarsest(sample_size, 14) * size)
+    largest = size(sample).max()
+    fixed, floating = coarsest(largest, 14) * largest, coarsest(size(sample), 14)
     rounding = np.abs(sample.astype(np.float32) - sample)
-    single = rounding <= np.maximum(fixed / 2, 1e-8 * np.abs(sample))
-    return np.maximum(printed, 1.2e-7 * np.abs(times) * (single.all() and fixed < 1))
+    single &= fixed < 1 and (rounding <= np.maximum(fixed / 2, 1e-8 * np.abs(sample))).all()
+    top = np.array([max(times.max(), -times.min())])
+    if max(floating * size(top), 1.2e-7 * top * single) <= fixed * (1 + 1e-9):
+        return np.broadcast_to(fixed, len(times))
+    return np.maximum(np.maximum(fixed, floating * size(times)), 1.2e-7 * single * np.abs(times))
 
 
 def from_frames(frames: RowInts, times: RowFloats, tracks: RowInts) -> Grid:
     """The step that relates a column of times to one of frames, both sorted within tracks."""
-    dt, residuals = _line(frames, times, tracks)
-    steps = np.diff(residuals)[np.diff(tracks) == 0]
-    slack = resolution(times).max()
-    if (
-        not dt > 0
-        or np.abs(residuals).max() > slack / 2 + _DRIFT * dt
-        or np.abs(steps).max() > slack + _JITTER * dt
-    ):
+    within = tracks[1:] == tracks[:-1]
+    dt, residuals = _line(frames, times, ~within)
+    steps, slack = np.diff(residuals)[within], resolution(times).max()
+    if not dt > 0 or _off_grid(residuals, steps, slack, dt):
         raise UnevenError(
             "The times do not advance evenly with the frame numbers. If the frames were evenly "
             "spaced in truth, give --dt; otherwise split the file where the rate changes."
@@ -74,69 +88,95 @@ def from_frames(frames: RowInts, times: RowFloats, tracks: RowInts) -> Grid:
 
 def from_times(times: RowFloats, tracks: RowInts, in_file_order: bool) -> Grid:
     """Frames for times that are sorted within tracks. Equal times get one frame, unless rounded."""
-    within = np.diff(tracks) == 0
+    within = tracks[1:] == tracks[:-1]
     gaps, place = np.diff(times), resolution(times)
-    rising = gaps[within & (gaps > 0)]
-    if not len(rising):
+    gaps[~within] = 0
+    moves = np.count_nonzero(gaps)
+    if not moves:
         raise InputError("No track has two different times; check --time and --track.")
     opens = np.flatnonzero(np.r_[True, ~within])
     lengths = np.diff(np.r_[opens, len(times)])
-    rows = ramps(lengths)
-    usual = np.quantile(rising, 0.2, method="lower")
-    odd = np.count_nonzero(np.abs(gaps[within] / usual - 1) > 0.5)
-    dt, residuals = _line(rows, times, tracks)
-    # Print can round an even record into repeats and seeming gaps, but only in a strict pattern.
-    floor, ceiling = (residuals + sign * 0.55 * place for sign in (-1, 1))
-    patterned = (np.maximum.reduceat(floor, opens) <= np.minimum.reduceat(ceiling, opens)).all()
-    ordered = in_file_order or len(rising) == within.sum()
-    even = patterned and ordered and odd >= 10 and lengths.max() >= 30
-    counts, dt, warnings = (rows, dt, ()) if even else _counted(times, within, usual, place)
+    usual = np.quantile(gaps[gaps > 0], 0.2, method="lower", overwrite_input=True)
+    odd = np.count_nonzero(within & ((gaps > 1.5 * usual) | (gaps < 0.5 * usual)))
+    found = None
+    if odd >= 10 and lengths.max() >= 30 and (in_file_order or moves == within.sum()):
+        found = _rounded(times, within, place, opens, lengths)
+    counts, dt, warnings = found or _counted(times, gaps, within, usual, place)
     starts = np.round((times[opens] - times.min()) / dt)
     if not starts.max() < MAX_FRAME:
         raise InputError(_TOO_LONG)
-    frames = counts + np.repeat(starts.astype(np.int64) - counts[opens], lengths)
-    return Grid(frames, _tidied(dt), warnings)
+    counts += np.repeat(starts.astype(np.int64) - counts[opens], lengths)
+    return Grid(counts, _tidied(dt), warnings)
+
+
+def _rounded(
+    times: RowFloats, within: _Steps, place: RowFloats, opens: RowInts, lengths: RowInts
+) -> tuple[RowInts, float, tuple[str, ...]] | None:
+    """Print can round an even record into repeats and seeming gaps, but in a strict pattern."""
+    rows = ramps(lengths)
+    dt, residuals = _line(rows, times, ~within)
+    floor = np.maximum.reduceat(residuals - 0.55 * place, opens)
+    ceiling = np.minimum.reduceat(residuals + 0.55 * place, opens)
+    return (rows, dt, ()) if (floor <= ceiling).all() else None
 
 
 def _counted(
-    times: RowFloats, within: Bool[np.ndarray, " rows-1"], usual: float, place: RowFloats
+    times: RowFloats, gaps: RowFloats, within: _Steps, usual: float, place: RowFloats
 ) -> tuple[RowInts, float, tuple[str, ...]]:
     """Count frames step by step; a longer step, on the grid or off it, is a gap."""
-    gaps = np.diff(times)
-    dt = gaps[within & (np.abs(gaps / usual - 1) < 0.51)].mean()
-    steps = np.where(within, np.round(gaps / dt), 0)
+    dt = gaps[(gaps > 0.49 * usual) & (gaps < 1.51 * usual)].mean()
+    steps = np.round(gaps / dt)
     if not steps.sum() < MAX_FRAME:
         raise InputError(_TOO_LONG)
-    single, counts = within & (steps == 1), np.r_[0, np.cumsum(steps)].astype(np.int64)
-    runs = np.r_[0, np.cumsum(~within | (steps > 1))]
-    dt, residuals = _line(counts, times, runs)
-    slack = np.minimum(place[1:], 0.5 * dt)
-    missed = np.abs(gaps - steps * dt) > slack * 1.001 + _JITTER * dt
-    moving = within & (gaps > 0)
-    drifted = np.abs(residuals) > place / 2 + _DRIFT * dt
-    off = drifted.any() or (moving & missed & (steps <= 1)).any()
-    if off or single.sum() < 0.2 * moving.sum() or missed[moving].mean() > 0.1:
+    moving = gaps > 0
+    # A stamp that comes very late makes one step look like two, and its neighbour like none.
+    for short in np.flatnonzero(moving & (steps == 0))[: int(_FEW * len(steps)) + 1]:
+        near = [i for i in (short - 1, short + 1) if 0 <= i < len(steps) and steps[i] >= 2]
+        if near:
+            steps[[short, near[0]]] += 1, -1
+    single, counts = steps == 1, np.zeros(len(times), np.int64)
+    np.cumsum(steps, dtype=np.int64, out=counts[1:])
+    longer = np.flatnonzero(steps > 1)
+    dt, residuals = _line(counts, times, ~within | (steps > 1))
+    slack = min(place.max(), 0.5 * dt)
+    deviations = gaps[single] - dt
+    missed = np.abs(gaps[longer] - steps[longer] * dt) > slack * 1.001 + 2 * _JITTER * dt
+    off = (moving & (steps == 0)).any() or _off_grid(residuals, deviations, place.max(), dt)
+    if off or len(deviations) < 0.2 * moving.sum() or missed.sum() > 0.1 * moving.sum():
         low, high = np.quantile(gaps[moving], [0, 1] if off else [0.02, 0.98])
         raise UnevenError(
             f"The sampling is uneven: steps of time range from {low:.4g} to {high:.4g}. The method "
             "needs even frames, with gaps allowed; split the file where the rate changes, or name "
             "a column of frame numbers with --time and give --dt."
         )
-    return counts, dt, _jitter((gaps - dt)[single], slack.max(), dt)
+    return counts, dt, _jitter(deviations, slack, dt)
 
 
-def _line(counts: RowInts, times: RowFloats, groups: RowInts) -> tuple[float, RowFloats]:
-    """The common slope of time against count, with an offset for each group; and the residuals."""
-    opens = np.r_[True, np.diff(groups) != 0]
-    index, firsts = np.cumsum(opens) - 1, np.flatnonzero(opens)
+def _off_grid(residuals: RowFloats, deviations: RowFloats, slack: float, dt: float) -> bool:
+    """Whether times miss their line, or steps their mean, by more than rounding and jitter."""
+    far, bound = np.abs(residuals), slack / 2 + _DRIFT * dt
+    if far.max() > bound and (far.max() > bound + dt / 2 or np.mean(far > bound) > _FEW):
+        return True
+    wide = np.count_nonzero(np.abs(deviations) > min(slack, dt / 2) * 1.001 + _JITTER * dt)
+    return bool(wide >= len(deviations) / 2)
+
+
+def _line(counts: RowInts, times: RowFloats, breaks: _Steps) -> tuple[float, RowFloats]:
+    """The common slope of time against count, with an offset for each run; and the residuals."""
+    firsts = np.flatnonzero(np.r_[True, breaks])
+    lengths = np.diff(np.r_[firsts, len(times)])
 
     def centred(values: RowInts | RowFloats) -> RowFloats:
-        values = (values - values[firsts][index]).astype(float)
-        return values - (np.bincount(index, values) / np.bincount(index))[index]
+        values = (values - np.repeat(values[firsts], lengths)).astype(float, copy=False)
+        values -= np.repeat(np.add.reduceat(values, firsts) / lengths, lengths)
+        return values
 
     x, y = centred(counts), centred(times)
-    slope = float(x @ y / (x @ x)) if x.any() else 0.0
-    return slope, y - slope * x
+    # Pairwise sums keep all twelve digits of dt, however long the record.
+    slope = float((x * y).sum() / (x * x).sum()) if x.any() else 0.0
+    x *= slope
+    y -= x
+    return slope, y
 
 
 def _tidied(dt: float) -> float:
@@ -145,6 +185,7 @@ def _tidied(dt: float) -> float:
 
 
 def _jitter(deviations: Float[np.ndarray, " steps"], slack: float, dt: float) -> tuple[str, ...]:
-    share = np.sqrt(np.mean(np.maximum(np.abs(deviations) - slack, 0) ** 2)) / dt
+    beyond = np.abs(deviations[(deviations > slack) | (deviations < -slack)]) - slack
+    share = np.sqrt(np.sum(beyond**2) / len(deviations)) / dt
     text = f"Time steps jitter by {share:.1%} of dt and were taken as even; that blurs D as much."
     return (text,) if share > 0.01 else ()

@@ -1,17 +1,23 @@
-"""The named arrays in NumPy, MATLAB and HDF5 files. Nothing is ever unpickled.
+"""The named arrays in NumPy and HDF5 files. Nothing is ever unpickled.
 
 Fields of structs and members of groups get joined names. A cell array or an array of structs
 becomes a list.
 """
 
+import errno
+from importlib import import_module
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any, TypeGuard
 
 import numpy as np
 from jaxtyping import Shaped
 
 from jaxthermo._errors import InputError
-from jaxthermo.data.limits import MAX_FILE_BYTES
+from jaxthermo.io.readers.memory import require_memory
+from jaxthermo.io.readers.request import Request
+
+if TYPE_CHECKING:
+    import h5py
 
 AnyArray = Shaped[np.ndarray, "..."]
 Variables = dict[str, Any]
@@ -19,10 +25,28 @@ Variables = dict[str, Any]
 _PICKLED = "It holds pickled objects, which could run code; save plain arrays, padded with NaN."
 
 
-def of_npy(path: Path) -> AnyArray:
-    """Mapped, so that a large array is not copied."""
+def is_numeric(value: object) -> TypeGuard[AnyArray]:
+    """Whether a variable is an array of real numbers."""
+    return isinstance(value, np.ndarray) and value.dtype.kind in "biuf"
+
+
+def is_vector(value: object) -> bool:
+    """Whether a variable is a plain array with at most one long axis."""
+    return isinstance(value, np.ndarray) and not value.dtype.names and value.squeeze().ndim <= 1
+
+
+def native(array: AnyArray) -> AnyArray:
+    """An array in a type that pandas takes."""
+    kind = object if array.dtype.kind in "SUO" else array.dtype.newbyteorder("=")
+    return array.astype(kind, copy=False)
+
+
+def of_npy(path: Path, name: str | None) -> Variables:
+    """Mapped, so that a large array is not copied. Its name is the same for every file."""
     try:
-        return np.asarray(np.load(path, mmap_mode="r", allow_pickle=False))
+        return {name or "data": np.asarray(np.load(path, mmap_mode="r", allow_pickle=False))}
+    except OSError as error:
+        raise MemoryError if error.errno == errno.ENOMEM else error from None
     except ValueError as error:
         if "object" in str(error).lower():
             raise InputError(_PICKLED) from None
@@ -46,69 +70,75 @@ def of_npz(path: Path) -> Variables:
     return found
 
 
-def of_mat(path: Path) -> Variables:
-    """A MATLAB file up to version 7.2."""
-    from scipy.io import loadmat
+def loaded(dataset: "h5py.Dataset") -> AnyArray:
+    """A dataset's values, if they fit in memory and their compression is known."""
+    import h5py
 
-    def plain(value: object) -> object:
-        if not isinstance(value, np.ndarray):
-            return None
-        if names := value.dtype.names:
-            items = [{name: plain(item[name]) for name in names} for item in value.ravel()]
-            return items[0] if len(items) == 1 else items
-        return [plain(item) for item in value.ravel()] if value.dtype == object else value
-
-    with path.open("rb") as file:
-        content = loadmat(file)
-    return _flattened({n: plain(v) for n, v in content.items() if not n.startswith("__")}, ".")
+    require_memory(2 * dataset.nbytes)
+    pipeline = dataset.id.get_create_plist()
+    filters = [pipeline.get_filter(index)[0] for index in range(pipeline.get_nfilters())]
+    if not all(map(h5py.h5z.filter_avail, filters)):
+        extra("hdf5plugin", "blosc", "Its compression")
+    return np.asarray(dataset[()])
 
 
-def of_hdf5(path: Path) -> Variables:
+def extra(module: str, name: str, purpose: str) -> Any:
+    """The library of a rare format, or an error that says how to install it."""
+    try:
+        return import_module(module)
+    except ImportError:
+        raise InputError(
+            f"{purpose} needs the package {module}; install it, or jaxthermo with the extra "
+            f"[{name}]."
+        ) from None
+
+
+def of_hdf5(file: "h5py.File", request: Request) -> Variables:
     """An HDF5 file. MATLAB's, from version 7.3, are turned back to MATLAB's order of axes."""
     import h5py
 
-    budget = MAX_FILE_BYTES
-
-    def plain(node: h5py.HLObject, depth: int) -> Any:
-        nonlocal budget
-        if depth > 16:
+    def plain(node: h5py.HLObject, parents: tuple[h5py.HLObject, ...]) -> Any:
+        # Links and references may lead to other files, or round in circles.
+        if len(parents) > 16 or node in parents:
             return None
         if isinstance(node, h5py.Group):
-            if "pandas_type" in node.attrs:
-                raise InputError("pandas pickles the columns of its HDF5 files; export a CSV file.")
-            # Links may lead to other files, or round in circles.
             links = {name: node.get(name, getlink=True) for name in node if name[0] != "#"}
             names = [name for name, link in links.items() if isinstance(link, h5py.HardLink)]
-            members = {name: plain(node[name], depth + 1) for name in names}
+            members = {name: plain(node[name], (*parents, node)) for name in names}
             lists = [m for m in members.values() if isinstance(m, list)]
             if node.attrs.get("MATLAB_class") == b"struct" and len(lists) == len(members) > 0:
                 return [dict(zip(members, item, strict=True)) for item in zip(*lists, strict=True)]
             return members | ({"dt": np.asarray(node.attrs["dt"])} if "dt" in node.attrs else {})
         if not isinstance(node, h5py.Dataset) or node.shape is None or "MATLAB_empty" in node.attrs:
             return None
-        budget -= node.nbytes
-        if budget < 0:
-            raise InputError(
-                "The file is too large to read whole; pass its dataset to fit instead."
-            )
         if h5py.check_ref_dtype(node.dtype):
-            return [plain(node.file[reference], depth + 1) for reference in node[()].ravel()]
+            return [plain(file[target], (*parents, node)) for target in loaded(node).ravel()]
         if "dt" in node.attrs:
             stated.setdefault("dt", np.asarray(node.attrs["dt"]))
         kind = node.attrs.get("MATLAB_class")
-        return None if kind == b"char" else np.asarray(node[()]).T if kind else np.asarray(node[()])
+        if kind == b"char" or "MATLAB_object_decode" in node.attrs or _passed_over(node, request):
+            return None
+        return loaded(node).T if kind else loaded(node)
 
     stated: Variables = {}
-    with h5py.File(path, "r") as file:
-        found = _flattened(plain(file, 0), "/")
+    found = flattened(plain(file, ()), "/")
     return stated | found
 
 
-def _flattened(tree: Variables, joint: str) -> Variables:
+def _passed_over(dataset: "h5py.Dataset", request: Request) -> bool:
+    """Whether this is a large array, such as the movie, beside the variable that was asked for."""
+    if not request.variable or dataset.ndim < 3 or dataset.name.startswith("/#"):
+        return False
+    asked = (str(name).casefold().strip("/") for name in (request.variable, *request.named))
+    return dataset.nbytes > 2**24 and not any(name in dataset.name.casefold() for name in asked)
+
+
+def flattened(tree: Variables, joint: str) -> Variables:
+    """The leaves, each under its whole path."""
     found: Variables = {}
     for name, value in tree.items():
         if isinstance(value, dict):
-            found |= {f"{name}{joint}{n}": v for n, v in _flattened(value, joint).items()}
+            found |= {f"{name}{joint}{n}": v for n, v in flattened(value, joint).items()}
         elif value is not None:
             found[name] = value
     return found

@@ -1,47 +1,80 @@
-"""The names that trackers and people give to columns. One table serves every program's export."""
+"""The names and units that people give to the columns of a plain table."""
 
 import re
 from functools import lru_cache
 
 # For each role, its names without case, punctuation or unit, the most telling first.
 _NAMES = {
-    "track": "trackid trackn trackno tracknr tracknumber trackindex track tracks tid particle "
-    "particleid trajectory trajectoryid traj trajid pathid path trackobjectslabel cellid cell "
-    "objectid parent beadid bead moleculeid molecule run trial trace sweep episode individual "
-    "animal fish id label",
-    "frame": "frame frames framenumber frameno framenr frameindex frameidx frameid slicen sliceno "
-    "slice timeindex timepoint imagenumber step timestep sample",
-    "time": "positiont time t times timestamp seconds sec elapsed elapsedtime datetime",
+    "track": "trackid trackn trackno tracknr tracknum tracknumber trackindex trackidx trackname "
+    "trackingid trackerid trackletid track tracks tracklet tid particle particleid particlenumber "
+    "trajectory trajectoryid trajectorynumber traj trajid pathid path cellid cell objectid "
+    "instanceid beadid bead moleculeid molecule atomid run runid trial trialid trace sweep episode "
+    "individual animal animalid fish fishid id label parent",
+    "frame": "frame frames framenumber framenum frameno framenr frameindex frameidx frameid slicen "
+    "sliceno slice timeindex timepoint imagenumber step steps timestep iteration sample",
+    "time": "positiont time t times timestamp timestamps seconds sec elapsed elapsedtime datetime "
+    "dateandtime timeofday",
+    "date": "date",
     "state": "state states level stateid label",
     "dwell": "dwelltime dwell dwells duration durations lifetime",
     "start": "eventst eventstart eventstarttime starttime start tstart onset",
     "end": "eventend eventendtime endtime end tend stop",
-    "position": "position pos angle theta phi displacement extension",
+    "position": "position pos coordinate angle theta phi displacement extension",
     "unit": "unit units",
     "index": "index unnamed0 nr no row",
+    "dummy": "dummy isdummy interpolated isinterpolated extrapolated imputed gapfilled",
 }
 _ROLES = {role: names.split() for role, names in _NAMES.items()}
-_POSITION = "position|pos|centroid|center|centre|location|coord|coordinate"
-_GLUED_AXIS = re.compile(rf"({_POSITION}|v|vel|velocity)?([xyz])(?:m|{_POSITION})?")
-_CONFIDENCE_WORDS = {"likelihood", "confidence", "score"}
-_UNIT = (
-    r"(?:[µμunmc]?m|microns?|micromet(?:er|re)s?|px|pixels?|rad|deg"
-    r"|[µμunm]?s|secs?|seconds?|min|minutes?|h|hours?)"
+# What holds many tracks, and numbers them afresh.
+_RECORDING = re.compile(
+    "(metadata|source|original|image)?(file|movie|video|recording|cluster|cid|well|plate|dish|fov|"
+    "field|fieldofview|site|scene|series|roi|experiment|exp|replicate|rep|repeat|dataset|session|"
+    "source|group|run|trial|cell|embryo|animal)(name|id|number|num|no|nr|index|idx|path)?"
 )
+_POSITION = "position|pos|centroid|center|centre|location|coord|coordinate"
+_GLUED_AXIS = re.compile(rf"({_POSITION}|c|v|vel|velocity)?([xyz])(?:m|c|{_POSITION})?")
+_CONFIDENCE_WORDS = {"likelihood", "confidence", "score"}
+_SECONDS = {
+    "fs": 1e-15,
+    "ps": 1e-12,
+    "ns": 1e-9,
+    "[µμu]s|[µμu]sec|microseconds?": 1e-6,
+    "ms|msec|milliseconds?": 1e-3,
+    "s|secs?|seconds?": 1.0,
+    "mins?|minutes?": 60.0,
+    "h|hrs?|hours?": 3600.0,
+    "days?": 86400.0,
+}
+_PIXELS = "px|pix|pixels?"
+_UNIT = rf"(?:[µμunmc]?m|microns?|micromet(?:er|re)s?|{_PIXELS}|rad|deg|{'|'.join(_SECONDS)})"
 _BRACKETED = r"[(\[（]\s*([^()\[\]]{1,20}?)\s*[)\]）]\s*$"
 _SUFFIX = rf"(?<=\w)(?:[_ ]|\s*[/,]\s*)(?:in )?({_UNIT})$"
+_LONGEST_NAME = 200
 
 
+@lru_cache(maxsize=4096)
 def unit_of(cell: str, alone: bool = False) -> str:
     """The unit that ends a header cell, or, if `alone`, that is all of it."""
     patterns = [_BRACKETED, _SUFFIX] + [f"^({_UNIT})$"] * alone
-    return next((found[1] for p in patterns if (found := re.search(p, cell, re.I))), "")
+    ending = cell[-_LONGEST_NAME:]
+    return next((found[1] for p in patterns if (found := re.search(p, ending, re.I))), "")
+
+
+def seconds_in(unit: str) -> float | None:
+    """The length of a unit of time; None for any other unit."""
+    return next((size for p, size in _SECONDS.items() if re.fullmatch(p, unit, re.I)), None)
+
+
+def calibration(unit: str) -> int:
+    """1 for a physical unit, −1 for a count of pixels or frames, and 0 for no unit."""
+    counted = re.fullmatch(f"{_PIXELS}|frames?|lines?|steps?|samples?|index", unit, re.I)
+    return -1 if counted else int(unit not in ("", "-"))
 
 
 @lru_cache(maxsize=4096)
 def words(cell: str) -> tuple[str, ...]:
     """A header cell's words in lower case, without its unit."""
-    bare = re.sub(_SUFFIX, "", re.sub(_BRACKETED, "", cell.strip()), flags=re.I)
+    bare = re.sub(_SUFFIX, "", re.sub(_BRACKETED, "", cell.strip()[:_LONGEST_NAME]), flags=re.I)
     spaced = re.sub(r"([a-z])([A-Z])", r"\1 \2", bare)
     return tuple(re.findall(r"[^\W\d_º]+|\d+", spaced.casefold()))
 
@@ -63,13 +96,18 @@ def role_of(cell: str) -> str | None:
     return next(roles, "axis" if axis_of(cell) else None)
 
 
+def names_recording(cell: str) -> bool:
+    """Whether a cell names a movie, a well or the like."""
+    return bool(_RECORDING.fullmatch(plain_name(cell)))
+
+
 def axis_of(cell: str) -> tuple[str, str] | None:
     """The point and the axis that a cell names: ("head", "x") for head_x, ("", "x") for POSITION_X.
 
     A confidence has the axis "p", and a velocity belongs to the point "v".
     """
     glued = _GLUED_AXIS.fullmatch(plain_name(cell))
-    found = filter(None, glued.groups()) if glued else words(cell)
+    found = (word for word in glued.groups() if word not in (None, "c")) if glued else words(cell)
     telling = (word for word in found if not re.fullmatch(_POSITION, word))
     parts = ["v" if word in ("vel", "velocity") else word for word in telling]
     for place in (-1, 0) if parts else ():

@@ -1,0 +1,159 @@
+"""Read each file in turn, and join them."""
+
+import re
+import threading
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager
+from dataclasses import replace
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+import pyarrow as pa
+
+from jaxthermo._errors import InputError
+from jaxthermo._files import printable
+from jaxthermo._progress import progress
+from jaxthermo.data._inputs import natural_order
+from jaxthermo.data.events import Events
+from jaxthermo.io.readers.assemble import assemble
+from jaxthermo.io.readers.files import open_source
+from jaxthermo.io.readers.finish import Data, finished
+from jaxthermo.io.readers.memory import CURE, require_memory
+from jaxthermo.io.readers.points import from_table
+from jaxthermo.io.readers.request import Request
+from jaxthermo.io.readers.sources import Readable, gathered
+from jaxthermo.io.readers.table import Table, listed
+
+# A library that is busy reports nothing, so the bar is called up after so many seconds.
+_PATIENCE = 1.2
+
+
+class Reading(NamedTuple):
+    """The data, the files that they came from, and the `--period` that those state, if any."""
+
+    data: Data
+    files: list[Path]
+    period: str | None
+
+
+def read_all(source: Readable | Sequence[Readable], request: Request) -> Reading:
+    """See `jaxthermo.read`."""
+    sources, parts, name = gathered(source), [], ""
+    periods: dict[str, float] = {}
+    try:
+        with _watched(len(sources.named)) as advance, np.errstate(all="ignore"):
+            for name, one in sources.named.items():  # noqa: B007
+                part, stated = _read_one(one, replace(request, advance=advance))
+                parts.append(part)
+                periods |= stated
+                advance(len(parts) - advance(0))
+            name = ""
+            data = parts[0] if len(parts) == 1 else _merged(parts, list(sources.named))
+            notes, warnings = (*sources.notes, *data.notes), (*sources.warnings, *data.warnings)
+            data = finished(replace(data, notes=notes, warnings=warnings), request)
+    except InputError as error:
+        error.args = (printable(f"{name}: {error}" if name else str(error)),)
+        raise error.with_traceback(None) from None
+    except MemoryError:
+        parts.clear()
+        raise InputError(f"{name or 'The ensemble'} does not fit in memory; {CURE}.") from None
+    files = [one for one in sources.named.values() if isinstance(one, Path)]
+    names = getattr(data, "coordinates", ())
+    if data.labels or not periods.keys() & names:
+        return Reading(data, files, None)
+    period = ",".join(f"{periods[name]:.12g}" if name in periods else "none" for name in names)
+    note = f"The file states periodic coordinates, so a fit needs --period {period}."
+    return Reading(replace(data, notes=(*data.notes[:-1], note, data.notes[-1])), files, period)
+
+
+def _read_one(source: Path | pd.DataFrame, request: Request) -> tuple[Data, dict[str, float]]:
+    content: Any = open_source(source, request)
+    if isinstance(content, Table):
+        # The cells are the largest thing held, and are let go before the points are sorted.
+        content = from_table(content, request)
+        pa.default_memory_pool().release_unused()
+    return assemble(content, request), getattr(content, "periods", {})
+
+
+@contextmanager
+def _watched(files: int) -> Iterator[Callable[[float], float]]:
+    """Yield a function that reports a further share of a file, and gives the sum so far."""
+    lock, done = threading.Lock(), 0.0
+    with progress("Reading", files) as show:
+
+        def advance(share: float) -> float:
+            nonlocal done
+            with lock:
+                done += share
+                show(share)
+            return done
+
+        timer = threading.Timer(_PATIENCE, advance, [0.0])
+        timer.start()
+        try:
+            yield advance
+        finally:
+            timer.cancel()
+            timer.join()
+
+
+def _merged(parts: list[Data], names: list[str]) -> Data:
+    """Several files as one ensemble, with tracks named `file:track`."""
+    first = parts[0]
+    require_memory(sum(getattr(part, "values", np.empty(0)).nbytes for part in parts) * 2)
+    for part, name in zip(parts, names, strict=True):
+        for what, value in _traits(part).items():
+            if value != (expected := _traits(first)[what]):
+                raise InputError(
+                    f"{name} and {names[0]} differ in {what} ({value} and {expected}), "
+                    "so they are no ensemble; fit them apart."
+                )
+        dt, usual = getattr(part, "dt", 1), getattr(first, "dt", 1)  # Events have none.
+        if abs(dt / usual - 1) > 1e-3:
+            raise InputError(
+                f"{name} has a dt of {dt:g}, but {names[0]} of {usual:g}; fit them apart."
+            )
+    events = isinstance(first, Events)
+    arrays = ("states", "starts", "ends") if events else ("values", "frames", "velocities")
+    held = [name for name in arrays if getattr(first, name) is not None]
+    joined: dict[str, Any] = {n: np.concatenate([getattr(p, n) for p in parts]) for n in held}
+    if first.labels is not None:
+        labels = sorted({n for p in parts for n in p.labels or ()}, key=natural_order)
+        index = {label: i for i, label in enumerate(labels)}
+        codes = [np.array([index[n] for n in p.labels or ()])[getattr(p, arrays[0])] for p in parts]
+        joined |= {"labels": tuple(labels), arrays[0]: np.concatenate(codes)}
+    return replace(
+        first,
+        offsets=np.r_[0, np.cumsum(np.concatenate([np.diff(part.offsets) for part in parts]))],
+        ids=tuple(f"{n}:{track}" for p, n in zip(parts, names, strict=True) for track in p.ids),
+        notes=(f"Joined {len(parts)} files: {listed(names)}.", *_said(parts, names, "notes")),
+        warnings=tuple(_said(parts, names, "warnings")),
+        **joined,
+    )
+
+
+def _traits(part: Data) -> dict[str, object]:
+    """What the files of an ensemble must agree in."""
+    coordinates = getattr(part, "coordinates", ()) if part.labels is None else ()
+    return {
+        "kind": type(part).__name__,
+        "coordinates": ", ".join(coordinates).casefold(),
+        "having velocities": getattr(part, "velocities", None) is not None,
+        "units": (part.time_unit, getattr(part, "length_unit", "")),
+    }
+
+
+def _said(parts: list[Data], names: list[str], field: str) -> Iterator[str]:
+    """What the files have to say, once for each kind of remark, with the files that it is about."""
+    kinds: dict[str, list[tuple[str, str]]] = {}
+    for part, name in zip(parts, names, strict=True):
+        for text in getattr(part, field):
+            kinds.setdefault(re.sub(r"\d[\d,.]*", "", text), []).append((name, text))
+    for found in kinds.values():
+        (name, text), others = found[0], len({name for name, _ in found}) - 1
+        if others == len(parts) - 1 and len({text for _, text in found}) == 1:
+            yield text
+        else:
+            yield f"{name}{f', and likewise {others} more' * bool(others)}: {text}"

@@ -1,0 +1,82 @@
+"""What the outputs of simulations share: restarts, and periodic boxes."""
+
+import numpy as np
+from jaxtyping import Bool, Float
+
+from jaxthermo._shapes import RowFloats, RowInts
+from jaxthermo.io.readers.tracks import in_order
+
+# A box's edge vectors are the rows of a matrix.
+Boxes = Float[np.ndarray, "snapshots dim dim"]
+_Positions = Float[np.ndarray, "rows dim"]
+
+
+def current(times: RowFloats, notes: list[str]) -> Bool[np.ndarray, " rows"]:
+    """Which records stand: a restart replaces those that it goes back over."""
+    earliest_later = np.r_[np.fmin.accumulate(times[::-1])[::-1][1:], np.inf]
+    kept = ~(times >= earliest_later)
+    if not kept.all():
+        notes.append(f"Left out {(~kept).sum():,} records that a restart wrote again.")
+    return kept
+
+
+def runs(times: RowFloats, values: _Positions, notes: list[str]) -> tuple[RowInts, RowInts]:
+    """The rows that stand, and the run of each.
+
+    A clock that goes back to its very beginning, in another state, opens a new run.
+    """
+    opens = [0]
+    for row in np.flatnonzero(np.diff(times) < 0) + 1:
+        if times[row] <= times[opens[-1]] and not np.array_equal(values[row], values[opens[-1]]):
+            opens.append(int(row))
+    if len(opens) > 1:
+        notes.append(f"The clock starts again {len(opens) - 1:,} times; each start opens a track.")
+    kept = np.concatenate([current(part, notes) for part in np.split(times, opens[1:])])
+    rows = np.flatnonzero(kept)
+    return rows, np.searchsorted(opens, rows, side="right") - 1
+
+
+def on_stride(steps: RowInts, notes: list[str]) -> Bool[np.ndarray, " snapshots"]:
+    """Without the odd snapshot, such as a run's last, that is off the usual interval."""
+    intervals, counts = np.unique(np.diff(steps), return_counts=True)
+    if not len(intervals) or counts.max() < 0.7 * counts.sum() or intervals.min() < 1:
+        return np.ones(len(steps), bool)
+    phases = steps % intervals[counts.argmax()]
+    seen, counts = np.unique(phases, return_counts=True)
+    kept = phases == seen[counts.argmax()]
+    if kept.mean() < 0.8:
+        return np.ones(len(steps), bool)
+    if not kept.all():
+        notes.append(f"Left out {(~kept).sum():,} snapshots that are off the usual interval.")
+    return kept
+
+
+def in_boxes(shares: _Positions, boxes: Boxes, snapshots: RowInts) -> _Positions:
+    """Multiples of each row's edge vectors, as a displacement."""
+    found = np.zeros(shares.shape)
+    for edge, axis in zip(*np.nonzero(boxes.any(axis=0)), strict=True):
+        found[:, axis] += shares[:, edge] * boxes[snapshots, edge, axis]
+    return found
+
+
+def nearest_images(
+    shares: _Positions, tracks: RowInts, snapshots: RowInts, notes: list[str], warnings: list[str]
+) -> _Positions:
+    """The image flags under which every step is shortest, from positions as shares of the box."""
+    order = np.arange(len(tracks))[in_order(tracks, snapshots)]
+    opens = np.r_[True, np.diff(tracks[order]) != 0]
+    steps = np.nan_to_num(np.diff(shares[order], axis=0, prepend=0)) * ~opens[:, None]
+    crossings = -np.round(steps)
+    if crossings.any():
+        notes.append(
+            f"The file has no image flags, so {np.count_nonzero(crossings):,} crossings of the "
+            "periodic box were undone by taking each step as the shortest."
+        )
+        if np.mean(np.abs(steps + crossings).max(axis=1) > 0.35) > 0.005:
+            warnings.append(
+                "Some steps come near half the box, so their direction is in doubt; save "
+                "unwrapped positions or image flags."
+            )
+    total, images = np.cumsum(crossings, axis=0), np.empty(shares.shape)
+    images[order] = total - total[opens][np.cumsum(opens) - 1]
+    return images

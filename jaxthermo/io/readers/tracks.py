@@ -1,0 +1,256 @@
+"""Say which track each row of a table belongs to."""
+
+import re
+from collections import defaultdict
+from dataclasses import dataclass
+from functools import cached_property
+from unicodedata import normalize
+
+import numpy as np
+import pandas as pd
+from jaxtyping import Bool, Float
+
+from jaxthermo._errors import InputError
+from jaxthermo._shapes import RowFloats, RowInts
+from jaxthermo.io.readers.columns import Roles
+from jaxthermo.io.readers.request import Request
+from jaxthermo.io.readers.table import Table, listed
+from jaxthermo.io.readers.vocabulary import names_recording
+
+_UNTRACKED = re.compile(r"ø|ã¸|∅|un(tracked|assigned|linked|matched|defined)|no.?track", re.I)
+_SENTINELS = re.compile(r"-1|-9{2,}|4294967295|2147483647|-2147483648")
+# These mark untracked spots only if they behave so, with many spots in one frame.
+_SUSPECTS = re.compile(r"0|9{3,}|255|65535|\D*")
+_PARTS = "(body)?parts?|node|keypoint|landmark|joint|marker|channel|axis|coords?|variable"
+
+
+@dataclass(eq=False)
+class Tracks:
+    """Each row's index into `ids`, or −1 for none; and its time, or else its place in the file."""
+
+    codes: RowInts
+    ids: list[str]
+    clock: RowFloats
+
+    @cached_property
+    def order(self) -> RowInts | slice:
+        """The rows by track, then by time."""
+        return in_order(self.codes, self.clock)
+
+    @cached_property
+    def steps(self) -> RowFloats:
+        """The time from each row, in order, to the next; NaN between tracks."""
+        codes, steps = self.codes[self.order], np.diff(self.clock[self.order])
+        steps[(codes[1:] != codes[:-1]) | (codes[1:] < 0)] = np.nan
+        return steps
+
+    def clashes(self, values: Float[np.ndarray, "rows dim"], slack: float = 0.0) -> RowInts:
+        """The rows that have another point at the same time in their track."""
+        twice = np.flatnonzero(self.steps <= slack)
+        rows = np.arange(len(self.codes))[self.order] if len(twice) else twice
+        differ = np.abs(values[rows[twice]] - values[rows[twice + 1]]).max(axis=1) > 0
+        return rows[twice[differ]]
+
+    def within(self, codes: RowInts, names: list[str]) -> "Tracks":
+        """The tracks told apart by these groups too, and named group:track."""
+        codes, ids = _paired((codes, names), (self.codes, self.ids))
+        return Tracks(codes, [name.removesuffix(":") for name in ids], self.clock)
+
+
+def in_order(tracks: RowInts, clock: RowFloats) -> RowInts | slice:
+    """The rows by track, then by time; a slice, which copies nothing, if they are so already."""
+
+    def timely(rows: RowInts | slice) -> bool:
+        codes, times = tracks[rows], clock[rows]
+        return not ((codes[1:] == codes[:-1]) & ~(times[1:] >= times[:-1])).any()
+
+    # NumPy sorts short integers by counting.
+    keys = tracks.astype(np.int16) if tracks.max(initial=0) < 2**15 else tracks
+    rows = slice(None) if (keys[1:] >= keys[:-1]).all() else np.argsort(keys, kind="stable")
+    if timely(rows):
+        return rows
+    rows = np.argsort(clock)
+    return rows[np.argsort(keys[rows], kind="stable")]
+
+
+def labelled(table: Table, columns: list[int]) -> tuple[RowInts, list[str]]:
+    """Each row's track by these columns, which may be none; −1 for a spot that is in no track."""
+    if not columns:
+        return np.zeros(len(table.body), np.int32), [""]
+    codes, ids = table.labels(columns[-1])
+    counted = all(name.isdecimal() or _SENTINELS.fullmatch(name) for name in ids)
+    marks = [n for n in ids if _UNTRACKED.fullmatch(n) or (counted and _SENTINELS.fullmatch(n))]
+    if marks and len(ids) > 1:
+        codes = np.where(np.isin(codes, [ids.index(mark) for mark in marks]), -1, codes)
+        table.notes.append(f"The track {listed(marks)} was taken to mark spots that are in none.")
+    for column in reversed(columns[:-1]):
+        codes, ids = _paired(table.labels(column), (codes, ids))
+    return codes, ids
+
+
+def settled(
+    tracks: Tracks,
+    values: Float[np.ndarray, "rows dim"],
+    table: Table,
+    roles: Roles,
+    request: Request,
+) -> Tracks:
+    """Part the tracks that share a name, and join those whose names were typed differently."""
+    if not request.wide:
+        tracks = _without_placeholder(tracks, values, table)
+        tracks = _by_recording(tracks, values, table, roles, request)
+    if not roles.track:
+        tracks = _by_restarts(tracks, values, table)
+    tracks = _without_twins(tracks, values, table)
+    return tracks
+
+
+def folded(name: str) -> str:
+    """What is left of a name, however it is typed."""
+    return re.sub(r"[\s\u200b-\u200f]|\.$", "", normalize("NFKC", name).casefold())
+
+
+def _paired(
+    outer: tuple[RowInts, list[str]], inner: tuple[RowInts, list[str]]
+) -> tuple[RowInts, list[str]]:
+    (first, groups), (second, ids) = outer, inner
+    pairs = (first.astype(np.int64) + 1) * len(ids) + second
+    codes, seen = pd.factorize(np.where(second < 0, -1, pairs), sort=True)
+    lost = int(seen[0] < 0)
+    names = [f"{['', *groups][pair // len(ids)]}:{ids[pair % len(ids)]}" for pair in seen[lost:]]
+    return codes - lost, names
+
+
+def _without_placeholder(tracks: Tracks, values: np.ndarray, table: Table) -> Tracks:
+    """One odd name with several spots in its frames, among tracks that have one, is no track."""
+    clashing = tracks.codes[tracks.clashes(values)]
+    if len(tracks.ids) < 3 or len(np.unique(clashing)) != 1 or "track" in table.known:
+        return tracks
+    name, rows = tracks.ids[clashing[0]], tracks.codes == clashing[0]
+    numbered = sum(not other.isdecimal() for other in tracks.ids) <= 1
+    if not (numbered and _SUSPECTS.fullmatch(name)) or len(clashing) < max(0.3 * rows.sum(), 2):
+        return tracks
+    table.warnings.append(
+        f"Track {name} has several spots in a frame, and was taken to mark spots that are in none."
+    )
+    return Tracks(np.where(rows, -1, tracks.codes), tracks.ids, tracks.clock)
+
+
+def _by_recording(
+    tracks: Tracks, values: np.ndarray, table: Table, roles: Roles, request: Request
+) -> Tracks:
+    """Where names start again in each movie, a track is a movie and a name."""
+    movies = [column for column in roles.unused(table) if names_recording(table.names[column])]
+    found = tracks
+    columns: list[int] = []
+    for column in movies:
+        parted = found.within(*table.labels(column))
+        fewer = len(parted.clashes(values)) < len(found.clashes(values))
+        if _count(found) < _count(parted) <= len(found.codes) / 3 and (
+            fewer or _in_turn(found, parted)
+        ):
+            found, columns = parted, [column, *columns]
+    if len(found.clashes(values)) > 2:
+        others = [i for i in roles.unused(table) if i not in movies and table.header]
+        for column in (i for i in others if table.holds_integers(i) or not table.is_numeric(i)):
+            parted = found.within(*table.labels(column))
+            if not len(parted.clashes(values)) and _is_dense(parted):
+                found, columns = parted, [column, *columns]
+                break
+    if not columns:
+        return tracks
+    names = [table.names[column] for column in (*columns, *roles.track)]
+    cause = f"Each value of {listed(names[: len(columns)])} has tracks of its own"
+    if not request.track and not {*columns} & {*table.matching(_PARTS)}:
+        roles.track = [*columns, *roles.track]
+        table.notes.append(f"{cause}, so a track is named by {':'.join(names)}.")
+        return found
+    if len(tracks.clashes(values)):
+        raise InputError(
+            f"{cause}, with points at the same times. If they are separate paths, give --track "
+            f"{','.join(names)!r}; if they are parts of one system, give each its own columns."
+        )
+    table.warnings.append(
+        f"{cause}, which were joined; to part them give --track {','.join(names)}."
+    )
+    return tracks
+
+
+def _count(tracks: Tracks) -> int:
+    return int(np.count_nonzero(np.bincount(tracks.codes + 1)[1:]))
+
+
+def _in_turn(whole: Tracks, parted: Tracks) -> bool:
+    """Whether the parts of each track follow one another, and do not flicker like a label."""
+    codes = parted.codes[whole.order]
+    return bool(np.count_nonzero(np.diff(codes[codes >= 0])) < _count(parted))
+
+
+def _is_dense(tracks: Tracks) -> bool:
+    """Whether most rows are followed, a frame later, by another of their track."""
+    steps = tracks.steps[tracks.steps > 0]
+    near = np.count_nonzero(steps < 1.5 * np.quantile(steps, 0.1)) if len(steps) else 0
+    return bool(near > 0.6 * np.count_nonzero(tracks.codes >= 0))
+
+
+def _by_restarts(tracks: Tracks, values: np.ndarray, table: Table) -> Tracks:
+    """A clock that runs back over times that it has shown starts a new track."""
+    if isinstance(tracks.order, slice):
+        return tracks
+    steps = np.diff(pd.Series(tracks.clock).ffill().to_numpy())
+    back = steps < 0
+    if not (steps > 0).any() or back.mean() > 0.34:
+        return tracks
+    if len(tracks.clashes(values, 0.4 * np.median(steps[steps > 0]))) < 2 * back.sum():
+        return tracks
+    table.notes.append(
+        f"The clock starts again {back.sum():,} times, first in line "
+        f"{table.body.index[back.argmax() + 1]}; each start opens a track."
+    )
+    return tracks.within(np.r_[0, np.cumsum(back)], [str(run) for run in range(back.sum() + 1)])
+
+
+def _without_twins(tracks: Tracks, values: np.ndarray, table: Table) -> Tracks:
+    spellings = defaultdict(list)
+    for code, name in enumerate(tracks.ids):
+        if not name.isdecimal():
+            spellings[folded(name)].append(code)
+    groups = [codes for codes in spellings.values() if len(codes) > 1]
+    if not groups:
+        return tracks
+    order = np.arange(len(tracks.codes))[tracks.order]
+    edges = np.searchsorted(tracks.codes[order], np.arange(len(tracks.ids) + 1))
+    codes, ids, joined, apart = tracks.codes.copy(), list(tracks.ids), [], []
+    for group in groups:
+        main, *others = sorted(group, key=lambda code: edges[code] - edges[code + 1])
+        rows = order[edges[main] : edges[main + 1]]
+        for other in others:
+            own, pair = order[edges[other] : edges[other + 1]], f"{ids[other]!r} and {ids[main]!r}"
+            both = np.r_[rows, own]
+            if _is_one_track(tracks.clock[both], values[both], np.arange(len(both)) >= len(rows)):
+                codes[own], rows = main, both
+                joined.append(pair)
+            else:
+                apart.append(pair)
+    if joined:
+        table.notes.append(f"Joined the tracks {listed(joined)}, which fill each other's gaps.")
+    if apart:
+        table.notes.append(f"Kept apart the tracks {listed(apart)}, though they are named alike.")
+    kept = np.flatnonzero(np.bincount(codes + 1, minlength=len(ids) + 1)[1:])
+    codes = np.where(codes < 0, -1, np.searchsorted(kept, codes))
+    return Tracks(codes, [ids[code] for code in kept], tracks.clock)
+
+
+def _is_one_track(times: RowFloats, values: np.ndarray, twin: Bool[np.ndarray, " rows"]) -> bool:
+    """Whether the twin's rows lie in the other's gaps or touch its ends, near its positions."""
+    order = np.argsort(times)
+    seams, steps = np.diff(twin[order]), np.diff(times[order])
+    if not seams.any() or seams.all():
+        return False
+    usual = np.median(steps[~seams])
+    if twin.sum() <= 2 and seams.sum() == 2:
+        return bool((steps[seams] > 0.4 * usual).all())
+    if not (steps[seams] > 0.4 * usual).all() or steps[seams].min() > 1.5 * usual:
+        return False
+    moves = np.nan_to_num(np.abs(np.diff(values[order], axis=0))).sum(axis=1)
+    return bool(twin.sum() <= 2 or np.median(moves[seams]) <= 2 * moves[~seams].max())
