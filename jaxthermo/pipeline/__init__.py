@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 
+import jax
 from threadpoolctl import threadpool_limits
 
 from jaxthermo.pipeline.check import Check, Findings, check
@@ -20,7 +21,8 @@ def fit(
 ) -> tuple[Result[P, F], Findings]:
     """Learn any kind of motion. A model of the instrument belongs between the first two stages."""
     # The solves are small, and idle BLAS threads would spin on the cores that XLA needs.
-    with threadpool_limits(1, "blas"):
+    # Left to itself, a GPU or TPU would multiply matrices in less than float32.
+    with threadpool_limits(1, "blas"), jax.default_matmul_precision("highest"):
         paths = dynamics.prepare(data, options)  # checked, in standard units
         plans = dynamics.plans(paths, options)  # currents, stencils and candidate features
         measurement = measure(paths, plans, dynamics)  # moments by fold and bin of time

@@ -113,7 +113,8 @@ def _counted_dates(
 
 def _tick(days: RowFloats) -> float | None:
     """The round number of seconds that divides all of these days' differences, beyond chance."""
-    if len(days) < 5 or np.isclose(1 / np.median(np.diff(days)), _FRAME_RATES, 0.01).any():
+    filmed = np.isclose(1 / np.diff(days)[:, None], _FRAME_RATES, 0.002)
+    if len(days) < 5 or filmed.mean(axis=0).max() > 0.5:
         return None
     seconds, blur = (days - days[0]) * DAY, max(resolution(days, single=False).max(), 2e-11) * DAY
     for tick in (60, 10, 5, 1, 0.1, 0.01, 0.001):

@@ -93,7 +93,7 @@ def describe(table: Table, roles: Roles, request: Request) -> list[str]:
     what = "paths" if len(roles.paths) > 1 else "state" if request.jumps else "coordinates"
     parts.append(f"{what} = {names([c for columns in roles.paths.values() for c in columns])}")
     parts += [f"velocities = {names(roles.velocities)}"] * bool(roles.velocities)
-    left = roles.unused(table)
+    left = [column for column in roles.unused(table) if column not in table.known.get("source", ())]
     return [f"Columns: {'; '.join(parts)}."] + [f"Columns left out: {names(left, 30)}."] * bool(
         left
     )

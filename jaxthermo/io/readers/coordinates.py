@@ -154,6 +154,7 @@ def _box(table: Table, free: list[int]) -> list[tuple[int, int, bool]]:
 
 def _centre_of(table: Table, box: list[tuple[int, int, bool]]) -> list[int]:
     corners = listed(table.names[column] for side in box for column in side[:2])
+    table.known["source"] = [column for side in box for column in side[:2]]
     table.notes.append(f"The position is the centre of the box {corners}.")
     return [
         table.add(

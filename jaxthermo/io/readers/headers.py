@@ -2,6 +2,7 @@
 
 import re
 from collections.abc import Sequence
+from itertools import compress
 
 import numpy as np
 import pandas as pd
@@ -49,7 +50,8 @@ def find_heading(rows: list[list[str]]) -> tuple[list[int], int]:
     heads = [
         i
         for i in range(settled)
-        if cover[i] > 0.5 and words[i] and (words[i] > numbers[i] or any(map(role_of, padded[i])))
+        if cover[i] > 0.5 and words[i]
+        if words[i] > numbers[i] or any(map(role_of, compress(padded[i], text[i])))
     ]
     if _numbers_its_columns(padded[settled:]):
         heads.append(settled)

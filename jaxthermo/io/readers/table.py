@@ -31,6 +31,7 @@ class Table:
         units: Of "time", "frame" and "length", where the file states them beside the table.
         periods: Of the coordinates that the file says are periodic, by name.
         known: The columns that the file's format gives to a role. Other roles are guessed.
+            Under "source" are those from which others were worked out.
         confidences: For a coordinate, the column that says how sure the tracker was of it.
         calibrated: Whether a time step of exactly 1 is real, where the format tells.
     """

@@ -68,7 +68,9 @@ def _sets(content: bytes, request: Request) -> list[pd.DataFrame]:
             body = delimited.cells_of(delimited.blocks(numbers), delimited.SPACES, width, line)
             body = body[body[0].notna()]
             short = body[width - 1].isna().to_numpy()
-            if width < 2 or short[:-1].any():
+            if width < 2:
+                raise InputError("The file has one column; it needs a time and a value.")
+            if short[:-1].any():
                 raise InputError(
                     f"Line {body.index[short.argmax()]} has too few cells; correct it."
                 )
