@@ -94,6 +94,11 @@ def test_a_body_part_may_have_any_name(part, path):
     assert_tracks(jt.read(path), X[:1], said="DeepLabCut")
 
 
+def test_animals_and_their_parts_may_be_called_by_numbers(path):
+    layouts.poses(X, ["1"]).rename(columns={"m0": "1", "m1": "2", "m2": "3"}).to_csv(path)
+    assert_tracks(jt.read(path), said="DeepLabCut")
+
+
 def test_body_parts_are_chosen_for_every_animal(path):
     table = layouts.poses(X, ["head", "tail"])
     table.to_hdf(path, key="df_with_missing")

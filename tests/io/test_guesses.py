@@ -41,6 +41,11 @@ def test_a_row_that_fits_is_data_whatever_its_name(names, separator):
     assert "Left out 1 lines of comments" in " ".join(data.notes)
 
 
+def test_a_header_that_comes_again_after_a_short_track():
+    text = TABLE[:2].to_csv(index=False) + TABLE[30:].to_csv(index=False)
+    assert np.diff(read(text).offsets).tolist() == [2, 30, 30]
+
+
 def test_a_row_of_numbers_that_was_commented_out_is_a_gap():
     lines = TABLE[:30].drop(columns="track").to_csv(index=False).splitlines()
     lines[5] = "#" + lines[5]
@@ -197,6 +202,8 @@ def test_rows_that_are_tracks(tmp_path):
     ]:
         text = rows.iloc[:, :5].to_csv(header=False, index=False)
         assert read(text, axes=axes).to_array().shape == shape
+    with pytest.raises(jt.InputError, match="transpose"):
+        jt.read(rows, axes="paths,frames")
 
 
 def test_many_columns_along_time_stay_columns():

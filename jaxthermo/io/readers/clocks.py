@@ -116,7 +116,8 @@ def _tick(days: RowFloats) -> float | None:
     filmed = np.isclose(1 / np.diff(days)[:, None], _FRAME_RATES, 0.002)
     if len(days) < 5 or filmed.mean(axis=0).max() > 0.5:
         return None
-    seconds, blur = (days - days[0]) * DAY, max(resolution(days, single=False).max(), 2e-11) * DAY
+    # A spreadsheet keeps fifteen digits, five of which count the days.
+    seconds, blur = (days - days[0]) * DAY, max(resolution(days, single=False).max(), 1e-10) * DAY
     for tick in (60, 10, 5, 1, 0.1, 0.01, 0.001):
         missed = np.abs(seconds - np.round(seconds / tick) * tick)
         if blur < tick / 4 and missed.max() <= 1.01 * blur:

@@ -63,18 +63,21 @@ def cells_of(
     first_line: int = 1,
     advance: Callable[[float], object] = lambda size: None,
 ) -> pd.DataFrame:
-    """A row of trimmed text for each line, indexed by its number; empty cells are missing."""
+    """Rows of trimmed text, indexed by the line on which each opens; empty cells are missing."""
     columns: list[list[pa.Array]] = [[] for _ in range(width)]
-    line = first_line
+    line, continued = first_line, list[int]()
     for block in pieces:
         advance(len(block))
         block = _single_spaced(block) if delimiter == SPACES else block
-        found = _regular(block, delimiter, width) or _irregular(block, delimiter, width, line)
-        line += len(found[0])
+        found = _regular(block, delimiter, width)
+        found = found or _irregular(block, delimiter, width, line, continued)
+        line += lines_in(block)
         for index, chunks in enumerate(columns):
             chunks.append(found[index] if index < len(found) else pa.nulls(len(found[0]), "string"))
     whole = (pd.arrays.ArrowExtensionArray(pa.chunked_array(one, pa.string())) for one in columns)
-    return pd.DataFrame(dict(enumerate(whole)), pd.RangeIndex(first_line, line), copy=False)
+    lines = pd.RangeIndex(first_line, line)
+    lines = lines.drop(continued) if continued else lines
+    return pd.DataFrame(dict(enumerate(whole)), lines, copy=False)
 
 
 def _single_spaced(block: bytes) -> bytes:
@@ -116,19 +119,23 @@ def _trimmed(column: pa.Array) -> pa.Array:
     return pc.if_else(empty, None, column) if pc.any(empty).as_py() else column
 
 
-def _irregular(block: bytes, delimiter: str, width: int, line: int) -> list[pa.Array]:
+def _irregular(
+    block: bytes, delimiter: str, width: int, line: int, continued: list[int]
+) -> list[pa.Array]:
+    """Python's parse. The lines that only carry on a quoted cell are added to `continued`."""
     rows: list[list[str]] = []
     lines = io.StringIO(block.decode() + _END, newline="\n")
     for row in _records(lines, delimiter):
         if len(row) > width and any(cell.strip() for cell in row[width:]):
-            raise InputError(
-                f"Line {line + len(rows)} has more cells than the lines before it; correct it."
-            )
+            raise InputError(f"Line {line} has more cells than the lines before it; correct it.")
         broken = [cell for cell in row if "\n" in cell]
         # A remark may span lines, but one that holds whole rows comes from a stray quote.
         if any(_END in cell or cell.count(delimiter) > 2 * width for cell in broken):
-            raise InputError(f"A quote in line {line + len(rows)} is never closed; correct it.")
+            raise InputError(f"A quote in line {line} is never closed; correct it.")
         rows.append(row[:width] + [""] * (width - len(row)))
+        spanned = 1 + sum(cell.count("\n") for cell in broken)
+        continued += range(line + 1, line + spanned)
+        line += spanned
     return [_trimmed(pa.array(column[:-1], pa.string())) for column in zip(*rows, strict=True)]
 
 

@@ -72,9 +72,16 @@ def _read_one(source: Path | pd.DataFrame, request: Request) -> tuple[Data, dict
     content: Any = open_source(source, request)
     if isinstance(content, Table):
         # The cells are the largest thing held, and are let go before the points are sorted.
-        content = from_table(content, request)
+        content = from_table(content, _for_columns(request, content))
         pa.default_memory_pool().release_unused()
     return assemble(content, request), getattr(content, "periods", {})
+
+
+def _for_columns(request: Request, table: Table) -> Request:
+    """Columns that `axes` calls paths make a wide table."""
+    axes = (request.axes or "").replace(" ", "").casefold()
+    wide = axes == "frames,paths" and not (request.track or table.known.get("track"))
+    return replace(request, wide=True) if wide else request
 
 
 @contextmanager

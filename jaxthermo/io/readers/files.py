@@ -14,6 +14,7 @@ import pandas as pd
 from jaxthermo._errors import InputError
 from jaxthermo.io.readers import formats, variables
 from jaxthermo.io.readers.arrays import Dense, from_variables
+from jaxthermo.io.readers.axes import axis_names
 from jaxthermo.io.readers.decoding import decoded
 from jaxthermo.io.readers.formats import exports, matlab, tdms
 from jaxthermo.io.readers.memory import require_memory
@@ -29,11 +30,17 @@ _BINARY_SUFFIXES = {".npy", ".npz", ".h5", ".hdf5", ".h5md", ".slp", ".parquet",
 def open_source(source: Path | pd.DataFrame, request: Request) -> Table | Dense:
     """The table or array in a file or DataFrame, with what its format says of the columns."""
     found = (
-        Table.from_frame(source) if isinstance(source, pd.DataFrame) else _opened(source, request)
+        _of_frame(source, request) if isinstance(source, pd.DataFrame) else _opened(source, request)
     )
     if isinstance(found, Table) and not found.known:
         return exports.recognised(found, request)
     return found
+
+
+def _of_frame(frame: pd.DataFrame, request: Request) -> Table:
+    if request.axes and axis_names(request.axes, (2, 2))[0] != "frames":
+        raise InputError("In a DataFrame or Parquet file the rows must be frames; transpose it.")
+    return Table.from_frame(frame)
 
 
 def _opened(path: Path, request: Request) -> Table | Dense:
@@ -53,7 +60,7 @@ def _opened(path: Path, request: Request) -> Table | Dense:
             return tdms.read(path, request)
     if opening.startswith(b"PAR1"):
         with _damage("Parquet file"):
-            return _parquet(path)
+            return _of_frame(_parquet(path), request)
     if opening.startswith(b"\xd0\xcf\x11\xe0"):
         with _damage("workbook"):
             require_memory(20 * path.stat().st_size)
@@ -90,13 +97,13 @@ def _hdf5(path: Path, request: Request) -> Table | Dense:
         return matlab.from_workspace(variables.of_hdf5(file, request), request)
 
 
-def _parquet(path: Path) -> Table:
+def _parquet(path: Path) -> pd.DataFrame:
     from pyarrow.parquet import ParquetFile
 
     with path.open("rb") as file:
         content = ParquetFile(file)
         require_memory(16 * content.metadata.num_rows * content.metadata.num_columns)
-        return Table.from_frame(content.read(use_threads=False).to_pandas(use_threads=False))
+        return content.read(use_threads=False).to_pandas(use_threads=False)
 
 
 def _archive(path: Path, request: Request) -> Table | Dense:

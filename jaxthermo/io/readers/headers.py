@@ -58,9 +58,13 @@ def find_heading(rows: list[list[str]]) -> tuple[list[int], int]:
     if not heads:
         data = (i for i in range(len(clean)) if clean[i] or numbers[i] > max(words[i], 1))
         return [], filled[next(data, 0)]
-    first = last = heads[-1]
-    while first - 1 in heads or (first - 2 in heads and not numbers[first - 1]):
-        first -= 1
+    # A header that comes again after a very short track makes no title of that track.
+    first = last = next(i for i in heads if padded[i] == padded[heads[-1]])
+    for above in (i for i in reversed(heads) if i < last):
+        # Between a header's rows may be others, such as animals that are called by numbers.
+        between = range(above + 1, first)
+        if len(between) < 3 and all(words[i] or not numbers[i] for i in between):
+            first = above
     while last + 1 < len(clean) and not numbers[last + 1] and words[last + 1]:
         last += 1
     return filled[first : last + 1], filled[last] + 1

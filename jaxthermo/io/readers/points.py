@@ -74,10 +74,9 @@ def from_table(table: Table, request: Request) -> Points:
     if empty.any():
         codes = np.where(empty, -1, codes)
     key = next((clocks[role] for role in ("frame", "start", "time") if role in clocks), None)
-    tracks = Tracks(codes, ids, np.arange(rows, dtype=float) if key is None else key)
-    tracks = settled(
-        tracks, values[:rows] if len(sets) == 1 else _across(values, rows), table, roles, request
-    )
+    key = np.arange(rows, dtype=float) if key is None else key
+    by_row = values if len(sets) == 1 else _across(values, rows)
+    tracks = settled(Tracks(codes, ids, key, by_row), table, roles, request)
     table.notes[said:said] = describe(table, roles, request)
     orphans = ~empty & (tracks.codes < 0)
     if orphans.any():

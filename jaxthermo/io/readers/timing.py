@@ -43,7 +43,7 @@ def ticks(values: RowFloats) -> bool:
     if usual.mean() > 0.5:
         return True
     sizes = np.unique((rising / rising.min()).round(3))
-    return not (steps < 0).any() and len(sizes) < 0.1 * len(rising) + 2
+    return not (steps < 0).any() and len(sizes) < min(0.1 * len(rising) + 2, len(rising))
 
 
 def resolution(times: RowFloats, single: bool = True) -> RowFloats:

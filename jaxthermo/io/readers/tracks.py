@@ -2,7 +2,7 @@
 
 import re
 from collections import defaultdict
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from unicodedata import normalize
 
@@ -26,11 +26,12 @@ _PARTS = "(body)?parts?|node|keypoint|landmark|joint|marker|channel|axis|coords?
 
 @dataclass(eq=False)
 class Tracks:
-    """Each row's index into `ids`, or −1 for none; and its time, or else its place in the file."""
+    """Each row's index into `ids` (−1 for none), its time or else its place, and its values."""
 
     codes: RowInts
     ids: list[str]
     clock: RowFloats
+    values: Float[np.ndarray, "rows dim"]
 
     @cached_property
     def order(self) -> RowInts | slice:
@@ -44,17 +45,26 @@ class Tracks:
         steps[(codes[1:] != codes[:-1]) | (codes[1:] < 0)] = np.nan
         return steps
 
-    def clashes(self, values: Float[np.ndarray, "rows dim"], slack: float = 0.0) -> RowInts:
-        """The rows that have another point at the same time in their track."""
-        twice = np.flatnonzero(self.steps <= slack)
-        rows = np.arange(len(self.codes))[self.order] if len(twice) else twice
-        differ = np.abs(values[rows[twice]] - values[rows[twice + 1]]).max(axis=1) > 0
-        return rows[twice[differ]]
+    @cached_property
+    def clashes(self) -> RowInts:
+        """For each row that has another point at the same time in its track, that track."""
+        return self.clashes_within(0.0)
+
+    def clashes_within(self, slack: float) -> RowInts:
+        """The same, for times that may differ by so much."""
+        twice = self.steps <= slack
+        if not twice.any():
+            return self.codes[:0]
+        differ = np.zeros(len(twice), bool)
+        for column in (column[self.order] for column in self.values.T):
+            differ |= column[1:] != column[:-1]
+            twice &= ~np.isnan(column[1:]) & ~np.isnan(column[:-1])
+        return self.codes[self.order][1:][twice & differ]
 
     def within(self, codes: RowInts, names: list[str]) -> "Tracks":
         """The tracks told apart by these groups too, and named group:track."""
         codes, ids = _paired((codes, names), (self.codes, self.ids))
-        return Tracks(codes, [name.removesuffix(":") for name in ids], self.clock)
+        return replace(self, codes=codes, ids=[name.removesuffix(":") for name in ids])
 
 
 def in_order(tracks: RowInts, clock: RowFloats) -> RowInts | slice:
@@ -88,21 +98,14 @@ def labelled(table: Table, columns: list[int]) -> tuple[RowInts, list[str]]:
     return codes, ids
 
 
-def settled(
-    tracks: Tracks,
-    values: Float[np.ndarray, "rows dim"],
-    table: Table,
-    roles: Roles,
-    request: Request,
-) -> Tracks:
+def settled(tracks: Tracks, table: Table, roles: Roles, request: Request) -> Tracks:
     """Part the tracks that share a name, and join those whose names were typed differently."""
     if not request.wide:
-        tracks = _without_placeholder(tracks, values, table)
-        tracks = _by_recording(tracks, values, table, roles, request)
+        tracks = _without_placeholder(tracks, table)
+        tracks = _by_recording(tracks, table, roles, request)
     if not roles.track:
-        tracks = _by_restarts(tracks, values, table)
-    tracks = _without_twins(tracks, values, table)
-    return tracks
+        tracks = _by_restarts(tracks, table)
+    return _without_twins(tracks, table)
 
 
 def folded(name: str) -> str:
@@ -121,11 +124,11 @@ def _paired(
     return codes - lost, names
 
 
-def _without_placeholder(tracks: Tracks, values: np.ndarray, table: Table) -> Tracks:
+def _without_placeholder(tracks: Tracks, table: Table) -> Tracks:
     """One odd name with several spots in its frames, among tracks that have one, is no track."""
-    clashing = tracks.codes[tracks.clashes(values)]
-    if len(tracks.ids) < 3 or len(np.unique(clashing)) != 1 or "track" in table.known:
+    if len(tracks.ids) < 3 or "track" in table.known or len(np.unique(tracks.clashes)) != 1:
         return tracks
+    clashing = tracks.clashes
     name, rows = tracks.ids[clashing[0]], tracks.codes == clashing[0]
     numbered = sum(not other.isdecimal() for other in tracks.ids) <= 1
     if not (numbered and _SUSPECTS.fullmatch(name)) or len(clashing) < max(0.3 * rows.sum(), 2):
@@ -133,28 +136,26 @@ def _without_placeholder(tracks: Tracks, values: np.ndarray, table: Table) -> Tr
     table.warnings.append(
         f"Track {name} has several spots in a frame, and was taken to mark spots that are in none."
     )
-    return Tracks(np.where(rows, -1, tracks.codes), tracks.ids, tracks.clock)
+    return replace(tracks, codes=np.where(rows, -1, tracks.codes))
 
 
-def _by_recording(
-    tracks: Tracks, values: np.ndarray, table: Table, roles: Roles, request: Request
-) -> Tracks:
+def _by_recording(tracks: Tracks, table: Table, roles: Roles, request: Request) -> Tracks:
     """Where names start again in each movie, a track is a movie and a name."""
     movies = [column for column in roles.unused(table) if names_recording(table.names[column])]
     found = tracks
     columns: list[int] = []
     for column in movies:
         parted = found.within(*table.labels(column))
-        fewer = len(parted.clashes(values)) < len(found.clashes(values))
+        fewer = len(parted.clashes) < len(found.clashes)
         if _count(found) < _count(parted) <= len(found.codes) / 3 and (
             fewer or _in_turn(found, parted)
         ):
             found, columns = parted, [column, *columns]
-    if len(found.clashes(values)) > 2:
+    if len(found.clashes) > 2:
         others = [i for i in roles.unused(table) if i not in movies and table.header]
         for column in (i for i in others if table.holds_integers(i) or not table.is_numeric(i)):
             parted = found.within(*table.labels(column))
-            if not len(parted.clashes(values)) and _is_dense(parted):
+            if not len(parted.clashes) and _is_dense(parted):
                 found, columns = parted, [column, *columns]
                 break
     if not columns:
@@ -165,7 +166,7 @@ def _by_recording(
         roles.track = [*columns, *roles.track]
         table.notes.append(f"{cause}, so a track is named by {':'.join(names)}.")
         return found
-    if len(tracks.clashes(values)):
+    if len(tracks.clashes):
         raise InputError(
             f"{cause}, with points at the same times. If they are separate paths, give --track "
             f"{','.join(names)!r}; if they are parts of one system, give each its own columns."
@@ -193,7 +194,7 @@ def _is_dense(tracks: Tracks) -> bool:
     return bool(near > 0.6 * np.count_nonzero(tracks.codes >= 0))
 
 
-def _by_restarts(tracks: Tracks, values: np.ndarray, table: Table) -> Tracks:
+def _by_restarts(tracks: Tracks, table: Table) -> Tracks:
     """A clock that runs back over times that it has shown starts a new track."""
     if isinstance(tracks.order, slice):
         return tracks
@@ -201,7 +202,7 @@ def _by_restarts(tracks: Tracks, values: np.ndarray, table: Table) -> Tracks:
     back = steps < 0
     if not (steps > 0).any() or back.mean() > 0.34:
         return tracks
-    if len(tracks.clashes(values, 0.4 * np.median(steps[steps > 0]))) < 2 * back.sum():
+    if len(tracks.clashes_within(0.4 * np.median(steps[steps > 0]))) < 2 * back.sum():
         return tracks
     table.notes.append(
         f"The clock starts again {back.sum():,} times, first in line "
@@ -210,7 +211,7 @@ def _by_restarts(tracks: Tracks, values: np.ndarray, table: Table) -> Tracks:
     return tracks.within(np.r_[0, np.cumsum(back)], [str(run) for run in range(back.sum() + 1)])
 
 
-def _without_twins(tracks: Tracks, values: np.ndarray, table: Table) -> Tracks:
+def _without_twins(tracks: Tracks, table: Table) -> Tracks:
     spellings = defaultdict(list)
     for code, name in enumerate(tracks.ids):
         if not name.isdecimal():
@@ -227,7 +228,8 @@ def _without_twins(tracks: Tracks, values: np.ndarray, table: Table) -> Tracks:
         for other in others:
             own, pair = order[edges[other] : edges[other + 1]], f"{ids[other]!r} and {ids[main]!r}"
             both = np.r_[rows, own]
-            if _is_one_track(tracks.clock[both], values[both], np.arange(len(both)) >= len(rows)):
+            twin = np.arange(len(both)) >= len(rows)
+            if _is_one_track(tracks.clock[both], tracks.values[both], twin):
                 codes[own], rows = main, both
                 joined.append(pair)
             else:
@@ -238,7 +240,7 @@ def _without_twins(tracks: Tracks, values: np.ndarray, table: Table) -> Tracks:
         table.notes.append(f"Kept apart the tracks {listed(apart)}, though they are named alike.")
     kept = np.flatnonzero(np.bincount(codes + 1, minlength=len(ids) + 1)[1:])
     codes = np.where(codes < 0, -1, np.searchsorted(kept, codes))
-    return Tracks(codes, [ids[code] for code in kept], tracks.clock)
+    return replace(tracks, codes=codes, ids=[ids[code] for code in kept])
 
 
 def _is_one_track(times: RowFloats, values: np.ndarray, twin: Bool[np.ndarray, " rows"]) -> bool:
