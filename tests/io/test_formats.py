@@ -168,6 +168,25 @@ def test_sleap_in_any_order_of_axes_and_with_corrections(path):
     assert_tracks(jt.read(rows), x, said="SLEAP")
 
 
+def test_sleap_tables():
+    rows = long()[["frame", "track", "x", "y"]]
+    rows = rows.set_axis(["frame_idx", "track", "head.x", "head.y"], axis=1)
+    assert_tracks(jt.read(rows.assign(**{"head.score": 0.9})), said="SLEAP")
+    slots = [
+        rows[30 * i : 30 * i + 30].set_index("frame_idx").add_prefix(f"inst{i}.") for i in (0, 1)
+    ]
+    with pytest.raises(jt.InputError, match="a row for each instance"):
+        jt.read(pd.concat(slots, axis=1))
+
+
+@pytest.mark.parametrize(("column", "value"), [("likelihood", 0.1), ("y", np.nan)])
+def test_a_part_that_is_seldom_seen_earns_a_warning(column, value):
+    table = layouts.poses(X, ["head", "tail"])
+    table.loc[10:, pd.IndexSlice[:, :, "tail", column]] = value
+    assert "Only 30 of 90 points" in jt.read(table).warnings[0]
+    assert not jt.read(table, coords="head", dt=1).warnings
+
+
 def test_trackmate_filters_and_divisions(path):
     layouts.trackmate(path, X, 0.5, hidden=[1])
     assert_tracks(data := jt.read(path), X[::2], 0.5, "1 tracks that TrackMate's filters hide")

@@ -196,14 +196,25 @@ def _positions(
 ) -> tuple[Float[np.ndarray, "rows columns"], None]:
     sets, rows = list(roles.paths.values()), len(table.body)
     values = np.empty((len(sets), rows, len(sets[0]) + len(roles.velocities)))
-    doubtful = 0
+    doubtful = partial = whole = 0
     for path, columns in zip(values, sets, strict=True):
+        absent = np.zeros(rows, np.int16)
         for axis, column in enumerate(columns + roles.velocities):
-            path[:, axis] = table.numbers(column)
+            path[:, axis] = numbers = table.numbers(column)
+            absent += np.isnan(numbers)
         lost = np.zeros(rows, bool)
         for column in {roles.confidences[c] for c in columns if c in roles.confidences}:
             lost |= table.numbers(column) < request.min_likelihood
         path[lost], doubtful = np.nan, doubtful + lost.sum()
+        partial += np.count_nonzero((absent > 0) & (absent < path.shape[1]) & ~lost)
+        whole += np.count_nonzero((absent == 0) & ~lost)
+    if partial:
+        table.notes.append(f"{partial:,} points lack some of their coordinates, and are gaps.")
+    if doubtful + partial > whole:
+        table.warnings.append(
+            f"Only {whole:,} of {whole + doubtful + partial:,} points have every coordinate with "
+            "confidence; choose the ones that were tracked well with --coords."
+        )
     if doubtful:
         table.notes.append(
             f"{doubtful:,} points with a likelihood below {request.min_likelihood:g} are gaps "

@@ -55,7 +55,14 @@ def read_table(table: Table, request: Request) -> Table | None:
     """A row for each instance, with node.x, node.y and node.score for each node."""
     names = table.names
     nodes = [name[:-2] for name in names if name.endswith(".x") and f"{name[:-2]}.y" in names]
-    if not (nodes and {"track", "frame_idx"} <= {*names}) or request.named or request.wide:
+    if request.named or request.wide or not nodes or "frame_idx" not in names:
+        return None
+    if "inst1.track" in names:
+        raise InputError(
+            "In this export of SLEAP's an animal may change columns from frame to frame; give the "
+            "analysis file, or the CSV with a row for each instance."
+        )
+    if "track" not in names:
         return None
 
     def numbers(name: str) -> np.ndarray:
