@@ -1,5 +1,8 @@
+import contextlib
 import csv
 import json
+import os
+import shlex
 import subprocess
 import sys
 
@@ -126,6 +129,80 @@ def test_bad_input_is_one_line_and_exit_code_2(words, cause, tmp_path, capsys):
     (line,) = capsys.readouterr().err.splitlines()
     assert any(option in line for option in cause.split("|"))
     assert not (tmp_path / "out").exists()
+
+
+def test_inspect_shows_what_was_read_without_jax_and_gives_a_command_that_runs(tmp_path):
+    states = np.random.default_rng(0).integers(1, 3, 600).cumsum() % 3
+    table = pd.DataFrame({"level": states, "dwell (ms)": 1.5 + states, "remark": "fine"})
+    table.to_csv(tmp_path / "my dwells.csv", index=False)
+    program = (
+        "import sys, jaxthermo.cli as cli; cli.main(['inspect', 'my dwells.csv']);"
+        "assert 'jax' not in sys.modules"
+    )
+    shown = subprocess.check_output([sys.executable, "-c", program], cwd=tmp_path, text=True)
+    assert "state = level" in shown and "left out: remark" in shown and "ms for time" in shown
+    with contextlib.chdir(tmp_path):
+        run(*shlex.split(shown.splitlines()[-1])[1:])
+    assert summary(tmp_path / "results")["dynamics"] == "jump"
+
+
+def test_inspect_hands_on_its_flags_and_the_files_period(tmp_path, capsys):
+    rows = "".join(f"{i / 2} {np.sin(i):.4f} {np.cos(i):.4f}\n" for i in range(20))
+    path = tmp_path / "COLVAR"
+    path.write_text("#! FIELDS time d phi\n#! SET min_phi -1\n#! SET max_phi 1\n" + rows)
+    run("inspect", path, "--every", 2)
+    shown = capsys.readouterr().out
+    assert "10 points, 0 gaps, 2 coordinates; dt = 1." in shown
+    assert shown.endswith(" --every 2 --period none,2 --out results\n")
+
+
+@pytest.mark.skipif(sys.platform != "linux", reason="other systems refuse such a name")
+def test_a_file_name_that_is_not_utf8(tmp_path):
+    (tmp_path / "runs").mkdir()
+    for seed, name in enumerate((b"caf\xe9.npy", b"b.npy")):
+        states = np.random.default_rng(seed).integers(3, size=400)
+        np.save(tmp_path / "runs" / os.fsdecode(name), states)
+    files = sorted((tmp_path / "runs").iterdir())
+    run("fit", *files, "--dynamics", "jump", "--dt", 1, "--out", tmp_path)
+    for name in ("report.html", "paths.csv"):
+        assert "caf\\xe9.npy" in (tmp_path / name).read_text("utf-8")
+    assert "caf\\xe9.npy'" in summary(tmp_path)["command"]
+    assert jt.load(tmp_path).ids[1] == "caf\\xe9.npy:0"
+
+
+def test_a_damaged_or_unwritable_cache_costs_only_time(tmp_path):
+    program = """
+import pathlib, jax
+from jax.experimental.compilation_cache.compilation_cache import reset_cache
+from jaxthermo.cli.cache import kept_compilations
+
+def compute():
+    jax.clear_caches()
+    with kept_compilations():
+        jax.config.update("jax_persistent_cache_min_compile_time_secs", 0)
+        assert jax.jit(lambda x: 2 * x)(3.0) == 6
+
+folder = pathlib.Path("jaxthermo")
+folder.write_text("a file in the folder's place")
+compute()
+folder.unlink()
+reset_cache()
+compute()
+(entry,) = folder.glob("*lambda*-cache")
+entry.write_bytes(entry.read_bytes()[:50])
+compute()
+compute()
+assert entry.stat().st_size > 50
+"""
+    settings = {n: v for n, v in os.environ.items() if n != "JAX_COMPILATION_CACHE_DIR"}
+    done = subprocess.run(
+        [sys.executable, "-c", program],
+        cwd=tmp_path,
+        env=settings | {"XDG_CACHE_HOME": str(tmp_path)},
+        capture_output=True,
+        text=True,
+    )
+    assert done.returncode == 0 and "cache" not in done.stderr, done.stderr
 
 
 def test_help_loads_nothing_heavy_and_the_library_changes_no_setting():

@@ -86,12 +86,24 @@ def test_pylake_kymographs_are_read_in_calibrated_units(path):
     numbers = np.c_[rows.track, rows.frame, 10 * rows.x, rows.time, rows.x, rows.frame % 7]
     np.savetxt(path, numbers, delimiter=";", header=f"Exported with pylake v1.2.0\n{names}")
     assert_tracks(jt.read(path), X[..., :1], 0.07, "Pylake")
+    turned = pd.DataFrame(numbers, columns=names.split(";")).iloc[:, ::-1]
+    assert_tracks(jt.read(turned), X[..., :1], 0.07, "Pylake")
 
 
 @pytest.mark.parametrize("part", ["cell", "time", "frame", "v", "x", "score", "h", "1"])
 def test_a_body_part_may_have_any_name(part, path):
     layouts.poses(X[:1], [part], animals=False).to_csv(path)
     assert_tracks(jt.read(path), X[:1], said="DeepLabCut")
+
+
+def test_poses_that_were_saved_again(path):
+    layouts.poses(X).to_csv(path, index=False)
+    assert_tracks(jt.read(path), said="DeepLabCut")
+    lines = layouts.poses(X).to_csv().splitlines()
+    path.write_text("\n".join("{2},{0}".format(*line.partition(",")) for line in lines))
+    assert_tracks(jt.read(path), said="DeepLabCut")
+    with pytest.raises(jt.InputError, match="a body part twice"):
+        jt.read(layouts.poses(X, ["head", "head"]))
 
 
 def test_animals_and_their_parts_may_be_called_by_numbers(path):

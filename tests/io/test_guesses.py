@@ -41,6 +41,29 @@ def test_a_row_that_fits_is_data_whatever_its_name(names, separator):
     assert "Left out 1 lines of comments" in " ".join(data.notes)
 
 
+@pytest.mark.parametrize("names", [("ctrl", "2", "3"), ("cell", "2.5", "3"), ("1", "2b", "4.5")])
+def test_names_that_mix_numbers_and_text_leave_the_header_alone(names):
+    table = named(*names).sort_values("time", kind="stable")
+    for data in (
+        read(table.to_csv(index=False)),
+        read(table.rename(columns={"track": "name"}).to_csv(index=False)),
+        read(table.to_csv(index=False, header=False), track=1, time=2),
+    ):
+        np.testing.assert_allclose(in_given_order(data, names), X)
+
+
+def test_a_first_track_called_cell_is_no_header():
+    text = named("cell", "2", "3")[29:].to_csv(index=False, header=False)
+    assert np.diff(read(text, track=1, time=2).offsets).tolist() == [30, 30, 1]
+
+
+def test_a_faulty_first_row_is_no_header():
+    text = TABLE.assign(kind="Position").to_csv(index=False)
+    assert_tracks(read(text.replace("\n1,0.0,40", "\n１,0.0,４０")), dt=0.5)
+    with pytest.raises(jt.InputError, match="Line 2 has 'about 40"):
+        read(text.replace("0.0,40", "0.0,about 40", 1))
+
+
 def test_a_header_that_comes_again_after_a_short_track():
     text = TABLE[:2].to_csv(index=False) + TABLE[30:].to_csv(index=False)
     assert np.diff(read(text).offsets).tolist() == [2, 30, 30]

@@ -309,6 +309,8 @@ def _add_companions(table: Table, roles: Roles, request: Request) -> None:
     """The confidences and velocities that go with the coordinates."""
     sizes = {len(columns) for columns in roles.paths.values()}
     if not sizes or 0 in sizes:
+        if not (request.jumps or any(map(table.has_digits, table.body))):
+            raise InputError("The table has no rows of numbers.")
         raise InputError("No column of coordinates was found; name them with --coords.")
     if len(sizes) > 1 or (request.jumps and sizes != {1}):
         raise InputError(

@@ -1,7 +1,7 @@
 """Find where a grid of cells has its titles, its header and its data."""
 
 import re
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from itertools import compress
 
 import numpy as np
@@ -15,6 +15,7 @@ from jaxthermo.io.readers.vocabulary import rank, role_of
 
 TOP_ROWS = 400
 _Cells = Bool[np.ndarray, "rows columns"]
+_NO_ROWS = "The file has no rows of data below its header."
 _LABEL_ROLES = ("state", "track")
 _SUMMARY = re.compile(r"(grand )?totals?:?|sum|mean|average|median|min|max|s\.?d\.?|std", re.I)
 
@@ -27,6 +28,8 @@ def find_heading(rows: list[list[str]]) -> tuple[list[int], int]:
     filled = [index for index, row in enumerate(rows) if any(row)]
     if not filled:
         raise InputError("The file holds no data.")
+    if len(filled) == 1:
+        raise InputError(_NO_ROWS)
     width = max(len(rows[index]) for index in filled)
     padded = [rows[index] + [""] * (width - len(rows[index])) for index in filled]
     number = np.array([[cells.is_number(cell) for cell in row] for row in padded])
@@ -46,12 +49,13 @@ def find_heading(rows: list[list[str]]) -> tuple[list[int], int]:
     # A row that shares a label with the data is data, whatever is wrong with its numbers.
     labelled = np.flatnonzero(~numeric)
     labels = {(c, padded[i][c]) for i in np.flatnonzero(clean) for c in labelled if text[i, c]}
-    numbers = numbers + [any((c, row[c]) in labels for c in labelled) for row in padded]
+    shared = np.array([[(c, cell) in labels for c, cell in enumerate(row)] for row in padded])
+    numbers = numbers + shared.any(axis=1)
     heads = [
         i
         for i in range(settled)
         if cover[i] > 0.5 and words[i]
-        if words[i] > numbers[i] or any(map(role_of, compress(padded[i], text[i])))
+        if words[i] > numbers[i] or _names_a_quantity(compress(padded[i], text[i] & ~shared[i]))
     ]
     if _numbers_its_columns(padded[settled:]):
         heads.append(settled)
@@ -68,6 +72,11 @@ def find_heading(rows: list[list[str]]) -> tuple[list[int], int]:
     while last + 1 < len(clean) and not numbers[last + 1] and words[last + 1]:
         last += 1
     return filled[first : last + 1], filled[last] + 1
+
+
+def _names_a_quantity(words: Iterable[str]) -> bool:
+    """Beside numbers, "time" makes a header; "cell" may as well be the name of a track."""
+    return any(role_of(word) not in (None, "track") for word in words)
 
 
 def _names_among_numbers(
@@ -94,7 +103,7 @@ def tidy(body: pd.DataFrame, header: list[list[str]], comments: Sequence[int] = 
     """A table without comments' lines, repeated headers, totals and empty columns at its edge."""
     filled = np.array([body[column].notna().to_numpy() for column in body], bool).T
     if not filled.any():
-        raise InputError("The file has no rows of data below its header.")
+        raise InputError(_NO_ROWS)
     named = max((i + 1 for row in header for i, cell in enumerate(row) if cell), default=0)
     width = max(np.flatnonzero(filled.any(axis=0)).max(initial=0) + 1, min(named, body.shape[1]))
     body, filled, notes = body.iloc[:, :width], filled[:, :width], []
@@ -130,7 +139,7 @@ def tidy(body: pd.DataFrame, header: list[list[str]], comments: Sequence[int] = 
             "have decimal commas, save the file with semicolons between its cells."
         )
     if not (filled.any(axis=1) & ~dropped).any():
-        raise InputError("The file has no rows of data below its header.")
+        raise InputError(_NO_ROWS)
     return Table(body[~dropped] if dropped.any() else body, header, notes=notes)
 
 

@@ -191,10 +191,7 @@ class Table:
     def labels(self, column: int) -> tuple[RowInts, list[str]]:
         """A column as indices, −1 where missing, into its distinct texts in natural order."""
         codes, distinct = cells.factorized(self.body[column])
-        seen = [
-            text and re.sub(r"^(-?\d+)[.,]0$", r"\1", normalize("NFC", text).replace("\xa0", " "))
-            for text in cells.texts(pd.Series(distinct)).to_pylist()
-        ]
+        seen = [text and _as_label(text) for text in cells.texts(pd.Series(distinct)).to_pylist()]
         names = sorted(set(filter(None, seen)), key=_as_in_an_index)
         index = {name: i for i, name in enumerate(names)}
         return np.array([*(index.get(name, -1) for name in seen), -1], np.int32)[codes], names
@@ -205,6 +202,12 @@ class Table:
             f"Line {self.body.index[row]} has {str(self.body[column].iloc[row])[:40]!r} under "
             f"{self.names[column]!r}, which {problem}; correct it, or leave it empty if missing."
         )
+
+
+def _as_label(text: str) -> str:
+    """One spelling for those that look the same, or that are the same whole number."""
+    whole = re.fullmatch(r"(-?\d+)([.,]0)?", text)
+    return normalize("NFKC", whole[1]) if whole else normalize("NFC", text).replace("\xa0", " ")
 
 
 def _as_in_an_index(name: str) -> tuple[object, str]:

@@ -153,7 +153,7 @@ def _by_recording(tracks: Tracks, table: Table, roles: Roles, request: Request) 
             found, columns = parted, [column, *columns]
     if len(found.clashes) > 2:
         others = [i for i in roles.unused(table) if i not in movies and table.header]
-        for column in (i for i in others if table.holds_integers(i) or not table.is_numeric(i)):
+        for column in (i for i in others if _could_name_tracks(table, i)):
             parted = found.within(*table.labels(column))
             if not len(parted.clashes) and _is_dense(parted):
                 found, columns = parted, [column, *columns]
@@ -175,6 +175,12 @@ def _by_recording(tracks: Tracks, table: Table, roles: Roles, request: Request) 
         f"{cause}, which were joined; to part them give --track {','.join(names)}."
     )
     return tracks
+
+
+def _could_name_tracks(table: Table, column: int) -> bool:
+    seen = table.sample(column)
+    repeats = len(set(seen)) <= len(seen) / 2
+    return repeats or table.holds_integers(column) or not table.is_numeric(column)
 
 
 def _count(tracks: Tracks) -> int:

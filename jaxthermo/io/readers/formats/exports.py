@@ -8,7 +8,7 @@ from jaxthermo._errors import InputError
 from jaxthermo.io.readers.formats import deeplabcut, sleap
 from jaxthermo.io.readers.request import Request
 from jaxthermo.io.readers.table import Table
-from jaxthermo.io.readers.vocabulary import plain_name, seconds_in
+from jaxthermo.io.readers.vocabulary import calibration, plain_name, seconds_in
 
 
 def recognised(table: Table, request: Request) -> Table:
@@ -141,7 +141,7 @@ def _pylake(table: Table, request: Request) -> Table | None:
     """Tracks in a kymograph, with each time and position in pixels and then calibrated."""
     if not _has(table, "trackindex", "time", "coordinate", "position"):
         return None
-    *lines, times = table.matching("time")
+    *lines, times = sorted(table.matching("time"), key=lambda i: calibration(table.unit(i)))
     table.calibrated = True
     return table.declare(
         "Pylake's tracks in a kymograph",

@@ -76,7 +76,7 @@ def _sets(content: bytes, request: Request) -> list[pd.DataFrame]:
                 )
             sets.append(body[~short])
         line += text.count(b"\n")
-        request.advance(0.6 * len(text) / len(content))
+        request.advance(0.6 * len(text) / max(len(content), 1))
     if not sets:
         raise InputError("The file has no rows of data below its header.")
     return sets
