@@ -106,13 +106,13 @@ def sleap_project(path, x, dt, corrected=()):
         frames.append((0, frame, first, len(instances)))
     about = {"nodes": [{"name": "unused"}, {"name": "head"}], "skeletons": [{"nodes": [{"id": 1}]}]}
     with h5py.File(path, "w") as file:
-        file.create_group("metadata").attrs.update(json=json.dumps(about), format_id=1.2)
+        file.create_group("metadata").attrs.update(json=np.bytes_(json.dumps(about)), format_id=1.2)
         names = ("video", "frame_idx", "instance_id_start", "instance_id_end")
         file["frames"] = np.array(frames, [(name, "u8") for name in names])
         file["instances"] = np.array(instances, kinds)
         file["pred_points"] = np.array(predicted, [*point, ("score", "f8")])
         file["points"] = np.array([(*position, True) for *_, position in corrected], point)
-        file["tracks_json"] = [json.dumps([0, f"track_{i}"]) for i in range(len(x))]
+        file["tracks_json"] = np.bytes_([json.dumps([0, f"track_{i}"]) for i in range(len(x))])
 
 
 def trackmate(path, x, dt, hidden=(), links=()):

@@ -180,6 +180,15 @@ def test_sleap_in_any_order_of_axes_and_with_corrections(path):
     assert_tracks(jt.read(rows), x, said="SLEAP")
 
 
+def test_a_damaged_heap_of_hdf5_is_refused_before_it_can_hang(path):
+    layouts.sleap(path, X, 1)
+    raw = path.read_bytes()
+    at = raw.index(b"GCOL") + 16
+    path.write_bytes(raw[:at] + bytes(16) + raw[at + 16 :])
+    with pytest.raises(jt.InputError, match="heap of texts"):
+        jt.read(path)
+
+
 def test_sleap_tables():
     rows = long()[["frame", "track", "x", "y"]]
     rows = rows.set_axis(["frame_idx", "track", "head.x", "head.y"], axis=1)
@@ -341,6 +350,16 @@ def test_u_track_branches_and_matrices(path):
     ):
         savemat(path, content, appendmat=False)
         assert_tracks(jt.read(path), said="u-track")
+
+
+@pytest.mark.parametrize(("place", "byte"), [(176, 0), (176, 14), (177, 99), (145, 8)])
+def test_a_mat_file_with_a_wrong_tag_is_refused(place, byte, path):
+    savemat(path, {"x": X[0], "y": X[1]}, appendmat=False)
+    raw = bytearray(path.read_bytes())
+    raw[place] = byte
+    path.write_bytes(raw)
+    with pytest.raises(jt.InputError, match=r"cannot be read \(an array"):
+        jt.read(path, variable="x")
 
 
 def test_older_and_textual_mat_files(tmp_path):

@@ -16,7 +16,7 @@ from jaxthermo.io.readers import formats, variables
 from jaxthermo.io.readers.arrays import Dense, from_variables
 from jaxthermo.io.readers.axes import axis_names
 from jaxthermo.io.readers.decoding import decoded
-from jaxthermo.io.readers.formats import exports, matlab, tdms
+from jaxthermo.io.readers.formats import exports, hdf5_heaps, matlab, tdms
 from jaxthermo.io.readers.memory import require_memory
 from jaxthermo.io.readers.request import Request
 from jaxthermo.io.readers.table import Table
@@ -90,6 +90,7 @@ def _damage(kind: str) -> Iterator[None]:
 def _hdf5(path: Path, request: Request) -> Table | Dense:
     import h5py
 
+    hdf5_heaps.check_heaps(path)
     with h5py.File(path, "r") as file:
         for reader in formats.HDF5:
             if (table := reader(file, request)) is not None:

@@ -9,6 +9,7 @@ import numpy as np
 
 from jaxthermo._errors import InputError
 from jaxthermo.io.readers.arrays import Dense, from_variables, leaf
+from jaxthermo.io.readers.formats.matlab_tags import checked_size
 from jaxthermo.io.readers.memory import require_memory
 from jaxthermo.io.readers.request import Request
 from jaxthermo.io.readers.table import Table, listed
@@ -44,6 +45,10 @@ def of_binary(path: Path) -> Variables:
         return [plain(item) for item in value.ravel("F")] if value.dtype == object else value
 
     require_memory(2 * path.stat().st_size)
+    raw = path.read_bytes()
+    size = checked_size(raw) if raw.startswith(b"MATLAB ") else len(raw)
+    del raw
+    require_memory(2 * size)
     with path.open("rb") as file, warnings.catch_warnings(action="ignore"):
         content = loadmat(file)
     found = flattened({n: plain(v) for n, v in content.items() if not n.startswith("__")}, ".")

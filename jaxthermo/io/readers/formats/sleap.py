@@ -97,6 +97,8 @@ def read_project(file: "h5py.File", request: Request) -> Table | None:
     nodes = [about["nodes"][n["id"]]["name"] for n in skeleton.get("nx_graph", skeleton)["nodes"]]
     names = [json.loads(text)[1] for text in loaded(file["tracks_json"])]
     counts = (frames["instance_id_end"] - frames["instance_id_start"]).astype(int)
+    if counts.min(initial=0) < 0 or counts.sum(dtype=float) != len(instances):
+        raise InputError("The project's frames do not match its poses; it is damaged.")
     require_memory(counts.sum() * (100 + 24 * len(nodes)))
     owners = np.repeat(
         np.argsort(frames["instance_id_start"]), counts[np.argsort(frames["instance_id_start"])]
