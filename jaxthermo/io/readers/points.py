@@ -206,8 +206,8 @@ def _positions(
         for column in {roles.confidences[c] for c in columns if c in roles.confidences}:
             lost |= table.numbers(column) < request.min_likelihood
         path[lost], doubtful = np.nan, doubtful + lost.sum()
-        partial += np.count_nonzero((absent > 0) & (absent < path.shape[1]) & ~lost)
-        whole += np.count_nonzero((absent == 0) & ~lost)
+        partial += int(np.count_nonzero((absent > 0) & (absent < path.shape[1]) & ~lost))
+        whole += int(np.count_nonzero((absent == 0) & ~lost))
     if partial:
         table.notes.append(f"{partial:,} points lack some of their coordinates, and are gaps.")
     if doubtful + partial > whole:
