@@ -130,3 +130,38 @@ def test_jitter_with_tails_is_even():
     for data in (jt.read(rows), jt.read(rows.assign(frame=frames))):
         assert data.frames.tolist() == frames.tolist() and data.dt == pytest.approx(1 / 30, 1e-4)
         assert len(data.warnings) == 1 and "jitter" in data.warnings[0]
+
+
+@pytest.mark.parametrize(
+    "form",
+    [
+        "%H%M%S",
+        "%Y%m%d%H%M",
+        "%Y%m%d%H%M%S",
+        "%Y%m%dT%H%M%S",
+        "%Y%m%d %H:%M:%S",
+        "%Y-%m-%d_%H-%M-%S",
+        "%Hh%Mm%Ss",
+        "%H:%M:%S %d/%m/%Y",
+        "%a %b %d %H:%M:%S CET %Y",
+        "%Y年%m月%d日 %H:%M",
+    ],
+)
+def test_digits_without_colons_and_rarer_spellings(form):
+    table = long(dt=300).drop(columns="frame")
+    stamps = pd.Timestamp("2024-03-31 22:30") + pd.to_timedelta(table.time, "s")
+    assert_tracks(read(table.assign(time=stamps.dt.strftime(form)).to_csv(index=False)), dt=300)
+
+
+def test_days_as_digits_or_as_matlab_counts_them():
+    table = long(dt=1).drop(columns="frame")
+    days = pd.Timestamp("2024-02-14") + pd.to_timedelta(table.time, "D")
+    assert_tracks(jt.read(table.assign(time=days.dt.strftime("%Y%m%d").astype(int))), dt=86400)
+    assert_tracks(jt.read(table.assign(time=739325.5 + table.time / 288)), dt=300)
+    for first, step in ((20240320, 2), (120000, 2), (10000, 100)):
+        assert_tracks(jt.read(table.assign(time=first + step * table.time)), dt=step)
+
+
+def test_two_named_time_zones_are_refused():
+    with pytest.raises(jt.InputError, match="another time zone"):
+        read("time,x\n01:40:00 CET,1.5\n01:50:00 CET,2.5\n03:00:00 CEST,2.1\n")

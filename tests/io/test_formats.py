@@ -372,3 +372,25 @@ def test_older_and_textual_mat_files(tmp_path):
     matrix = f"# name: pos\n# type: matrix\n# rows: 30\n# columns: 2\n{rows}"
     path.write_text(f"# Created by Octave\n# name: dt\n# type: scalar\n0.5\n\n\n{matrix}")
     assert_tracks(jt.read(path), X[:1], 0.5)
+
+
+@pytest.mark.parametrize(
+    ("legends", "taken"),
+    [(["1", "1 ref", "1 dX"], ("1",)), (["a X", "a Y", "a"], ("a X", "a Y"))],
+)
+def test_xvg_leaves_out_a_pulls_reference_and_a_vectors_length(legends, taken, path):
+    top = "".join(f'@ s{i} legend "{name}"\n' for i, name in enumerate(legends))
+    path.write_text(top + "".join(f"{i} {a} {b} {c}\n" for i, (a, b, c) in enumerate(X[..., 0].T)))
+    assert jt.read(path).coordinates == taken
+
+
+def test_times_rounded_in_print_are_no_restarts(path):
+    x = X[..., :1].reshape(1, -1, 1)
+    rows = [f"{0.0004 * i:.3f} {value}\n" for i, value in enumerate(x.ravel())]
+    path.write_text("#! FIELDS time d\n" + "".join(rows))
+    data = jt.read(path)
+    np.testing.assert_allclose(data.to_array(), x)
+    assert data.dt == pytest.approx(0.0004, rel=1e-3)
+    rows = [f"{i / 2} {value}\n" * (1 + (i % 9 == 0)) for i, value in enumerate(x.ravel())]
+    path.write_text("#! FIELDS time d\n" + "".join(rows))
+    assert_tracks(jt.read(path), x, 0.5, "10 records that a restart wrote again")

@@ -110,7 +110,10 @@ def test_other_columns_part_tracks_only_where_they_must():
 
 @pytest.mark.parametrize(
     ("mark", "times"),
-    [*((mark, [1, 2, 3, 4]) for mark in ("ø", "None", "", "-1", "untracked")), ("0", [1, 1, 2, 2])],
+    [
+        *((mark, [1, 2, 3, 4]) for mark in ("ø", "None", "", "-1", "untracked")),
+        *((mark, [1, 1, 2, 2]) for mark in ("0", "-2", str(2**63 - 1))),
+    ],
 )
 def test_spots_that_are_in_no_track(mark, times):
     rows = "".join(f"{mark},{t},{i}.5,{i}.5\n" for i, t in enumerate(times))
@@ -242,3 +245,64 @@ def test_states_are_not_taken_for_positions():
     with pytest.raises(jt.InputError, match="no jumps"):
         read("state\nA\nA\nA\n", dynamics="jump")
     assert read("state,length (ms)\n" + "0,1.5\n1,2.25\n" * 5, dynamics="jump").ends[-1] == 18.75
+
+
+def test_commas_and_spaces_between_names_and_dates():
+    rows = "".join(
+        f"{s}, 2024-03-14 09:00:{t:02}\n" for s, t in zip("ABAB", (0, 2, 7, 9), strict=True)
+    )
+    events = read("state, start\n" + rows, dynamics="jump")
+    assert events.starts[:3].tolist() == [0, 2, 7]
+
+
+def test_rows_that_are_tracks_under_the_numbers_of_their_frames():
+    for index in (True, False):
+        assert_tracks(read(pd.DataFrame(X[..., 0]).to_csv(index=index)), X[..., :1])
+
+
+def test_a_number_within_each_frame_is_no_track():
+    with pytest.raises(jt.InputError, match="link the spots"):
+        jt.read(TABLE.sort_values("time").rename(columns={"track": "ObjectNumber"}))
+    (warning,) = jt.read(TABLE.sort_values("time").rename(columns={"track": "k"})).warnings
+    assert "'k' was taken to name tracks" in warning
+
+
+def test_runs_with_no_clock_are_parted_by_their_headers():
+    runs = [pd.DataFrame(x, columns=["x", "y"]) for x in X]
+    assert_tracks(read("".join(run.to_csv(index=False) for run in runs)), said="comes again 2")
+    remarked = "".join("# next\n" + run.to_csv(index=False, header=False) for run in runs)
+    (warning,) = read(remarked, dt=1).warnings
+    assert "text in line 32 were joined" in warning
+
+
+@pytest.mark.parametrize("name", ["ms", "timeSec", "hours", "Minutes"])
+def test_a_column_named_by_its_unit_is_a_time(name):
+    assert_tracks(jt.read(long().rename(columns={"time": name})), dt=0.5)
+
+
+@pytest.mark.parametrize(
+    ("names", "others"),
+    [
+        (["head_x", "head_y"], ["sigma_x", "y_err"]),
+        (["Object_Center_0", "Object_Center_1"], ["a", "b"]),
+    ],
+)
+def test_what_stands_beside_a_position_is_no_coordinate(names, others):
+    table = TABLE.set_axis(["track", "time", *names], axis=1)
+    table[others] = np.sin(table[names])
+    assert_tracks(jt.read(table), dt=0.5)
+
+
+def test_boxes_beside_unused_columns_and_boxes_in_doubt():
+    size = 2 + np.sin(TABLE.x)
+    left, top = TABLE.x - size / 2, TABLE.y - size / 2
+    table = TABLE.assign(bb_left=left, bb_top=top, bb_width=size, bb_height=size, x=-1, y=-1)
+    assert_tracks(jt.read(table), dt=0.5)
+    table = TABLE[["track", "time"]].assign(x1=left, y1=top, x2=left + size, y2=top + size)
+    assert "corners of a box" in jt.read(table).warnings[0]
+    assert_tracks(jt.read(TABLE.assign(w=size, h=size)), dt=0.5, said="a box's corner")
+
+
+def test_durations_that_cannot_be_read_are_not_passed_over():
+    with pytest.raises(jt.InputError, match="'PT2S' under 'duration'"):
+        read("state,duration\n" + "A,PT2S\nB,PT5S\n" * 5, dynamics="jump")

@@ -193,6 +193,11 @@ def _without_repeats(points: Points, frames: RowInts) -> RowInts:
             when = f"frame {clocks['frame'][row]:.15g}"
         else:
             when = f"frame {frames[row]} (time {clocks['time'][row]:.15g})"
+        if len(points.ids) == 1 and differ.sum() > len(rows) / 4:
+            raise InputError(
+                f"There are several different points in {when}, and no column tells tracks apart. "
+                "Name one with --track, or link the spots with a tracker first."
+            )
         raise InputError(
             f"Track {points.ids[points.tracks[row]]} has two different points in {when}. Split "
             "tracks that divide or merge, or name the columns that tell tracks apart with --track."

@@ -4,6 +4,7 @@ import re
 from functools import partial
 
 import numpy as np
+import pandas as pd
 import pyarrow as pa
 import pyarrow.compute as pc
 
@@ -23,8 +24,9 @@ _MEANINGS = {
     "h:m": "hours:minutes",
     "m:s": "minutes:seconds",
 }
-# A spreadsheet counts days from 1900; these are the years 1990 to 2064.
-_SERIAL_DAYS = (32874, 60000)
+# The years 1990 to 2064 as a spreadsheet counts days, from 1900, and as MATLAB does, from 0.
+_SERIAL_DAYS = ((32874, 60000), (726834, 753960))
+_PACKED = {8: "%Y%m%d", 12: "%Y%m%d%H%M", 14: "%Y%m%d%H%M%S"}
 # Seconds at these frame rates would pass for days that advance by whole minutes.
 _FRAME_RATES = np.array([15, 30, 60, 90, 120, 180, 240])
 
@@ -84,7 +86,7 @@ def _readings(table: Table, column: int, date: int | None) -> dict[str, Stamps]:
 def _counted_dates(
     table: Table, column: int, values: RowFloats, request: Request
 ) -> dict[str, Stamps]:
-    """Numbers that are a spreadsheet's serial dates or Unix times, unless the user says not."""
+    """Numbers that are serial dates, Unix times or a date's digits, unless the user says not."""
     form, name = request.time_format, table.names[column]
     if form == "number" or (request.time_unit and form != "serial") or table.calibrated:
         return {}
@@ -95,20 +97,59 @@ def _counted_dates(
             table.notes.append(f"Read {name!r} as {unit} since 1970; {cure}.")
             days, rest = np.divmod(values, DAY * per_second)
             return {"": Stamps(days, np.round(rest / per_second, 6))}
-    if form != "serial" and not _SERIAL_DAYS[0] < low < high < _SERIAL_DAYS[1]:
+    for spelling, unpack in (("year, month, day", _packed_dates), ("hhmmss", _packed_times)):
+        if form != "serial" and (stamps := unpack(values, low, high)):
+            table.notes.append(f"Read the digits of {name!r} as {spelling}; {cure}.")
+            return {"": stamps}
+    if form != "serial" and not any(first < low < high < last for first, last in _SERIAL_DAYS):
         return {}
     tick = _tick(np.unique(values[np.isfinite(values)][:5000]))
     if not (tick or form == "serial" or {"date", "datetime"} & {*words(name)}):
         table.notes.append(
-            f"Read {name!r} as plain numbers; if they are a spreadsheet's serial dates, which "
-            "count days, give --time-format serial."
+            f"Read {name!r} as plain numbers; if they are serial dates, which count days, give "
+            "--time-format serial."
         )
         return {}
-    table.notes.append(f"Read {name!r} as a spreadsheet's serial dates; {cure}.")
+    table.notes.append(f"Read {name!r} as serial dates; {cure}.")
     tick = tick or 1e-3
     first = np.round(low % 1 * DAY, 0 if tick >= 1 else 3)
     later = np.round((values - low) * DAY / tick) * tick
     return {"": Stamps(np.full(len(values), low // 1), first + later)}
+
+
+def _packed_dates(values: RowFloats, low: float, high: float) -> Stamps | None:
+    """Such as 20240314 or 20240314093000, if every one is a date."""
+    digits = len(f"{low:.0f}")
+    if (
+        digits not in _PACKED
+        or not 1990 <= low / 10 ** (digits - 4) < high / 10 ** (digits - 4) < 2065
+    ):
+        return None
+    codes, distinct = pd.factorize(values)
+    spelled = distinct.astype(np.int64).astype(str)
+    instants = pd.to_datetime(spelled, format=_PACKED[digits], errors="coerce")
+    if (distinct % 1).any() or (instants.strftime(_PACKED[digits]) != spelled).any():
+        return None
+    return dates.of_instants(np.append(instants.to_numpy(), np.datetime64("NaT", "s"))[codes])
+
+
+def _packed_times(values: RowFloats, low: float, high: float) -> Stamps | None:
+    """Such as 93000, if they skip from 59 to 100 and are more even as times of day."""
+
+    def seconds(packed: RowFloats) -> RowFloats:
+        return packed // 10_000 * 3600 + packed // 100 % 100 * 60 + packed % 100
+
+    def evenness(times: RowFloats) -> int:
+        return int(np.unique(np.diff(times).round(6), return_counts=True)[1].max())
+
+    if not (0 <= low < high and 10_000 <= high < 240_000):
+        return None
+    if any(((some % 100 >= 60) | (some % 10_000 >= 6000)).any() for some in (values[:200], values)):
+        return None
+    distinct = np.unique(values[np.isfinite(values)])
+    if evenness(seconds(distinct)) <= max(evenness(distinct), len(distinct) / 2):
+        return None
+    return Stamps(np.zeros(len(values)), seconds(values), DAY)
 
 
 def _tick(days: RowFloats) -> float | None:

@@ -1,5 +1,6 @@
 """Decide what each column of a table means: by the user's word, the format's, or a guess."""
 
+import re
 from dataclasses import dataclass, field, replace
 
 import numpy as np
@@ -94,9 +95,8 @@ def describe(table: Table, roles: Roles, request: Request) -> list[str]:
     parts.append(f"{what} = {names([c for columns in roles.paths.values() for c in columns])}")
     parts += [f"velocities = {names(roles.velocities)}"] * bool(roles.velocities)
     left = [column for column in roles.unused(table) if column not in table.known.get("source", ())]
-    return [f"Columns: {'; '.join(parts)}."] + [f"Columns left out: {names(left, 30)}."] * bool(
-        left
-    )
+    taken = f"Columns: {'; '.join(parts)}."
+    return [taken, f"Columns left out: {names(left, 30)}."] if left else [taken]
 
 
 def _named(table: Table, request: Request) -> Roles:
@@ -197,6 +197,8 @@ def _can_be(table: Table, column: int, role: str) -> bool:
         return not _is_unique(table, column)
     if role == "dummy":
         return {cell.casefold() for cell in table.sample(column)} <= {*coordinates.TRUTHS}
+    if role == "dwell":  # Durations that cannot be read must not leave a series of states.
+        return any(re.search(r"\d", cell) for cell in table.sample(column))
     return table.has_digits(column) if role not in ("unit", "state") else bool(table.sample(column))
 
 

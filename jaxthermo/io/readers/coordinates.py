@@ -10,15 +10,32 @@ from jaxthermo.data._inputs import natural_order
 from jaxthermo.io.readers.request import Column, Request
 from jaxthermo.io.readers.table import Table, listed
 from jaxthermo.io.readers.timing import ticks
-from jaxthermo.io.readers.vocabulary import axis_of, calibration, plain_name, rank, words
+from jaxthermo.io.readers.vocabulary import (
+    axis_of,
+    calibration,
+    is_place,
+    plain_name,
+    rank,
+    role_of,
+    words,
+)
 
 TRUTHS = {"0": False, "0.0": False, "false": False, "no": False}
 TRUTHS |= {"1": True, "1.0": True, "true": True, "yes": True}
 
 # For each point that the header names, the columns that claim each of its axes.
 _Points = dict[str, dict[str, list[int]]]
+_CENTRE_OR_CORNER = (
+    "x and y were read as they are; if they are a box's corner, call them left and top, and its "
+    "centre is read."
+)
+_PAIR_OR_BOX = (
+    "x1, y1, x2 and y2 were read as two points, which --coords can confirm; if they are the "
+    "corners of a box, call them xmin, ymin, xmax and ymax, and its centre is read."
+)
 _BOX = "(?:bb|bbox|box|boundingbox|rect)"
 _CENTRE = re.compile("c[xyz]|[xyz]c|.*(center|centre|centroid).*")
+_NUMBERED_CENTRE = re.compile(r"(object|region)?(centroid|center|centre)(oftheobject)?\d")
 
 
 def named(table: Table, name: Column) -> list[int]:
@@ -44,10 +61,13 @@ def guessed(table: Table, free: list[int], request: Request) -> list[int]:
         given = [_axes(table, point) for point in _points(table, centres).values()]
         return next(filter(None, given), None) or _centre_of(table, box)
     if own := _axes(table, points.get("", {})):
+        sizes = {table.names[column].casefold() for column in free} & {"w", "h", "width", "height"}
+        table.notes += [_CENTRE_OR_CORNER] * (len(sizes) == 2)
         return own
-    if parts := [c for name, point in points.items() if name != "v" for c in _axes(table, point)]:
+    places = filter(is_place, points)
+    if parts := [column for name in places for column in _axes(table, points[name])]:
         return parts
-    numbered = [i for i in centres if re.fullmatch(r"centroid\d", plain_name(table.names[i]))]
+    numbered = [i for i in centres if _NUMBERED_CENTRE.fullmatch(plain_name(table.names[i]))]
     if positions := [i for i in free if rank(table.names[i], "position") is not None] or numbered:
         return _calibrated(table, positions)
     return _all_numbers(table, free)
@@ -131,6 +151,7 @@ def _box(table: Table, free: list[int]) -> list[tuple[int, int, bool]]:
     # x1 and x2 are as often two particles.
     hints = rf"{_BOX}.*|.*(class|conf|confidence)(id|name|score)?|score|{_CENTRE.pattern}"
     detected = any(re.fullmatch(hints, plain_name(name)) for name in table.names)
+    tracked = any(role_of(name) == "track" for name in table.names)
     sides = []
     for a, low, high, size in (
         ("x", "left", "right", "w|width"),
@@ -138,7 +159,7 @@ def _box(table: Table, free: list[int]) -> list[tuple[int, int, bool]]:
     ):
         first = find(f"{a}min|min{a}|{low}|{a}tl|{_BOX}{a}")
         last = find(f"{a}max|max{a}|{high}|{a}br")
-        if first is None and detected:
+        if first is None and (detected or tracked):
             first, last = find(f"{a}1"), find(f"{a}2")
             if first is None or last is None or (table.numbers(last) < table.numbers(first)).any():
                 first, last = find(a) if any(map(_CENTRE.fullmatch, bare)) else None, None
@@ -146,10 +167,13 @@ def _box(table: Table, free: list[int]) -> list[tuple[int, int, bool]]:
         if first is None or other is None:
             return []
         sides.append((first, other, last is None))
-    plain = (
-        find("x") is not None and find("x") != sides[0][0] and not any(map(_CENTRE.fullmatch, bare))
-    )
-    return [] if plain else sides
+    if not detected and sides[0][0] == find("x1"):
+        table.warnings += [_PAIR_OR_BOX] * (find("x3") is None and find("z1") is None)
+        return []
+    # The challenge MOT fills x and y, which it does not use, with −1.
+    x = find("x")
+    plain = x is not None and x != sides[0][0] and len(set(table.sample(x))) > 1
+    return [] if plain and not any(map(_CENTRE.fullmatch, bare)) else sides
 
 
 def _centre_of(table: Table, box: list[tuple[int, int, bool]]) -> list[int]:

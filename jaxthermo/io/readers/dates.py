@@ -27,9 +27,19 @@ _DATE = (
 _STAMP = (
     rf"(?i)^(?P<date>{_DATE})?(?:(?:^|[ t,_]+|,? at )(?P<first>\d+):(?P<second>\d\d?)"
     r"(?::(?P<third>\d\d?))?(?:[.,:](?P<fraction>\d+))? ?(?:(?P<half>[ap])\.?m\.?)?"
-    r" ?(?:z|utc|gmt)?(?:(?P<sign>[-+])(?P<east>\d\d):?(?P<more>\d\d)?)?(?P<year> \d{4})?)?$"
+    r" ?(?P<zone>z|utc|[a-z]{2,3}t)?(?:(?P<sign>[-+])(?P<east>\d\d):?(?P<more>\d\d)?)?"
+    r"(?P<year> \d{4})?)?$"
 )
 _IS_STAMP = re.compile(_STAMP)
+# Other spellings are first rewritten, in this order, into those above.
+_RESPELLINGS = {
+    "[ \u202f\xa0]+": " ",
+    r"^((?:19|20)\d\d)(\d\d)(\d\d)([ T_-]\d\d:?\d\d)": r"\1-\2-\3\4",
+    r"^(\d{4})[年년] ?(\d\d?)[月월] ?(\d\d?)[日일]": r"\1-\2-\3",
+    r"^(\d+[-/.]\d\d?[-/.]\d+)[ T_-](\d\d)[-._]?(\d\d)[-._]?(\d\d)": r"\1 \2:\3:\4",
+    r"(\d) ?h ?(\d\d?) ?m(?:in)? ?([\d.,]+) ?s$": r"\1:\2:\3",
+    r"(?i)^(\d+:[\d:.]+(?: ?[ap]m)?),? (\d+[-/.]\d+[-/.]\d+)$": r"\2 \1",
+}
 
 
 class Stamps(NamedTuple):
@@ -46,7 +56,9 @@ class Stamps(NamedTuple):
 
 def is_stamp(cell: str) -> bool:
     """Whether a trimmed cell is a date, a time of day or both."""
-    return bool(cell and _IS_STAMP.match(cell.replace("\u202f", " ").replace("\xa0", " ")))
+    for spelling, usual in _RESPELLINGS.items():
+        cell = re.sub(spelling, usual, cell)
+    return bool(cell and _IS_STAMP.match(cell))
 
 
 def readings(
@@ -64,9 +76,17 @@ def readings(
         if not sound.all():
             raise complaint(int(np.argmax(rows == np.argmin(sound))), problem)
 
-    spaced = pc.replace_substring_regex(encoded.dictionary, "[ \u202f\xa0]+", " ")
-    parts = pc.extract_regex(spaced, _STAMP)
+    distinct = encoded.dictionary
+    for spelling, usual in _RESPELLINGS.items():
+        distinct = pc.replace_substring_regex(distinct, spelling, usual)
+    parts = pc.extract_regex(distinct, _STAMP)
     require(parts.is_valid().to_numpy(zero_copy_only=False), "is not a date or a time")
+    # Names of zones are not unique, so only an offset can relate two of them.
+    zones = parts.field("zone").to_numpy(zero_copy_only=False)
+    require(
+        (zones == zones[0]) | _has(parts, "sign") | _has(parts, "zone", "^(z|utc|gmt)$"),
+        "is in another time zone than the first, with no offset such as +02:00",
+    )
     dated = pc.not_equal(parts.field("date"), "").to_numpy(zero_copy_only=False)
     found = _dated(parts, require) if dated.any() else _undated(parts, require)
     return {

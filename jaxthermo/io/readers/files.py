@@ -70,6 +70,8 @@ def _opened(path: Path, request: Request) -> Table | Dense:
             return _archive(path, request)
     if opening[:1] == b"\x80" and opening[1:2] <= b"\x05":
         raise InputError("This is a pickle, which could run code; save a CSV or .npz file instead.")
+    if opening.startswith(b"Octave-1-"):
+        raise InputError("This is Octave's own binary format; save it from Octave with -v7.")
     if path.suffix.lower() in _BINARY_SUFFIXES or (path.suffix == ".mat" and b"\0" in opening):
         raise InputError(f"The file is damaged, or is not a {path.suffix} file; save it again.")
     return _text(_bytes(path, opening), path.name, request)

@@ -117,6 +117,7 @@ def tidy(body: pd.DataFrame, header: list[list[str]], comments: Sequence[int] = 
         if column is not None:
             for place in np.flatnonzero(body[column].eq(row[column]).fillna(False)):
                 dropped[place] |= cells.trimmed(body.iloc[place : place + 1].iloc[0]) == row
+    again = dropped.copy()
     if width > 1:
         alone = filled[:, 0] & ~filled[:, 1:].any(axis=1)
         if alone.any():
@@ -140,7 +141,11 @@ def tidy(body: pd.DataFrame, header: list[list[str]], comments: Sequence[int] = 
         )
     if not (filled.any(axis=1) & ~dropped).any():
         raise InputError(_NO_ROWS)
-    return Table(body[~dropped] if dropped.any() else body, header, notes=notes)
+    if not dropped.any():
+        return Table(body, header)
+    table = Table(body[~dropped], header, notes=notes)
+    table.headers_again, table.remarks = body.index[again], body.index[dropped & ~again]
+    return table
 
 
 def _names_rows(column: pd.Series) -> bool:

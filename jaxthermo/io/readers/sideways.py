@@ -63,7 +63,7 @@ def from_rows(grid: Iterable[list[str]], decimal: str, request: Request) -> Dens
     values = np.full((len(rows), frames), np.nan)
     for numbers, (_, rest) in zip(values, rows, strict=True):
         numbers[1 : len(rest) + 1] = rest
-    named = _are_names(firsts, values) or (times is not None and np.isnan(times[0]))
+    named = _are_names(firsts, values) or (times is not None and bool(np.isnan(times[0])))
     if not named:
         values[:, 0] = [_numbers([f], decimal, n)[0] for f, n in zip(firsts, lines, strict=True)]
     values = values[:, named : frames if times is None else len(times)]

@@ -27,6 +27,7 @@ class Table:
         body: Its index is each row's line in the file.
         header: Rows of names and units above the body; none if the file has none.
         blank: Lines that were wholly blank.
+        headers_again, remarks: Lines that were left out, as repeats of the header or other text.
         dt: A time step that the file states beside the table.
         units: Of "time", "frame" and "length", where the file states them beside the table.
         periods: Of the coordinates that the file says are periodic, by name.
@@ -40,6 +41,8 @@ class Table:
     header: list[list[str]]
     decimal: str = "."
     blank: Int[np.ndarray, " blanks"] = field(default_factory=lambda: np.empty(0, int))
+    headers_again: Sequence[int] = ()
+    remarks: Sequence[int] = ()
     dt: float | None = None
     units: dict[str, str] = field(default_factory=dict)
     periods: dict[str, float] = field(default_factory=dict)

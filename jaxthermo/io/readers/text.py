@@ -158,7 +158,9 @@ def _delimiter(lines: list[str], request: Request) -> str:
         if quality(delimiter) is not None and not aligned:
             return delimiter
     commas, spaces = quality(","), quality(SPACES)
-    if spaces and (commas is None or spaces > commas):
+    # Spaces within names and dates would outvote the commas that they follow.
+    listing = all(", " in line for line in late)
+    if spaces and (commas is None or (spaces > commas and not listing)):
         return SPACES
     if commas is None or (
         all(re.fullmatch(r"\s*-?\d+,\d+([eE][-+]?\d+)?\s*", line) for line in late)

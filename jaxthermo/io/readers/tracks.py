@@ -12,15 +12,17 @@ from jaxtyping import Bool, Float
 
 from jaxthermo._errors import InputError
 from jaxthermo._shapes import RowFloats, RowInts
+from jaxthermo.io.readers.clocks import ROLES
 from jaxthermo.io.readers.columns import Roles
 from jaxthermo.io.readers.request import Request
 from jaxthermo.io.readers.table import Table, listed
-from jaxthermo.io.readers.vocabulary import names_recording
+from jaxthermo.io.readers.vocabulary import names_detection, names_recording
 
 _UNTRACKED = re.compile(r"ø|ã¸|∅|un(tracked|assigned|linked|matched|defined)|no.?track", re.I)
-_SENTINELS = re.compile(r"-1|-9{2,}|4294967295|2147483647|-2147483648")
+_LIMITS = (2**31 - 1, -(2**31), 2**32 - 1, 2**63 - 1, -(2**63), 2**64 - 1)
+_SENTINELS = re.compile("|".join(["-1", "-9{2,}", *map(str, _LIMITS)]))
 # These mark untracked spots only if they behave so, with many spots in one frame.
-_SUSPECTS = re.compile(r"0|9{3,}|255|65535|\D*")
+_SUSPECTS = re.compile(r"0|9{3,}|255|65535|-\d+|\D*")
 _PARTS = "(body)?parts?|node|keypoint|landmark|joint|marker|channel|axis|coords?|variable"
 
 
@@ -104,7 +106,8 @@ def settled(tracks: Tracks, table: Table, roles: Roles, request: Request) -> Tra
         tracks = _without_placeholder(tracks, table)
         tracks = _by_recording(tracks, table, roles, request)
     if not roles.track:
-        tracks = _by_restarts(tracks, table)
+        timed = {*ROLES} & {*roles.single}
+        tracks = _by_restarts(tracks, table) if timed else _by_headers(tracks, table)
     return _without_twins(tracks, table)
 
 
@@ -163,8 +166,14 @@ def _by_recording(tracks: Tracks, table: Table, roles: Roles, request: Request) 
     names = [table.names[column] for column in (*columns, *roles.track)]
     cause = f"Each value of {listed(names[: len(columns)])} has tracks of its own"
     if not request.track and not {*columns} & {*table.matching(_PARTS)}:
+        if roles.track or columns[0] in movies or not table.is_numeric(columns[0]):
+            table.notes.append(f"{cause}, so a track is named by {':'.join(names)}.")
+        else:
+            table.warnings.append(
+                f"{names[0]!r} was taken to name tracks, which is wrong if it only counts the "
+                "spots of each frame; say which column does with --track."
+            )
         roles.track = [*columns, *roles.track]
-        table.notes.append(f"{cause}, so a track is named by {':'.join(names)}.")
         return found
     if len(tracks.clashes):
         raise InputError(
@@ -178,6 +187,8 @@ def _by_recording(tracks: Tracks, table: Table, roles: Roles, request: Request) 
 
 
 def _could_name_tracks(table: Table, column: int) -> bool:
+    if names_detection(table.names[column]):
+        return False
     seen = table.sample(column)
     repeats = len(set(seen)) <= len(seen) / 2
     return repeats or table.holds_integers(column) or not table.is_numeric(column)
@@ -206,7 +217,7 @@ def _by_restarts(tracks: Tracks, table: Table) -> Tracks:
         return tracks
     steps = np.diff(pd.Series(tracks.clock).ffill().to_numpy())
     back = steps < 0
-    if not (steps > 0).any() or back.mean() > 0.34:
+    if not (steps > 0).any() or not 0 < back.mean() <= 0.34:
         return tracks
     if len(tracks.clashes_within(0.4 * np.median(steps[steps > 0]))) < 2 * back.sum():
         return tracks
@@ -215,6 +226,28 @@ def _by_restarts(tracks: Tracks, table: Table) -> Tracks:
         f"{table.body.index[back.argmax() + 1]}; each start opens a track."
     )
     return tracks.within(np.r_[0, np.cumsum(back)], [str(run) for run in range(back.sum() + 1)])
+
+
+def _by_headers(tracks: Tracks, table: Table) -> Tracks:
+    """With no clock to show where files were joined, the header that comes again does."""
+    if not (len(table.headers_again) or len(table.remarks)):
+        return tracks
+    lines = table.body.index[tracks.codes >= 0]
+    again, remarks = (
+        [line for line in found if lines[0] < line < lines[-1]]
+        for found in (table.headers_again, table.remarks)
+    )
+    if remarks and not again:
+        table.warnings.append(
+            f"The rows on both sides of the text in line {remarks[0]} were joined; if a new run "
+            "begins there, add a column of times or tracks."
+        )
+    if not again:
+        return tracks
+    opens = np.unique(np.searchsorted(table.body.index, again))
+    table.notes.append(f"The header comes again {len(opens):,} times; each opens a track.")
+    runs = np.searchsorted(opens, np.arange(len(table.body)), side="right")
+    return tracks.within(runs, [str(run) for run in range(len(opens) + 1)])
 
 
 def _without_twins(tracks: Tracks, table: Table) -> Tracks:

@@ -29,7 +29,16 @@ _ROLES = {role: names.split() for role, names in _NAMES.items()}
 _RECORDING = re.compile(
     "(metadata|source|original|image)?(file|movie|video|recording|cluster|cid|well|plate|dish|fov|"
     "field|fieldofview|site|scene|series|roi|experiment|exp|replicate|rep|repeat|dataset|session|"
-    "source|group|run|trial|cell|embryo|animal)(name|id|number|num|no|nr|index|idx|path)?"
+    "source|group|run|trial|cell|embryo|animal|mouse|subject|specimen|sample|slide|chamber|batch|"
+    "image|stack|acquisition|condition|treatment)(name|id|number|num|no|nr|index|idx|path)?"
+)
+# What counts the spots of each frame afresh, and so follows none of them.
+_DETECTION = re.compile(
+    "(number)?objectnumber|labelimageid|(spot|detection|blob|peak)(id|number|num|no|nr|index|idx)?"
+)
+# What has an x and a y, but is no point.
+_ABOUT_A_POINT = re.compile(
+    r"\b(v|delta|err|error|sigma|std|sd|var|variance|uncertainty|precision|width|size|speed)\b"
 )
 _POSITION = "position|pos|centroid|center|centre|location|coord|coordinate"
 _GLUED_AXIS = re.compile(rf"({_POSITION}|c|v|vel|velocity)?([xyz])(?:m|c|{_POSITION})?")
@@ -49,13 +58,15 @@ _PIXELS = "px|pix|pixels?"
 _UNIT = rf"(?:[µμunmc]?m|microns?|micromet(?:er|re)s?|{_PIXELS}|rad|deg|{'|'.join(_SECONDS)})"
 _BRACKETED = r"[(\[（]\s*([^()\[\]]{1,20}?)\s*[)\]）]\s*$"
 _SUFFIX = rf"(?<=\w)(?:[_ ]|\s*[/,]\s*)(?:in )?({_UNIT})$"
+# Alone, the short units h, min and s mean other things as often.
+_ONLY_TIME = r"^(?:time|elapsed)?((?:milli|micro)?seconds|minutes|hours|m?sec|[mµμ]s)$"
 _LONGEST_NAME = 200
 
 
 @lru_cache(maxsize=4096)
 def unit_of(cell: str, alone: bool = False) -> str:
     """The unit that ends a header cell, or, if `alone`, that is all of it."""
-    patterns = [_BRACKETED, _SUFFIX] + [f"^({_UNIT})$"] * alone
+    patterns = [_BRACKETED, _SUFFIX, _ONLY_TIME] + [f"^({_UNIT})$"] * alone
     ending = cell[-_LONGEST_NAME:]
     return next((found[1] for p in patterns if (found := re.search(p, ending, re.I))), "")
 
@@ -99,6 +110,16 @@ def role_of(cell: str) -> str | None:
 def names_recording(cell: str) -> bool:
     """Whether a cell names a movie, a well or the like."""
     return bool(_RECORDING.fullmatch(plain_name(cell)))
+
+
+def names_detection(cell: str) -> bool:
+    """Whether a cell names a spot's number within its frame."""
+    return bool(_DETECTION.fullmatch(plain_name(cell)))
+
+
+def is_place(point: str) -> bool:
+    """Whether a point, as `axis_of` names it, is a position, and not its error or its velocity."""
+    return not _ABOUT_A_POINT.search(point)
 
 
 def axis_of(cell: str) -> tuple[str, str] | None:

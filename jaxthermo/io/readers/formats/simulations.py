@@ -4,6 +4,7 @@ import numpy as np
 from jaxtyping import Bool, Float
 
 from jaxthermo._shapes import RowFloats, RowInts
+from jaxthermo.data._inputs import ramps
 from jaxthermo.io.readers.tracks import in_order
 
 # A box's edge vectors are the rows of a matrix.
@@ -31,9 +32,26 @@ def runs(times: RowFloats, values: _Positions, notes: list[str]) -> tuple[RowInt
             opens.append(int(row))
     if len(opens) > 1:
         notes.append(f"The clock starts again {len(opens) - 1:,} times; each start opens a track.")
-    kept = np.concatenate([current(part, notes) for part in np.split(times, opens[1:])])
+    clock = _with_ties_broken(times) if _is_rounded(times, values) else times
+    kept = np.concatenate([current(part, notes) for part in np.split(clock, opens[1:])])
     rows = np.flatnonzero(kept)
     return rows, np.searchsorted(opens, rows, side="right") - 1
+
+
+def _is_rounded(times: RowFloats, values: _Positions) -> bool:
+    """A restart prints the last record again, but across a time rounded in print the run moves."""
+    ties = np.diff(times) == 0
+    if ties.sum() < 3 or ties.all():
+        return bool(ties.all())
+    moves = np.nansum(np.abs(np.diff(values, axis=0)), axis=1)
+    return bool(np.median(moves[ties]) > 0.2 * np.median(moves[~ties]))
+
+
+def _with_ties_broken(times: RowFloats) -> RowFloats:
+    """Ranks, among which a time that repeats the one before it comes later."""
+    opens = np.flatnonzero(np.r_[True, np.diff(times) != 0])
+    places = ramps(np.diff(np.r_[opens, len(times)]))
+    return np.unique(times, return_inverse=True)[1] + places / (places.max() + 1)
 
 
 def on_stride(steps: RowInts, notes: list[str]) -> Bool[np.ndarray, " snapshots"]:

@@ -40,7 +40,9 @@ def read(path: Path, request: Request) -> Table:
     table = Table.from_columns(columns)
     steps = {_step(channel) for found in groups.values() for channel in found} - {None}
     if len(steps) > 1:
-        raise InputError("The groups differ in their sampling rate; choose one with --variable.")
+        raise InputError(
+            f"The groups {listed(groups, 20)} differ in sampling rate; choose one with --variable."
+        )
     if steps and not any(role_of(name) == "time" for name in columns):
         table.dt, table.units["time"] = (
             steps.pop(),

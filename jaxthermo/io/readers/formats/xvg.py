@@ -42,8 +42,8 @@ def read(content: bytes, name: str, request: Request) -> Table | None:
     legends |= dict(re.findall(r'@ *legend +string +(\d+) +"(.*)"', directives))
     # With errors, or several of them, each set takes more columns than its values'.
     kind = "".join(re.findall(r"@ *type +xy((?:d[xy])+)", directives, re.I)[:1])
-    axes = [1] if kind else list(range(1, body.shape[1]))
     names = [legends.get(str(index), "") for index in range(body.shape[1] - 1)]
+    axes = [1] if kind else [i for i, name in enumerate(names, 1) if not _is_derived(name, names)]
     units = {"length": unit_of(label("y")), "time": unit_of(clock)}
     table = Table(body, [[clock, *names]], units=units, calibrated=True)
     if alike:
@@ -56,6 +56,12 @@ def read(content: bytes, name: str, request: Request) -> Table | None:
         table.body = body.iloc[rows] if len(rows) < len(body) else body
     track = [table.add("run", runs)] if runs.any() else []
     return table.declare("an .xvg file", time=[0], frame=[], track=track, coords=axes)
+
+
+def _is_derived(name: str, names: list[str]) -> bool:
+    """A pull coordinate's reference, components and groups, or the length beside a vector."""
+    pulled = re.fullmatch(r"(\d+) (ref|d[XYZ]|g \d+ [XYZ]|c [XYZ]).*", name)
+    return pulled[1] in names if pulled else f"{name} X" in names
 
 
 def _sets(content: bytes, request: Request) -> list[pd.DataFrame]:
