@@ -23,6 +23,7 @@ LAYOUTS = {
     "track, frame, x, y": (["track", "frame", "x", "y"], "track", ",."),
     "the same, sorted by frame": (["track", "frame", "x", "y"], "frame", ",."),
     "the same, in no order": (["track", "frame", "x", "y"], "x", ",."),
+    "the same, in tracks of ten frames": (["particle", "frame", "x", "y"], "track", ",."),
     "names, two clocks, decimal commas": (["name", "frame", "time", "x", "y"], "track", ";,"),
     "time, x, between spaces": (["t", "x"], "track", " ."),
 }
@@ -33,6 +34,7 @@ def write(path, rows, columns, key, marks):
     x, y = np.random.default_rng(0).normal(0, 0.2, (2, rows // FRAMES, FRAMES)).cumsum(axis=2)
     table = pd.DataFrame({"track": track, "frame": frame, "x": x.ravel(), "y": y.ravel()})
     table = table.assign(time=frame * 0.02, t=table.index * 0.02).round(5)
+    table["particle"] = table.index // 10
     table["name"] = pd.Categorical(track).rename_categories("bead {}".format)
     table = table.sort_values(key, kind="stable")[columns]
     table.to_csv(path, sep=marks[0], decimal=marks[1], index=False)

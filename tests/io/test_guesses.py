@@ -306,3 +306,10 @@ def test_boxes_beside_unused_columns_and_boxes_in_doubt():
 def test_durations_that_cannot_be_read_are_not_passed_over():
     with pytest.raises(jt.InputError, match="'PT2S' under 'duration'"):
         read("state,duration\n" + "A,PT2S\nB,PT5S\n" * 5, dynamics="jump")
+
+
+def test_names_come_in_natural_order():
+    names = ["2", "007", "7", "10", "a", "a1", "a2b3", "a2b20", "a10", "a b", "é9", "é10"]
+    for chosen in (names, names[:4]):
+        table = long(X[:1].repeat(len(chosen), 0))
+        assert jt.read(table.assign(track=np.repeat(chosen[::-1], 30))).ids == tuple(chosen)

@@ -5,7 +5,6 @@ from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, field
 from functools import cached_property, partial
 from typing import Any
-from unicodedata import normalize
 
 import numpy as np
 import pandas as pd
@@ -13,8 +12,8 @@ from jaxtyping import Bool, Int
 
 from jaxthermo._errors import InputError
 from jaxthermo._shapes import RowFloats, RowInts
-from jaxthermo.data._inputs import natural_order
 from jaxthermo.io.readers import cells
+from jaxthermo.io.readers.labels import numbered
 from jaxthermo.io.readers.request import Column
 from jaxthermo.io.readers.vocabulary import plain_name, role_of, unit_of
 
@@ -82,8 +81,8 @@ class Table:
         if not columns or frame.empty:
             raise InputError("The table is empty.")
         body = pd.concat(columns, axis=1, ignore_index=True).set_axis(range(1, len(frame) + 1))
-        numbered = levels == [[str(i) for i in range(len(columns))]]
-        return cls(body, [] if numbered else levels)
+        unnamed = levels == [[str(i) for i in range(len(columns))]]
+        return cls(body, [] if unnamed else levels)
 
     def declare(self, source: str, **roles: Sequence[str | int]) -> "Table":
         """Say whose format this is, and which columns, by name or from 0, it gives to each role."""
@@ -193,11 +192,7 @@ class Table:
 
     def labels(self, column: int) -> tuple[RowInts, list[str]]:
         """A column as indices, −1 where missing, into its distinct texts in natural order."""
-        codes, distinct = cells.factorized(self.body[column])
-        seen = [text and _as_label(text) for text in cells.texts(pd.Series(distinct)).to_pylist()]
-        names = sorted(set(filter(None, seen)), key=_as_in_an_index)
-        index = {name: i for i, name in enumerate(names)}
-        return np.array([*(index.get(name, -1) for name in seen), -1], np.int32)[codes], names
+        return numbered(self.body[column])
 
     def complaint(self, column: int, row: int, problem: str) -> InputError:
         """An error that names a cell."""
@@ -205,16 +200,6 @@ class Table:
             f"Line {self.body.index[row]} has {str(self.body[column].iloc[row])[:40]!r} under "
             f"{self.names[column]!r}, which {problem}; correct it, or leave it empty if missing."
         )
-
-
-def _as_label(text: str) -> str:
-    """One spelling for those that look the same, or that are the same whole number."""
-    whole = re.fullmatch(r"(-?\d+)([.,]0)?", text)
-    return normalize("NFKC", whole[1]) if whole else normalize("NFC", text).replace("\xa0", " ")
-
-
-def _as_in_an_index(name: str) -> tuple[object, str]:
-    return natural_order(name.lstrip("#%@/"))[0], name
 
 
 def listed(names: Iterable[str], most: int = 8) -> str:

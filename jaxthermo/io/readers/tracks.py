@@ -20,9 +20,10 @@ from jaxthermo.io.readers.vocabulary import names_detection, names_recording
 
 _UNTRACKED = re.compile(r"ø|ã¸|∅|un(tracked|assigned|linked|matched|defined)|no.?track", re.I)
 _LIMITS = (2**31 - 1, -(2**31), 2**32 - 1, 2**63 - 1, -(2**63), 2**64 - 1)
-_SENTINELS = re.compile("|".join(["-1", "-9{2,}", *map(str, _LIMITS)]))
+_SENTINELS = {"-1", *("-" + "9" * digits for digits in range(2, 11)), *map(str, _LIMITS)}
 # These mark untracked spots only if they behave so, with many spots in one frame.
 _SUSPECTS = re.compile(r"0|9{3,}|255|65535|-\d+|\D*")
+_SLIPS = re.compile(r"[\s\u200b-\u200f]|\.$")
 _PARTS = "(body)?parts?|node|keypoint|landmark|joint|marker|channel|axis|coords?|variable"
 
 
@@ -90,8 +91,8 @@ def labelled(table: Table, columns: list[int]) -> tuple[RowInts, list[str]]:
     if not columns:
         return np.zeros(len(table.body), np.int32), [""]
     codes, ids = table.labels(columns[-1])
-    counted = all(name.isdecimal() or _SENTINELS.fullmatch(name) for name in ids)
-    marks = [n for n in ids if _UNTRACKED.fullmatch(n) or (counted and _SENTINELS.fullmatch(n))]
+    odd = [name for name in ids if not name.isdecimal() or name in _SENTINELS]
+    marks = odd if {*odd} <= _SENTINELS else list(filter(_UNTRACKED.fullmatch, odd))
     if marks and len(ids) > 1:
         codes = np.where(np.isin(codes, [ids.index(mark) for mark in marks]), -1, codes)
         table.notes.append(f"The track {listed(marks)} was taken to mark spots that are in none.")
@@ -113,18 +114,23 @@ def settled(tracks: Tracks, table: Table, roles: Roles, request: Request) -> Tra
 
 def folded(name: str) -> str:
     """What is left of a name, however it is typed."""
-    return re.sub(r"[\s\u200b-\u200f]|\.$", "", normalize("NFKC", name).casefold())
+    return _SLIPS.sub("", normalize("NFKC", name).casefold())
 
 
 def _paired(
     outer: tuple[RowInts, list[str]], inner: tuple[RowInts, list[str]]
 ) -> tuple[RowInts, list[str]]:
     (first, groups), (second, ids) = outer, inner
-    pairs = (first.astype(np.int64) + 1) * len(ids) + second
-    codes, seen = pd.factorize(np.where(second < 0, -1, pairs), sort=True)
-    lost = int(seen[0] < 0)
-    names = [f"{['', *groups][pair // len(ids)]}:{ids[pair % len(ids)]}" for pair in seen[lost:]]
-    return codes - lost, names
+    pairs = first.astype(np.int64)
+    pairs += 1
+    pairs *= len(ids)
+    pairs += second
+    pairs[second < 0] = -1
+    seen = np.sort(pd.unique(pairs))
+    seen, groups = seen[seen >= 0], ["", *groups]
+    names = [f"{groups[pair // len(ids)]}:{ids[pair % len(ids)]}" for pair in seen.tolist()]
+    codes = np.searchsorted(seen, pairs, side="right").astype(np.int32)
+    return codes - 1, names
 
 
 def _without_placeholder(tracks: Tracks, table: Table) -> Tracks:
