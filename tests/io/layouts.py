@@ -9,10 +9,17 @@ import json
 import h5py
 import numpy as np
 import pandas as pd
+import pytest
 from scipy.io import savemat
 
 X = np.random.default_rng(1).normal(size=(3, 30, 2)).cumsum(axis=1).round(3) + 40
 X += 6 * np.arange(3)[:, None, None]
+
+
+def assert_tracks(data, x=X, dt=1, said=""):
+    np.testing.assert_allclose(data.to_array(), x, atol=1e-9)
+    assert data.dt == pytest.approx(dt)
+    assert said in " ".join(data.notes + data.warnings)
 
 
 def long(x=X, dt=0.5):

@@ -5,8 +5,7 @@ import pandas as pd
 import pytest
 
 import jaxthermo as jt
-from tests.io.layouts import long
-from tests.io.test_formats import assert_tracks
+from tests.io.layouts import assert_tracks, long
 from tests.io.test_tables import read
 
 ROWS = long()

@@ -6,8 +6,7 @@ import pytest
 
 import jaxthermo as jt
 from jaxthermo.io.readers import delimited
-from tests.io.layouts import X, long
-from tests.io.test_formats import assert_tracks
+from tests.io.layouts import X, assert_tracks, long
 from tests.io.test_tables import read
 
 TABLE = long().drop(columns="frame")

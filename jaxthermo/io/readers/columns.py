@@ -219,8 +219,8 @@ def _guess_clock(table: Table, request: Request, roles: Roles) -> None:
             timed.sort(key=lambda column: "time" not in words(table.names[column]))
             single |= next(({"time": i} for i in timed if _advances(head, i, roles)), {})
             if request.jumps and len(timed) == 1 and not {*ROLES} & {*single}:
-                rising = np.mean(np.diff(seconds_or_numbers(head, timed[0])) < 0) < 0.1
-                single["time" if rising else "dwell"] = timed[0]
+                falls = np.diff(seconds_or_numbers(head, timed[0])) < 0
+                single["time" if falls.sum() < 0.1 * len(falls) else "dwell"] = timed[0]
     for date in _best(table, "date", roles.used) if "time" not in table.known else ():
         clock = single.get("start", single.get("time"))
         if clock is None and _advances(head, date, roles, evenly=False):
