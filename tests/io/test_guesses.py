@@ -312,3 +312,13 @@ def test_names_come_in_natural_order():
     for chosen in (names, names[:4]):
         table = long(X[:1].repeat(len(chosen), 0))
         assert jt.read(table.assign(track=np.repeat(chosen[::-1], 30))).ids == tuple(chosen)
+
+
+@pytest.mark.parametrize("name", ["cluster", "well", "field", "level"])
+def test_a_column_is_data_whatever_else_its_name_could_mean(name):
+    table = pd.DataFrame({"time": np.arange(30) / 2, name: X[0, :, 0]})
+    assert_tracks(jt.read(table), X[:1, :, :1], 0.5)
+    states = X[0, :, 0].astype(int) % 3
+    assert jt.read(table.assign(**{name: states}), dynamics="jump").values[:, 0].tolist() == [
+        *states
+    ]

@@ -1,6 +1,5 @@
 """MATLAB's and Octave's files."""
 
-
 import numpy as np
 import pytest
 from scipy.io import savemat

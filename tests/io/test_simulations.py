@@ -1,6 +1,5 @@
 """Simulations' outputs: periodic boxes, restarts and columns that are no coordinates."""
 
-
 import h5py
 import numpy as np
 import pytest

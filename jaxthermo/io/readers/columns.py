@@ -75,6 +75,8 @@ def assign(table: Table, request: Request) -> Roles:
     if request.wide:
         roles.paths = coordinates.side_by_side(table, chosen or free, request)
     elif not chosen:
+        # A well or a cluster groups the rows, unless it is all that was recorded.
+        free = [i for i in free if not _groups_rows(table, i)] or free
         _require_positions(table, free, request)
         roles.paths = {"": coordinates.guessed(table, free, request)}
     elif request.jumps and not request.coords and {*_EVENT_ROLES} & {*roles.single}:
@@ -270,15 +272,23 @@ def _holds_values(table: Table, column: int, request: Request) -> bool:
     seen = table.sample(column)
     if not seen or _counts_rows(table, column) or is_stamp(seen[0]):
         return False
-    grouping = not request.wide and names_recording(table.names[column])
-    return not grouping and (request.jumps or table.has_digits(column))
+    return request.jumps or table.has_digits(column)
+
+
+def _holds_labels(table: Table, column: int) -> bool:
+    return table.holds_integers(column) or not table.is_numeric(column)
+
+
+def _groups_rows(table: Table, column: int) -> bool:
+    return names_recording(table.names[column]) and _holds_labels(table, column)
 
 
 def _require_positions(table: Table, free: list[int], request: Request) -> None:
     found = {role_of(name) for name in table.names}
     placed = {role_of(table.names[column]) for column in free} & {"axis", "position"}
     others = [i for i in free if role_of(table.names[i]) not in ("state", *_EVENT_ROLES)]
-    if not (request.jumps or placed) and ("dwell" in found or ("state" in found and not others)):
+    states = "state" in found and not others and all(_holds_labels(table, i) for i in free)
+    if not (request.jumps or placed) and ("dwell" in found or states):
         raise StatesError(
             "The table lists states or their dwells, and names no position. Give --dynamics jump, "
             "or name the coordinates with --coords."

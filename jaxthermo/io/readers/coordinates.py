@@ -64,7 +64,7 @@ def guessed(table: Table, free: list[int], request: Request) -> list[int]:
         sizes = {table.names[column].casefold() for column in free} & {"w", "h", "width", "height"}
         table.notes += [_CENTRE_OR_CORNER] * (len(sizes) == 2)
         return own
-    places = filter(is_place, points)
+    places = [*filter(is_place, points)] or [name for name in points if name != "v"]
     if parts := [column for name in places for column in _axes(table, points[name])]:
         return parts
     numbered = [i for i in centres if _NUMBERED_CENTRE.fullmatch(plain_name(table.names[i]))]
