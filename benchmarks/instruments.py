@@ -99,7 +99,13 @@ def equilibrium():
         experiment = steady.linear_system([[-1, 0.4], [0.4, -0.6]], 1, 0.2, Camera(**flaws), 30_000)
         value, bar, _ = np.transpose([trial(experiment, FIRST + n) for n in range(16)])
         bars = np.abs(value) / bar
-        row(name, len(bars), f"{np.mean(bars < 2):.0%}", f"{bars.max():.1f}", f"{np.median(bar):.1g}")
+        row(
+            name,
+            len(bars),
+            f"{np.mean(bars < 2):.0%}",
+            f"{bars.max():.1f}",
+            f"{np.median(bar):.1g}",
+        )
 
 
 def hidden():

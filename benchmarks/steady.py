@@ -105,7 +105,9 @@ def seen(sample, rate, dt, camera, frames=None, inertial=False, **settings):
 
     flaws = [f"{name} {size:.2g}" for name, size in camera._asdict().items() if size][:-1]
     about = ", ".join([f"dt {dt:.2g}", *flaws])
-    return Steady(record, partial(door.fit, dt=dt / (FINE if camera.uneven else 1), **settings), rate, about)
+    return Steady(
+        record, partial(door.fit, dt=dt / (FINE if camera.uneven else 1), **settings), rate, about
+    )
 
 
 def linear_system(coupling, diffusion, dt, camera, frames=None):

@@ -13,7 +13,7 @@ from jaxthermo._errors import InputError, ReliabilityWarning
 from jaxthermo._shapes import ArrayLike
 from jaxthermo.checks.jumps import instrument_of, listed
 from jaxthermo.data import dwells
-from jaxthermo.data._inputs import StatesLike, real_array, sequences
+from jaxthermo.data._inputs import StatesLike, is_trace, real_array, sequences
 from jaxthermo.data.counts import Counts
 from jaxthermo.data.events import Events
 from jaxthermo.data.instrument import Instrument
@@ -24,6 +24,7 @@ from jaxthermo.dynamics.discrete import fields
 from jaxthermo.dynamics.discrete.paths import JumpData
 from jaxthermo.dynamics.jump import Jumps
 from jaxthermo.likelihood.chain.corrector import Corrector
+from jaxthermo.likelihood.chain.levels import Levels
 from jaxthermo.models.linear import Table
 from jaxthermo.models.network import MLP
 from jaxthermo.pipeline.options import Options, TimeFunctions
@@ -58,6 +59,7 @@ class JumpFit(Fit):
     _learned: fields.JumpFields
     _clock: tuple[float, float]
     _corrector: Corrector | None = None
+    _levels: Levels | None = None
 
     def forces(self, t: float | None = None) -> Float[np.ndarray, " edges"]:
         """log(flux / reverse flux) along each of `edges`, from its first state to its second."""
@@ -101,7 +103,7 @@ class JumpFit(Fit):
             frames = np.shape(states)[-1] if hasattr(states, "shape") else data.frames.max() + 1
             require_dense(len(data.ids), int(frames), int(len(data.frames) * stride))
             wanted = step * nearest(np.arange(frames), stride)
-            events = Events._from_samples(data if stride == 1 else regridded(data, stride))
+            events = Events._from_samples(self._sampled(data, stride))
             events = replace(events, starts=events.starts * step, ends=events.ends * step)
         else:
             wanted, events = self.times, data
@@ -124,6 +126,15 @@ class JumpFit(Fit):
         placed = np.zeros((len(sequences(states, "states")), len(wanted)))
         placed[np.array(events.ids, int)] = totals
         return placed
+
+    def _sampled(self, data: Trajectories, stride: float) -> Trajectories:
+        """States on the fit's frames."""
+        data = data if stride == 1 else regridded(data, stride)
+        if data.labels is not None:
+            return data
+        if self._levels is None:
+            raise InputError("This fit was made from states, not from a raw trace; give states.")
+        return self._levels.states(data, self.settings["seed"])
 
     def _relabelled(self, events: Events) -> Events:
         """The events in the fit's own numbering of states."""
@@ -171,7 +182,8 @@ def fit(
     Args:
         states: Sampled states as `(paths, frames)`, `(frames,)`, a list of sequences or
             `Trajectories`; they are integers or labels, and a negative one, None or NaN is
-            missing. Or `Events` with exact times, or `Counts`.
+            missing. Or `Events` with exact times, or `Counts`. Numbers with fractions are a raw
+            trace, whose levels are found and become the states.
         dt: Time between samples, unless `states` carry their times.
         model: `Table()`, the default, or an `MLP` on embeddings of the states.
         measurement_error: Whether to allow for misread samples. False takes the record as exact.
@@ -188,13 +200,15 @@ def fit(
     options = Options.among(locals())
     result, findings = pipeline.fit(_as_data(states), Jumps(), options, checks.JUMP)
     paths, graph = result.paths, result.paths.graph
-    found = paths.restoration
+    found, levels = paths.restoration, result.record.levels
+    settings: dict[str, object] = {"levels": tuple(levels.means.tolist())} if levels else {}
+    if found and (found.misread or options.measurement_error):
+        settings["measurement_error"] = True
     return JumpFit._of(
         result,
         findings,
-        {"measurement_error": True}
-        if found and (found.misread or options.measurement_error)
-        else {},
+        settings,
+        _levels=levels,
         instrument=instrument_of(result),
         _corrector=found.corrector if found else None,
         states=paths.labels,
@@ -206,11 +220,15 @@ def fit(
 
 
 def _as_data(states: Any) -> JumpData:
-    if isinstance(states, Trajectories) and states.labels is None:
+    if isinstance(states, Trajectories) and states.labels is None and states.values.shape[1] > 1:
         raise InputError('These are continuous paths; read the file with dynamics="jump".')
     if isinstance(states, JumpData):
         return states
     shape: tuple[int, ...] = getattr(states, "shape", ())
+    if not sparse.issparse(states):
+        rows = sequences(states[..., 0] if shape[2:] == (1,) else states, "states")
+        if any(map(is_trace, rows[:8])) and not (len(shape) == 2 and shape[0] == shape[1] < 50):
+            return Trajectories.from_array(rows)
     # Sequences in a square array would jump between nearly all their values.
     if sparse.issparse(states) or (
         len(shape) == 2 and shape[0] == shape[1] < len(np.unique(states))

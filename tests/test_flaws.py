@@ -120,8 +120,8 @@ def test_filled_gaps_are_gaps_again(clean, fill):
         (lambda x: x % 6, "missing-period", "likely 6 "),
         (with_columns_swapped, "swapped-identities", "Coordinates"),
         (lambda x: systems.record(x, noise=1.0), "noise-dominates", "corrected"),
-        (lambda x: x[:, ::30], "fast-relaxation", "too coarse"),
-        (lambda x: signal.lfilter([1], [1, -0.7], x, axis=1), "memory", "inertia"),
+        (lambda x: x[:, ::60], "fast-relaxation", "too coarse"),
+        (lambda x: signal.lfilter([1], [1, -0.85], x, axis=1), "slow-response", "inertia"),
     ],
 )
 def test_one_cause_gives_one_warning(clean, flaw, code, words):
@@ -192,9 +192,9 @@ def test_leaps_are_undone_with_inertia():
     assert codes == ("mended",) and abs(found.value - truth.value) < MENDED * truth.stderr
 
 
-def test_blur_is_named_with_inertia():
+def test_blur_that_is_left_in_is_named_with_inertia():
     x = systems.record(systems.rotating_trap().sample(10, 20_000, 0.01)[0], exposure=5)
-    found = jt.underdamped.fit(x, 0.05, model=Polynomial(1), stationary=True)
+    found = jt.underdamped.fit(x, 0.05, model=Polynomial(1), stationary=True, order=2)
     assert found._codes == ("uncorrected-noise",) and warns(found, "blur")
 
 

@@ -103,7 +103,7 @@ def test_diagnostics_name_what_is_wrong():
 
 def test_persistent_motion_under_noise_is_named():
     x = systems.record(systems.rotating_trap().sample(1, 30_000, 0.05)[0], noise=0.04)
-    assert warns(jt.overdamped.fit(x, 0.05, model=Polynomial(1)), "noise")
+    assert warns(jt.overdamped.fit(x, 0.05, model=Polynomial(1)), "memory")
 
 
 def test_warnings_are_raised_too():

@@ -50,7 +50,7 @@ def test_rates_that_change_in_time():
 
 def test_higher_orders_recover_missed_jumps():
     ring = systems.JumpSystem(np.array([[0, 2, 1], [1, 0, 2], [2, 1, 0]]))
-    fit = jt.jump.fit(ring.sample(1, 400_000, 0.08)[0], 0.08)
+    fit = jt.jump.fit(ring.sample(1, 400_000, 0.08)[0], 0.08, instrument=False)
     assert fit.rate_by_order[1].value < 0.65 * np.log(2)
     assert_agrees(fit.rate, np.log(2), 0.1)
     assert warns(fit, "Dwells are too short")

@@ -131,7 +131,7 @@ def test_free_diffusion_has_the_closed_form_moments():
 
 
 def test_coarse_steady_path_raises_the_order():
-    fit = jt.overdamped.fit(systems.beads().sample(1, 300_000, 0.1)[0], 0.1)
+    fit = jt.overdamped.fit(systems.beads().sample(1, 300_000, 0.1)[0], 0.1, instrument=False)
     assert_agrees(fit.rate, 2.025, 0.1)
     assert fit.order > 2 and fit.stationary and not fit.measurement_error
     assert fit.rate_by_order[1].value == pytest.approx(1.34, abs=4 * fit.rate_by_order[1].stderr)

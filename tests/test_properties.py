@@ -139,7 +139,8 @@ class TestVariants(chex.TestCase):
 @pytest.mark.parametrize("door", ["overdamped", "underdamped"])
 def test_a_new_number_of_paths_is_not_traced_again(door, monkeypatch):
     x = jt.systems.rotating_trap().sample(700, 40, 0.1)[0]
-    fit = partial(getattr(jt, door).fit, dt=0.1, model=jt.models.Polynomial(1), stationary=True)
+    settings = {"model": jt.models.Polynomial(1), "stationary": True, "instrument": False}
+    fit = partial(getattr(jt, door).fit, dt=0.1, **settings)
     chex.clear_trace_counter()
     for module, kernel in ((moments, _batch_moments), (entropy, _batch_steps)):
         once = chex.assert_max_traces(inspect.unwrap(kernel), n=1)

@@ -66,7 +66,7 @@ def test_own_features_are_given_again_and_recognised(tmp_path):
 
 
 def test_a_newer_format_is_refused(tmp_path):
-    np.savez(tmp_path / "new.npz", tree=np.frombuffer(b'{"format_version": 3}', np.uint8))
+    np.savez(tmp_path / "new.npz", tree=np.frombuffer(b'{"format_version": 999}', np.uint8))
     with pytest.raises(jt.InputError, match="upgrade"):
         jt.load(tmp_path / "new.npz")
 

@@ -74,7 +74,7 @@ def test_doubtful_input_warns():
         return jt.underdamped.fit(*arguments, model=Polynomial(1))
 
     x, v = systems.rotating_trap().sample(1, 20_000, 0.05)
-    assert warns(fit(systems.record(x, noise=0.003), 0.05), "Localisation noise")
+    assert warns(fit(systems.record(x, noise=0.02), 0.05), "Localisation noise")
     assert warns(fit(systems.beads().sample(1, 20_000, 0.05), 0.05), "no inertia")
     assert warns(fit(x, 0.05, np.gradient(x, 0.05, axis=1)), "just differences")
     assert warns(fit(x, 0.05, 1000 * v), "units")

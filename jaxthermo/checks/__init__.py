@@ -63,6 +63,8 @@ UNDERDAMPED = (
 )
 JUMP = (
     entropy.from_the_reader,
+    jumps.levels_found,
+    jumps.unclear_levels,
     jumps.restored,
     jumps.short_dwells,
     *entropy.OF_THE_RATE,

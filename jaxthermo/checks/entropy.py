@@ -55,7 +55,7 @@ def negative_rate(fit: Result) -> Sentences:
 @note
 def true_times(fit: Result) -> Sentences:
     if fit.record.spacing.uneven and fit.paths.substeps > 1:
-        yield "The times are uneven, and were used as they are; dt is their mean step."
+        yield "The fit follows each point's own time, and its dt is their mean step."
 
 
 @warning(

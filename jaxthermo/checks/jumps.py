@@ -15,7 +15,7 @@ from jaxthermo.dynamics.discrete.paths import JumpPaths, Restoration
 from jaxthermo.pipeline.check import Sentences, note, warning
 from jaxthermo.pipeline.values import Result
 
-_NAMED = 5
+_NAMED, _CLEAR = 5, 2.5
 
 JumpResult = Result[JumpPaths, JumpFields]
 
@@ -55,6 +55,25 @@ def restored(fit: JumpResult) -> Sentences:
         elif found.gains is not None:
             parts += ["jumps are missed between frames"]
         yield from [f"Corrected for the instrument: {', and '.join(parts)}."] * bool(parts)
+
+
+@note
+def levels_found(fit: JumpResult) -> Sentences:
+    if levels := fit.record.levels:
+        noise = ", ".join(f"{size:.2g}" for size in levels.noises)
+        yield (
+            f"The raw trace has {len(levels.means)} levels, which are the states: "
+            f"{', '.join(levels.labels)}, with noise of sd {noise}."
+        )
+
+
+@warning("unclear-levels", explains=IN_THE_RESULT)
+def unclear_levels(fit: JumpResult) -> Sentences:
+    if (levels := fit.record.levels) and levels.contrast < _CLEAR:
+        yield (
+            f"Two levels lie only {levels.contrast:.2g} sd of the noise apart, so brief dwells are "
+            "partly guessed, and the error bar is too small. Lower the noise if you can."
+        )
 
 
 @warning("short-dwells", explains=["one-order", "hidden-states", *IN_THE_RESULT])
@@ -152,7 +171,9 @@ def hidden_states(fit: JumpResult) -> Sentences:
     count, first, second = (np.bincount(states, lengths**n, len(events.labels)) for n in range(3))
     spread = second * count / np.maximum(first**2, 1e-300) - 1
     wide = np.flatnonzero((count >= 100) & (spread > 1.3 + 12 / np.sqrt(count.clip(1))))
-    regular = np.flatnonzero((count >= 100) & (spread < 0.12) & (first > 5 * count * fit.paths.sampled))
+    regular = np.flatnonzero(
+        (count >= 100) & (spread < 0.12) & (first > 5 * count * fit.paths.sampled)
+    )
     if names := [events.labels[state] for state in (wide if len(wide) else regular)]:
         how, rival = ("more", "the rates drift") if len(wide) else ("less", "a long dead time")
         yield (

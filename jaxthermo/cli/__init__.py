@@ -125,6 +125,16 @@ def _fit(
         bool | None, _option("Whether to correct for noise and blur.")
     ] = None,
     mend: Annotated[bool | None, _option("Whether to undo leaps and filled gaps.")] = None,
+    instrument: Annotated[
+        bool | None, _option("Whether to find and undo the instrument; see the next seven.")
+    ] = None,
+    exposure: Annotated[str | None, _option("Known time over which a frame averages.", "T")] = None,
+    noise: Annotated[str | None, _option("Known sd of the noise: one, or one each.", "SD")] = None,
+    response: Annotated[str | None, _option("Known time constant of the detector.", "T")] = None,
+    lines: Annotated[str | None, _option("Frequencies to remove, or none.", "F,G")] = None,
+    drift: Annotated[str | None, _option("0 keeps a slow drift; 1 removes it.", "SIZE")] = None,
+    misread: Annotated[str | None, _option("Known chance of a wrong state.", "P")] = None,
+    dead_time: Annotated[str | None, _option("Shorter dwells are known to be lost.", "T")] = None,
     diffusion: Annotated[
         str | None, _option("Known D (one number, or one each), or a model.", "D")
     ] = None,

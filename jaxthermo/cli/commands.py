@@ -14,8 +14,9 @@ from jaxthermo.cli.words import say
 
 # Flags that are parsed from text, and that not every dynamics has.
 _CONSTANTS = ("period", "diffusion", "damping")
-_SWITCHES = ("stationary", "measurement_error", "propagate", "mend")
+_SWITCHES = ("stationary", "measurement_error", "propagate", "mend", "instrument")
 _SETTINGS = ("model", "order", "seed", *_SWITCHES, *_CONSTANTS)
+_OF_THE_INSTRUMENT = ("exposure", "noise", "response", "lines", "drift", "misread", "dead_time")
 _UNUSED = {"overdamped": ("damping",), "jump": (*_CONSTANTS, "mend")}
 
 
@@ -26,6 +27,11 @@ def fit_files(command: str, files: list[Path], out: Path, overwrite: bool, **fla
 
     require_room(out, RESULT_FILES, overwrite)
     settings = {name: value for name in _SETTINGS if (value := flags.pop(name)) is not None}
+    known = {name: text for name in _OF_THE_INSTRUMENT if (text := flags.pop(name)) is not None}
+    if known:
+        if settings.get("instrument") is False:
+            raise InputError("--no-instrument rules out the flags that describe an instrument.")
+        settings["instrument"] = _instrument(known)
     dynamics = flags["dynamics"]
     for name in _UNUSED.get(dynamics, ()):
         if name in settings:
@@ -97,6 +103,13 @@ def demo(out: Path, paths: int, seed: int, overwrite: bool, command: str) -> Non
     print(f"Wrote {out / 'report.html'} and the files beside it.")
 
 
+def _instrument(texts: dict[str, str]) -> "jt.Instrument":
+    known: dict[str, Any] = {name: _parsed(name, text) for name, text in texts.items()}
+    if "lines" in known and known["lines"] is None:
+        known["lines"] = ()
+    return jt.Instrument(**known)
+
+
 def _parsed(name: str, text: str) -> object:
     """A model, one number, or a number for each coordinate."""
     kind, _, size = text.casefold().partition(":")
@@ -116,4 +129,4 @@ def _parsed(name: str, text: str) -> object:
     listed = "polynomial:N, fourier:N, radial, radial:N or mlp"
     choices = {"model": f"table, {listed}", "diffusion": f"numbers, {listed}"}
     wanted = choices.get(name, "numbers parted by commas")
-    raise InputError(f"--{name} must be {wanted}, not {text!r}.")
+    raise InputError(f"--{name.replace('_', '-')} must be {wanted}, not {text!r}.")

@@ -18,6 +18,8 @@ StatesLike = _Row | Shaped[ArrayLike, "paths frames"] | Sequence[_Row]
 Sequences = list[Shaped[np.ndarray, " _"]]
 Offsets = Int[np.ndarray, " tracks_and_end"]
 
+_GLIMPSE = 100_000
+
 
 def positive(value: Any, name: str) -> float:
     """`value` as a finite number above zero."""
@@ -96,6 +98,17 @@ def _plain(row: Any) -> Shaped[np.ndarray, "..."]:
         raise InputError("Each path must be a flat sequence; this one holds sequences.") from None
     # NumPy would spell a NaN among labels as the text "nan".
     return np.array(row, object) if array.dtype.kind == "U" and isinstance(row, list) else array
+
+
+def is_trace(values: np.ndarray) -> bool:
+    """Whether numbers are a raw signal rather than states: fractions, or a converter's counts."""
+    if values.dtype.kind not in "iuf":
+        return False
+    some = values.ravel()[:_GLIMPSE].astype(float)
+    if len(some := some[np.isfinite(some)]) < 3 or (some % 1).any():
+        return bool((some % 1).any())
+    noisy = len(np.unique(some)) > 30 and np.median(np.abs(np.diff(some))) >= 2
+    return bool(noisy and np.corrcoef(some[1:], some[:-1])[0, 1] > 0.3)
 
 
 def encode_states(rows: Sequences) -> tuple[RowInts, tuple[str, ...]]:

@@ -13,6 +13,7 @@ from jaxthermo.dynamics.discrete.fields import Graph, JumpFields
 from jaxthermo.dynamics.langevin.interference import Interference
 from jaxthermo.jump import JumpFit
 from jaxthermo.likelihood.chain.corrector import Corrector
+from jaxthermo.likelihood.chain.levels import Levels
 from jaxthermo.likelihood.chain.model import Chain
 from jaxthermo.likelihood.hidden.filter import Forces
 from jaxthermo.likelihood.hidden.model import Hidden
@@ -52,7 +53,9 @@ _CONTINUOUS = _FIT + (
 RECORDS = {
     "overdamped": Record(OverdampedFit, _CONTINUOUS),
     "underdamped": Record(UnderdampedFit, _CONTINUOUS),
-    "jump": Record(JumpFit, _FIT + "states edges edge_rates clock=_clock corrector=_corrector"),
+    "jump": Record(
+        JumpFit, _FIT + "states edges edge_rates clock=_clock corrector=_corrector levels=_levels"
+    ),
     "estimate": Record(Estimate, "value stderr systematic"),
     "instrument": Record(Instrument, "exposure noise response lines drift misread dead_time"),
     "interference": Record(Interference, "lines knots shared"),
@@ -62,6 +65,7 @@ RECORDS = {
     "forces": Record(Forces, "features box gain schedule span"),
     "prior": Record(Prior, "mean covariance reach"),
     "corrector": Record(Corrector, "chain cuts"),
+    "levels": Record(Levels, "means kicks memory blur moves"),
     "chain": Record(Chain, "rates confusion"),
     "chart": Record(Chart, "columns centre scale period"),
     "fields": Record(fields.Fields, "named diffusion damping"),
@@ -99,7 +103,8 @@ def _from_version_2(fit: dict) -> None:
     """It knew nothing of an instrument."""
     fit["fields"] |= dict.fromkeys(["instrument", "spectral_rate"])
     if fit["kind"] == "jump":
-        fit["fields"]["corrector"] = fit["fields"]["learned"]["fields"]["gains"] = None
+        fit["fields"] |= dict.fromkeys(["corrector", "levels"])
+        fit["fields"]["learned"]["fields"]["gains"] = None
     else:
         fit["fields"] |= dict.fromkeys(["restorer", "interference"])
 

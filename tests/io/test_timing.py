@@ -48,9 +48,14 @@ def test_dates_and_times_of_day():
         np.tile([0.1, 0.15], 150),
     ],
 )
-def test_uneven_sampling_is_refused(steps):
-    with pytest.raises(jt.InputError, match="uneven"):
-        read(np.cumsum(steps).round(6))
+def test_uneven_times_are_kept_to_a_small_part_of_a_step(steps):
+    times = np.cumsum(steps).round(6)
+    data, usual = read(times), np.median(steps)
+    assert "uneven" in data.warnings[0] and len(data.frames) > 0.95 * len(times)
+    apart = np.abs(data.frames[:, None] * data.dt - (times - times[0])).min(axis=1)
+    assert apart.max() <= usual / 24
+    stamped = read(times, dt=2.0)
+    assert stamped.dt == 2 and stamped.frames.tolist() == [*range(len(times))]
 
 
 def test_one_repeated_time_is_no_rounding():

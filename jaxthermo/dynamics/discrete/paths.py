@@ -18,6 +18,7 @@ from jaxthermo.dynamics.discrete import counts
 from jaxthermo.dynamics.discrete.counts import EVENT_BINS, ByRow
 from jaxthermo.dynamics.discrete.fields import Graph
 from jaxthermo.likelihood.chain.corrector import Corrector
+from jaxthermo.likelihood.chain.levels import Levels, find_levels
 from jaxthermo.pipeline.options import Options, time_step
 from jaxthermo.pipeline.prepare import steady_by_design
 from jaxthermo.pipeline.values import Paths
@@ -54,6 +55,7 @@ class JumpPaths(Paths):
         moments: Counts the jumps, given whether to pool time, the graph, and the lags.
         events: The dwells, each in one of the `folds`; None for counts.
         occupied: Whether the time in each state is known.
+        trace: The raw signal, if the states are its `levels`.
     """
 
     graph: Graph
@@ -62,6 +64,8 @@ class JumpPaths(Paths):
     events: Events | None = None
     folds: ByRow | None = None
     occupied: bool = True
+    trace: Trajectories | None = None
+    levels: Levels | None = None
     restoration: Restoration | None = None
 
 
@@ -71,11 +75,14 @@ def prepare(data: JumpData, options: Options) -> JumpPaths:
         raise InputError("Exact times need no stencil; leave order and measurement_error unset.")
     if isinstance(data, Counts):
         return _counted(data, options)
-    spacing = Spacing()
+    spacing, trace, levels = Spacing(), None, None
     if isinstance(data, Trajectories):
         spacing = spacing_of(data)
         unit = time_step(options.dt, data.dt) * spacing.stride
         data = regridded(data, spacing.stride) if spacing.stride > 1 else data
+        if data.labels is None:
+            trace, levels = data, find_levels(data)
+            data = levels.states(data, options.seed)
         origin = float(data.frames.min())
         events = Events._from_samples(replace(data, frames=data.frames - data.frames.min()))
     else:
@@ -111,6 +118,8 @@ def prepare(data: JumpData, options: Options) -> JumpPaths:
         moments=moments,
         events=events,
         folds=folds,
+        trace=trace,
+        levels=levels,
     )
 
 

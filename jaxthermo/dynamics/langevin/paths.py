@@ -149,7 +149,7 @@ def prepare(
         lasts=lasts,
         watched=found.steps,
         count=len(firsts),
-        points=points,
+        points=int(counts.sum()) if timed else points,
         ids=np.array(about.ids) if about else np.flatnonzero(seen),
         adjoin=not has_ensemble(found.counts),
         steady=steady,

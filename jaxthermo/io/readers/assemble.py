@@ -6,7 +6,7 @@ import numpy as np
 
 from jaxthermo._errors import InputError
 from jaxthermo._shapes import RowInts
-from jaxthermo.data._inputs import nonempty_tracks, positive, ramps
+from jaxthermo.data._inputs import is_trace, nonempty_tracks, positive, ramps
 from jaxthermo.data.events import Events
 from jaxthermo.data.limits import MAX_FRAME
 from jaxthermo.data.trajectories import Trajectories
@@ -25,7 +25,7 @@ def assemble(points: Points | Dense, request: Request) -> Trajectories | Events:
     if isinstance(points, Dense):
         return _from_dense(points, request)
     require_memory(len(points.tracks) * PER_POINT * 2 / 3)
-    if request.jumps and is_event_list(points, request):
+    if points.labels and is_event_list(points, request):
         return to_events(points)
     frames, dt, unit = _clocked(points, request)
     present = points.present()
@@ -37,7 +37,7 @@ def assemble(points: Points | Dense, request: Request) -> Trajectories | Events:
     offsets, ids = nonempty_tracks(np.bincount(points.tracks), points.ids)
     dim = len(points.coordinates)
     return Trajectories(
-        values=points.values.astype(np.int64) if request.jumps else points.values[:, :dim],
+        values=points.values.astype(np.int64) if points.labels else points.values[:, :dim],
         velocities=points.values[:, dim:] if points.values.shape[1] > dim else None,
         frames=frames,
         offsets=offsets,
@@ -67,7 +67,7 @@ def _from_dense(dense: Dense, request: Request) -> Trajectories:
     order = slice(None) if np.array_equal(ticks.values, rows) else ticks.values[:, 0]
     values = _finite(dense.values[:, order], ticks.notes)
     speeds = None if dense.velocities is None else _finite(dense.velocities[:, order], ticks.notes)
-    if request.jumps:
+    if request.jumps and not is_trace(values[..., 0]):
         data = Trajectories.from_states(values[..., 0], dt, ids=dense.ids, time_unit=unit)
     else:
         data = Trajectories.from_array(
@@ -112,7 +112,10 @@ def _clocked(points: Points, request: Request) -> tuple[RowInts, float, str]:
         points.keep(rows)
         ordered = isinstance(rows, slice) or (np.diff(rows) > 0)[np.diff(points.tracks) == 0].all()
         del rows
-        grid = _grid(points, request, bool(ordered))
+        try:
+            grid = _grid(points, request, bool(ordered))
+        except timing.UnevenError:
+            grid = _uneven(points, request)
     request.advance(0.1)
     points.warnings += grid.warnings
     frames = _without_repeats(points, grid.frames)
@@ -147,6 +150,24 @@ def _grid(points: Points, request: Request, in_file_order: bool) -> timing.Grid:
         what = f"{points.units.get('frame') or 'frame'}s"
         points.notes.append(f"Only every {stride} {what} were saved, so dt spans {stride} of them.")
     return grid._replace(frames=(frames - frames.min()) // stride, stride=stride)
+
+
+def _uneven(points: Points, request: Request) -> timing.Grid:
+    """A given `dt` says that only the stamps are uneven."""
+    if request.dt:
+        points.warnings.append("The file's times are uneven; its rows and the given dt were used.")
+        return timing.Grid(ramps(np.bincount(points.tracks)), 0.0)
+    points.clocks.pop("frame", None)
+    points.keep(np.flatnonzero(~np.isnan(points.clocks["time"])))
+    points.keep(in_order(points.tracks, points.clocks["time"]))
+    times, within = points.clocks["time"], np.diff(points.tracks) == 0
+    grid = timing.fine(times, within)
+    crowded = np.r_[False, within & (np.diff(grid.frames) == 0) & (np.diff(times) > 0)]
+    if crowded.any():
+        points.notes.append(f"Left out {crowded.sum():,} points within {grid.dt:.2g} of another.")
+        points.keep(np.flatnonzero(~crowded))
+    points.calibrated = True
+    return grid._replace(frames=grid.frames[~crowded])
 
 
 def _step(points: Points, grid: timing.Grid, request: Request) -> tuple[float, str]:

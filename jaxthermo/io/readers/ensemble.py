@@ -17,6 +17,8 @@ from jaxthermo._files import printable
 from jaxthermo._progress import progress
 from jaxthermo.data._inputs import natural_order
 from jaxthermo.data.events import Events
+from jaxthermo.data.sparse import regridded, spacing_of
+from jaxthermo.data.trajectories import Trajectories
 from jaxthermo.io.readers.assemble import assemble
 from jaxthermo.io.readers.files import open_source
 from jaxthermo.io.readers.finish import Data, finished
@@ -108,6 +110,9 @@ def _watched(files: int) -> Iterator[Callable[[float], float]]:
 
 def _merged(parts: list[Data], names: list[str]) -> Data:
     """Several files as one ensemble, with tracks named `file:track`."""
+    if all(isinstance(part, Trajectories) and spacing_of(part).uneven for part in parts):
+        finest = min(getattr(part, "dt", 1) for part in parts)
+        parts = [regridded(p, finest / (p.dt or 1)) for p in parts if isinstance(p, Trajectories)]
     first = parts[0]
     require_memory(sum(getattr(part, "values", np.empty(0)).nbytes for part in parts) * 2)
     for part, name in zip(parts, names, strict=True):

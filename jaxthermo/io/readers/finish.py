@@ -6,8 +6,9 @@ import numpy as np
 
 from jaxthermo._errors import InputError
 from jaxthermo._shapes import RowInts
-from jaxthermo.data._inputs import nonempty_tracks
+from jaxthermo.data._inputs import nonempty_tracks, ramps
 from jaxthermo.data.events import Events
+from jaxthermo.data.sparse import spacing_of
 from jaxthermo.data.trajectories import Trajectories
 from jaxthermo.io.readers.request import Request
 
@@ -76,6 +77,8 @@ def _without_zero_padding(data: Trajectories) -> Trajectories:
 def _thinned(data: Trajectories, every: int) -> Trajectories:
     if every == 1:
         return data
+    if spacing_of(data).uneven:
+        return _kept(data, np.flatnonzero(ramps(np.diff(data.offsets)) % every == 0))
     rows = np.flatnonzero(data.frames % every == 0)
     if not len(rows):
         raise InputError(f"No point is left on keeping every {every} frames.")
@@ -102,5 +105,8 @@ def _summary(data: Data) -> str:
     else:
         what = f"{data.values.shape[1]} coordinate{'s' * (data.values.shape[1] > 1)}"
         what += f" in {data.length_unit}" if data.length_unit else ""
+    if (spacing := spacing_of(data)).uneven:
+        step = f"{(data.dt or 1) * spacing.stride:.2g}{unit}"
+        return f"Read {tracks}, {len(data.frames):,} points, {what}; uneven steps of about {step}."
     counts = f"{len(data.frames):,} points, {skips.sum():,} gaps"
     return f"Read {tracks}, {counts}, {what}; dt = {data.dt:.6g}{unit}."

@@ -7,7 +7,7 @@ from jaxtyping import Bool, Float, Real
 
 from jaxthermo._errors import InputError
 from jaxthermo._shapes import RowFloats, RowInts
-from jaxthermo.data._inputs import encode_states, natural_order
+from jaxthermo.data._inputs import encode_states, is_trace, natural_order
 from jaxthermo.data.trajectories import coordinate_names
 from jaxthermo.io.readers.clocks import read_clocks
 from jaxthermo.io.readers.columns import Roles, assign, describe
@@ -67,7 +67,8 @@ def from_table(table: Table, request: Request) -> Points:
     codes, ids = labelled(table, roles.track)
     clocks, units = read_clocks(table, roles.single, codes, request)
     request.advance(0.1)
-    values, labels = _states(table, sets) if request.jumps else _positions(table, roles, request)
+    discrete = request.jumps and ({"dwell", "start"} & {*clocks} or not _is_trace(table, sets))
+    values, labels = _states(table, sets) if discrete else _positions(table, roles, request)
     request.advance(0.1)
     units["length"] = units.get("length") or _length_unit(table, roles, sets[0])
     empty = _empty(table, timed=bool(clocks) or bool(roles.track))
@@ -131,6 +132,13 @@ def _empty(table: Table, timed: bool) -> Bool[np.ndarray, " rows"]:
             f"{'read as missing samples' if gaps else 'skipped'}; a time column would settle it."
         )
     return empty & blank & ~(inside & gaps)
+
+
+def _is_trace(table: Table, sets: list[list[int]]) -> bool:
+    try:
+        return any(table.is_numeric(own) and is_trace(table.numbers(own)) for own, *_ in sets[:8])
+    except InputError:
+        return False
 
 
 def _states(

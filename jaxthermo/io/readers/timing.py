@@ -1,4 +1,4 @@
-"""Put printed times on a grid of frames, or say why they do not fit one."""
+"""Put printed times on a grid of frames."""
 
 from typing import NamedTuple
 
@@ -13,6 +13,7 @@ from jaxthermo.data.limits import MAX_FRAME
 # Beyond rounding, half of the steps may miss the grid by this share of dt, and all but a few
 # times lie within so many frames of it.
 _JITTER, _DRIFT, _FEW = 0.1, 0.5, 0.02
+_FINE = 12
 _TOO_LONG = f"The times span over {MAX_FRAME:.0e} frames; check the time column."
 _Steps = Bool[np.ndarray, " rows-1"]
 
@@ -29,7 +30,7 @@ class Grid(NamedTuple):
     stride: int = 1
 
 
-class UnevenError(InputError):
+class UnevenError(Exception):
     """The times lie on no even grid."""
 
 
@@ -79,10 +80,7 @@ def from_frames(frames: RowInts, times: RowFloats, tracks: RowInts) -> Grid:
     dt, residuals = _line(frames, times, ~within)
     steps, slack = np.diff(residuals)[within], resolution(times).max()
     if not dt > 0 or _off_grid(residuals, steps, slack, dt):
-        raise UnevenError(
-            "The times do not advance evenly with the frame numbers. If the frames were evenly "
-            "spaced in truth, give --dt; otherwise split the file where the rate changes."
-        )
+        raise UnevenError
     return Grid(frames, _tidied(dt), _jitter(steps, slack, dt))
 
 
@@ -107,6 +105,20 @@ def from_times(times: RowFloats, tracks: RowInts, in_file_order: bool) -> Grid:
         raise InputError(_TOO_LONG)
     counts += np.repeat(starts.astype(np.int64) - counts[opens], lengths)
     return Grid(counts, _tidied(dt), warnings)
+
+
+def fine(times: RowFloats, within: _Steps) -> Grid:
+    """For uneven times, a grid that is mostly gaps. A power of two, so that files agree in it."""
+    gaps = np.diff(times)[within]
+    low, usual, high = np.quantile(gaps[gaps > 0], [0.01, 0.5, 0.99])
+    dt = float(2 ** np.floor(np.log2(usual / _FINE)))
+    if not np.ptp(times) / dt < MAX_FRAME:
+        raise InputError(_TOO_LONG)
+    text = (
+        f"The times are uneven, with steps from {low:.4g} to {high:.4g}, and were taken as true. "
+        "If the frames were evenly spaced and only their stamps are off, give --dt."
+    )
+    return Grid(np.round((times - times.min()) / dt).astype(np.int64), dt, (text,))
 
 
 def _rounded(
@@ -143,12 +155,7 @@ def _counted(
     missed = np.abs(gaps[longer] - steps[longer] * dt) > slack * 1.001 + 2 * _JITTER * dt
     off = (moving & (steps == 0)).any() or _off_grid(residuals, deviations, place.max(), dt)
     if off or len(deviations) < 0.2 * moving.sum() or missed.sum() > 0.1 * moving.sum():
-        low, high = np.quantile(gaps[moving], [0, 1] if off else [0.02, 0.98])
-        raise UnevenError(
-            f"The sampling is uneven: steps of time range from {low:.4g} to {high:.4g}. The method "
-            "needs even frames, with gaps allowed; split the file where the rate changes, or name "
-            "a column of frame numbers with --time and give --dt."
-        )
+        raise UnevenError
     return counts, dt, _jitter(deviations, slack, dt)
 
 
