@@ -19,6 +19,7 @@ from jaxthermo.likelihood.chain import smoother
 _MOST_LEVELS, _SEARCHED, _FEWEST, _CHUNK = 8, 2**16, 50, 2**19
 # A level must stand so many sd from the next, last so many frames, and gain this much by frame.
 _APART, _SHORTEST, _LEAST_GAIN = 1.5, 2.0, 1e-3
+_FEWEST_VISITS = 3
 # The density, against a level's peak, below which a sample is a spike and tells nothing.
 _SPIKE = 1e-7
 
@@ -132,7 +133,10 @@ def find_levels(data: Trajectories) -> Levels:
     for size in range(2, _MOST_LEVELS + 1 if count >= _FEWEST else 0):
         own, found = _fitted(trace, size)
         price = (size**2 - len(best.means) ** 2 + 2) * np.log(count) / 2 + _LEAST_GAIN * count
-        lasting = found.moves.diagonal().min() > 1 - 1 / _SHORTEST
+        nearest = np.abs(trace.now[:, None] - found.means).argmin(axis=1)
+        exits = 1 - found.moves.diagonal()
+        visits = np.bincount(nearest, minlength=size) * exits
+        lasting = exits.max() < 1 / _SHORTEST and visits.sum() > _FEWEST_VISITS * size
         if own > value + price and lasting and found.contrast > _APART:
             value, best, misses = own, found, 0
         elif (misses := misses + 1) == 2:
