@@ -7,26 +7,31 @@ from jaxthermo._errors import InputError, ReliabilityWarning
 
 if TYPE_CHECKING:
     from jaxthermo import currents, jump, models, overdamped, report, systems, underdamped
+    from jaxthermo.conditions import Comparison, compare
     from jaxthermo.data.counts import Counts
     from jaxthermo.data.events import Events
     from jaxthermo.data.instrument import Instrument
     from jaxthermo.data.trajectories import Trajectories
     from jaxthermo.io.readers import read
     from jaxthermo.io.saved import load, save
+    from jaxthermo.ledger.formula import Formula
     from jaxthermo.pipeline.values import Estimate
     from jaxthermo.results.base import Fit
 
 __version__ = "0.1.0"
 
 __all__ = [
+    "Comparison",
     "Counts",
     "Estimate",
     "Events",
     "Fit",
+    "Formula",
     "InputError",
     "Instrument",
     "ReliabilityWarning",
     "Trajectories",
+    "compare",
     "currents",
     "jump",
     "load",
@@ -41,12 +46,15 @@ __all__ = [
 
 # Everything loads on first use, so that `jaxthermo --help` never waits for JAX.
 _HOMES = {
+    "Comparison": "conditions",
     "Counts": "data.counts",
     "Estimate": "pipeline.values",
     "Events": "data.events",
     "Fit": "results.base",
+    "Formula": "ledger.formula",
     "Instrument": "data.instrument",
     "Trajectories": "data.trajectories",
+    "compare": "conditions",
     "load": "io.saved",
     "read": "io.readers",
     "save": "io.saved",

@@ -10,7 +10,16 @@ from jaxthermo._errors import InputError
 
 _SCRATCH = ".jaxthermo-"
 # The summary comes last, so that its presence shows that the rest is complete.
-RESULT_FILES = ("fit.npz", "paths.csv", "rate.csv", "figure.png", "report.html", "summary.json")
+RESULT_FILES = (
+    "fit.npz",
+    "paths.csv",
+    "rate.csv",
+    "running.csv",
+    "figure.png",
+    "report.html",
+    "summary.json",
+)
+COMPARISON_FILES = ("comparison.csv", "comparison.html")
 
 
 def printable(text: str) -> str:

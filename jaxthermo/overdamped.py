@@ -1,15 +1,28 @@
 """Learn dx = Φ dt + √(2D) dW, and the entropy that it produces."""
 
 from dataclasses import dataclass
-from typing import ClassVar
+from typing import TYPE_CHECKING, ClassVar, Literal
+
+import numpy as np
 
 from jaxthermo import checks, pipeline
+from jaxthermo._errors import InputError
 from jaxthermo._shapes import MatrixLike
+from jaxthermo.data.controls import Control, ControlLike, checked_control, control_names
 from jaxthermo.data.instrument import Instrument
-from jaxthermo.data.sources import PathsLike, as_source
+from jaxthermo.data.sources import PathsLike, Source, as_source
+from jaxthermo.data.specimen import Specimen
+from jaxthermo.dynamics.controlled import controlled
+from jaxthermo.dynamics.langevin.exact import ExactLangevin
 from jaxthermo.dynamics.overdamped import OVERDAMPED
 from jaxthermo.pipeline.options import Model, Options, Period, TimeFunctions
-from jaxthermo.results.langevin import LangevinFit, Matrices, Running, Scalars, Vectors, When, Where
+from jaxthermo.pipeline.values import Estimate
+from jaxthermo.results.fields import Matrices, Scalars, Vectors, When, Where
+from jaxthermo.results.langevin import LangevinFit
+from jaxthermo.results.tables import Ledger, Running
+
+if TYPE_CHECKING:
+    from pandas import DataFrame
 
 __all__ = ["OverdampedFit", "fit"]
 
@@ -18,7 +31,7 @@ __all__ = ["OverdampedFit", "fit"]
 class OverdampedFit(LangevinFit):
     """Fields take points `(..., dim)` and a time, or a time for each; `jit` and `grad` work.
 
-    A stationary fit needs no time.
+    A stationary fit needs no time. Under a control, its values follow each point's coordinates.
 
     >>> x = jt.systems.beads().sample(1, 100_000, 0.02)
     >>> fit, point = jt.overdamped.fit(x, 0.02, model=jt.models.Polynomial(1)), [1.0, 0.0]
@@ -26,6 +39,15 @@ class OverdampedFit(LangevinFit):
     [-2.  1.] [ 1. 10.]
     >>> print(fit.velocity(point).shape, fit.temporal_score(point), fit.path_entropy(x).shape)
     (2,) 0.0 (1, 100001)
+    >>> print(fit.force(point).round(), fit.drift_estimate(point).stderr.shape)
+    [-2.  0.] (2,)
+    >>> print(round(fit.local_rate(x[0, :500]).value.mean() / fit.rate.value))
+    1
+    >>> heat, system = fit.path_heat(x), fit.path_system_entropy(x)
+    >>> print(np.allclose(heat + system, fit.path_entropy(x)), fit.path_dissipated_work(x).any())
+    True False
+    >>> list(fit.path_ledger(x))
+    ['entropy', 'heat', 'system_entropy']
     """
 
     dynamics: ClassVar[str] = "overdamped"
@@ -46,13 +68,67 @@ class OverdampedFit(LangevinFit):
         """The matrix D."""
         return self._matrix(self._points(x), t)
 
-    def path_entropy(self, x: PathsLike) -> Running:
+    def drift_estimate(self, x: Where, t: When = None) -> Estimate[np.ndarray]:
+        """`drift` with its errors."""
+        return self._drift_estimate(self._points(x), t)
+
+    def force(self, x: Where, t: When = None, *, unit: Literal["pN"] | None = None) -> np.ndarray:
+        """D⁻¹(Φ − ∇·D) in k_BT per unit length, or in pN."""
+        return self._force(self._points(x), t, unit)
+
+    def local_rate(self, x: Where, t: When = None) -> Estimate[np.ndarray]:
+        """uᵀD⁻¹u, whose mean over the density is the rate."""
+        return self._local_rate(self._points(x), t)
+
+    def path_entropy(self, x: PathsLike, *, control: ControlLike | None = None) -> Running:
         """The running total of ∫ D⁻¹u∘dx − ∂ₜ log f dt, from 0 at the first frame.
 
         `x` takes any form that `fit` does, on the same clock. The total holds still across a gap,
         and is float32 if `x` is. For the fitted paths, `entropies` has cross-fitted totals.
+        A fit under a control needs that of these paths, and gives their heat.
         """
-        return self._running(as_source(x), OVERDAMPED)
+        return self._totals(x, control, "entropy")[0]
+
+    def path_heat(self, x: PathsLike, *, control: ControlLike | None = None) -> Running:
+        """The running heat to the baths, ∫ D⁻¹(Φ − ∇·D)∘dx, in k_BT of each coordinate's bath."""
+        return self._totals(x, control, "heat")[0]
+
+    def path_system_entropy(self, x: PathsLike) -> Running:
+        """−Δ log f, which is `path_entropy` less `path_heat`."""
+        self._settled()
+        return np.subtract(*self._totals(x, None, "entropy", "heat"))
+
+    def path_dissipated_work(self, x: PathsLike) -> Running:
+        """−∫ ∂ₜ log π dt, where π is the steady density of the forces of that moment.
+
+        Under a conservative force this is W − ΔF in k_BT, and else Hatano and Sasa's quantity.
+        """
+        return self._running(as_source(x), OVERDAMPED, ["work"])[0]
+
+    def path_ledger(self, x: PathsLike, *, control: ControlLike | None = None) -> "DataFrame":
+        """A table of all those running totals that are defined, by track and time."""
+        return self._ledger(*self._under(x, control)).table()
+
+    def _totals(self, x: PathsLike, control: ControlLike | None, *names: str) -> list[Running]:
+        source, dynamics, values = self._under(x, control)
+        return self._running(source, dynamics, names, values)
+
+    def _under(
+        self, x: PathsLike, control: ControlLike | None
+    ) -> tuple[Source, ExactLangevin, Control | None]:
+        source = as_source(x)
+        values = None if control is None else checked_control(control, source)
+        if (0 if values is None else values.shape[2]) != len(self._controls):
+            raise InputError(f"This fit has {len(self._controls)} control(s); give as many.")
+        return source, OVERDAMPED if values is None else controlled(values), values
+
+    def _own_ledger(self, specimen: Specimen) -> Ledger:
+        dim = len(self.coordinates)
+        control = np.pad(specimen.values[..., dim:], ((0, 0), (specimen.first, 0), (0, 0)))
+        source = specimen._replace(values=specimen.values[..., :dim]).source(dim)
+        if self._controls:
+            return self._ledger(source, controlled(control), control)
+        return self._ledger(source, OVERDAMPED)
 
 
 def fit(
@@ -70,6 +146,8 @@ def fit(
     propagate: bool | None = None,
     mend: bool = True,
     instrument: Instrument | bool | None = None,
+    control: ControlLike | None = None,
+    temperature: float | None = None,
     seed: int = 0,
 ) -> OverdampedFit:
     """Learn the fields and the entropy production ⟨uᵀD⁻¹u⟩ of overdamped paths.
@@ -97,6 +175,9 @@ def fit(
         mend: Whether to undo leaps of the tracker and gaps that were filled in, with a warning.
         instrument: What is known of the `Instrument`; the rest is found from the data, and undone.
             False takes the record as it is.
+        control: A recorded protocol that need not repeat, such as a trap's position: `(frames,)`,
+            `(frames, k)`, `(paths, frames, k)` or `Trajectories`. The rate is then the heat.
+        temperature: Of the bath in kelvin, for energies in joules and forces in pN.
         seed: Seeds the folds, restored paths, the radial centres and the networks.
 
     Raises:
@@ -107,5 +188,11 @@ def fit(
     2
     """
     options = Options.among(locals())
-    result, findings = pipeline.fit(as_source(x), OVERDAMPED, options, checks.OVERDAMPED)
-    return OverdampedFit._of_paths(result, findings, {})._announced()
+    source = as_source(x)
+    if control is None:
+        found, settings = pipeline.fit(source, OVERDAMPED, options, checks.OVERDAMPED), {}
+    else:
+        values = checked_control(control, source)
+        found = pipeline.fit(source, controlled(values), options, checks.CONTROLLED)
+        settings = {"controls": control_names(control, values.shape[2])}
+    return OverdampedFit._of_paths(*found, settings)._announced()

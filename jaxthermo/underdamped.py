@@ -1,7 +1,7 @@
 """Learn dx = v dt, dv = a dt + √(2D_v) dW, and the entropy that it produces."""
 
 from dataclasses import dataclass
-from typing import ClassVar
+from typing import TYPE_CHECKING, ClassVar, Literal
 
 import jax.numpy as jnp
 import numpy as np
@@ -13,11 +13,17 @@ from jaxthermo._errors import InputError
 from jaxthermo._shapes import MatrixLike
 from jaxthermo.data.instrument import Instrument
 from jaxthermo.data.sources import PathsLike, as_source
+from jaxthermo.data.specimen import Specimen
 from jaxthermo.data.trajectories import ArraysLike
 from jaxthermo.dynamics.underdamped import underdamped, velocity_score
 from jaxthermo.pipeline.options import Model, Options, Period, TimeFunctions
-from jaxthermo.results import langevin
-from jaxthermo.results.langevin import LangevinFit, Matrices, Running, Scalars, Vectors, When, Where
+from jaxthermo.pipeline.values import Estimate
+from jaxthermo.results.fields import Matrices, Scalars, States, Vectors, When, Where
+from jaxthermo.results.langevin import LangevinFit
+from jaxthermo.results.tables import Ledger, Running
+
+if TYPE_CHECKING:
+    from pandas import DataFrame
 
 __all__ = ["UnderdampedFit", "fit"]
 
@@ -36,6 +42,11 @@ class UnderdampedFit(LangevinFit):
     (2,) (2,) ()
     >>> print(fit.diffusion(z).diagonal().round(1), fit.path_entropy(x, v).shape)
     [0.5 0.5] (1, 30001)
+    >>> print(fit.force(z).round(), fit.drift_estimate(z).stderr.shape, fit.local_rate(z).value > 0)
+    [-4.  2.] (2,) True
+    >>> total, table = fit.path_heat(x, v) + fit.path_system_entropy(x, v), fit.path_ledger(x, v)
+    >>> print(np.allclose(total, table.entropy), fit.path_dissipated_work(x, v).any())
+    True False
     """
 
     dynamics: ClassVar[str] = "underdamped"
@@ -79,15 +90,55 @@ class UnderdampedFit(LangevinFit):
             return self._matrix(*self._state(x, jnp.zeros(np.shape(x)), None))
         return self._matrix(*self._state(x, v, t))
 
+    def drift_estimate(
+        self, x: Where, v: Where | None = None, t: When = None
+    ) -> Estimate[np.ndarray]:
+        """`acceleration` with its errors."""
+        return self._drift_estimate(*self._state(x, v, t))
+
+    def force(
+        self, x: Where, v: Where | None = None, t: When = None, *, unit: Literal["pN"] | None = None
+    ) -> np.ndarray:
+        """The mass times a + Γv, in k_BT per unit length, or in pN."""
+        return self._force(*self._state(x, v, t), unit)
+
+    def local_rate(self, x: Where, v: Where | None = None, t: When = None) -> Estimate[np.ndarray]:
+        """u_irrᵀD_v⁻¹u_irr, whose mean over the density is the rate."""
+        return self._local_rate(*self._state(x, v, t))
+
     def path_entropy(self, x: PathsLike, velocity: ArraysLike | None = None) -> Running:
         """The running entropy, from 0 at the first frame; still across a gap.
 
         From positions alone, the first and last half step of a path cannot be seen.
         """
-        source = as_source(x, velocity)
-        return self._running(source, underdamped(source))
+        return self._totals(x, velocity, "entropy")[0]
 
-    def _state(self, x: Where, v: Where | None, t: When) -> tuple[langevin.States, When]:
+    def path_heat(self, x: PathsLike, velocity: ArraysLike | None = None) -> Running:
+        """The running heat to the baths, ∫ D_v⁻¹Γv ∘ ((a + Γv) dt − dv), in k_BT."""
+        return self._totals(x, velocity, "heat")[0]
+
+    def path_system_entropy(self, x: PathsLike, velocity: ArraysLike | None = None) -> Running:
+        """−Δ log f, which is `path_entropy` less `path_heat`."""
+        return np.subtract(*self._totals(x, velocity, "entropy", "heat"))
+
+    def path_dissipated_work(self, x: PathsLike, velocity: ArraysLike | None = None) -> Running:
+        """−∫ ∂ₜ log π dt, where π is the steady density of the forces of that moment."""
+        return self._totals(x, velocity, "work")[0]
+
+    def path_ledger(self, x: PathsLike, velocity: ArraysLike | None = None) -> "DataFrame":
+        """A table of all those running totals that are defined, by track and time."""
+        source = as_source(x, velocity)
+        return self._ledger(source, underdamped(source)).table()
+
+    def _totals(self, x: PathsLike, velocity: ArraysLike | None, *names: str) -> list[Running]:
+        source = as_source(x, velocity)
+        return self._running(source, underdamped(source), names)
+
+    def _own_ledger(self, specimen: Specimen) -> Ledger:
+        source = specimen.source(len(self.coordinates))
+        return self._ledger(source, underdamped(source))
+
+    def _state(self, x: Where, v: Where | None, t: When) -> tuple[States, When]:
         dim = len(self.coordinates)
         if np.shape(x)[-1:] == (2 * dim,) and (v is None or t is None):
             z = x if isinstance(x, Array) else np.asarray(x)
@@ -116,6 +167,7 @@ def fit(
     propagate: bool | None = None,
     mend: bool = True,
     instrument: Instrument | bool | None = None,
+    temperature: float | None = None,
     seed: int = 0,
 ) -> UnderdampedFit:
     """Learn the fields and the entropy production ⟨u_irrᵀD_v⁻¹u_irr⟩ of paths with inertia.

@@ -22,9 +22,10 @@ LAYERS = [
     {"likelihood"},
     {"pipeline"},
     {"dynamics"},
-    {"checks", "results"},
+    {"checks", "ledger"},
+    {"results"},
     DOORS,
-    {"io"},
+    {"io", "conditions"},
     {"report"},
     {"cli"},
 ]
@@ -50,7 +51,8 @@ def test_imports_point_one_way():
         for name in imports(path) if own else ():
             other = layer_of(name)
             assert other in (None, own) or HEIGHTS[other] < HEIGHTS[own], f"{path}: {name}"
-            assert own == "systems" or other != "systems", path
+            # A finished fit borrows a simulator for its twin; no estimator may.
+            assert own in ("systems", "results") or other != "systems", path
             assert own not in ("data", "io.readers") or name.split(".")[0] != "jax", path
             if own in ("solvers", "pipeline"):
                 assert not any(f"currents.{kind}" in name for kind in DOORS), path

@@ -51,9 +51,19 @@ OVERDAMPED = (
     entropy.gaps,
     model.point_start,
     model.only_linear,
+    model.sparse_drift,
     model.not_cross_fitted,
     *entropy.OF_THE_PATHS,
 )
+# Heat may be negative, and obeys no theorem by itself; a control may move as it likes.
+_WITHOUT_CONTROL = (
+    *entropy.OF_THE_PATHS,
+    entropy.negative_rate,
+    entropy.one_order,
+    coordinates.trend,
+    tracking.common_leap,
+)
+CONTROLLED = (model.controlled, *(one for one in OVERDAMPED if one not in _WITHOUT_CONTROL))
 UNDERDAMPED = (
     *OVERDAMPED,
     inertia.damping_assumed,

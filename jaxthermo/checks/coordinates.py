@@ -53,9 +53,10 @@ def _periods_of_drift(paths: ContinuousPaths) -> Float[np.ndarray, " dim"]:
     found, chart, likely = paths.residuals, paths.stream.chart, np.zeros(paths.dim)
     seen, extent = found.present[:WINDOW] > 0, paths.survey.highest - paths.survey.lowest
     for axis, turn in product(range(min(paths.dim, 6)), (2 * np.pi, 360.0)):
-        if chart.period[axis] or extent[paths.moving[axis]] < 4 * turn:
+        own = paths.controls + axis
+        if chart.period[own] or extent[paths.moving[axis]] < 4 * turn:
             continue
-        turns = paths.windows.states[:, :WINDOW, axis].T[seen] * (chart.scale[axis] / turn)
+        turns = paths.windows.states[:, :WINDOW, own].T[seen] * (chart.scale[own] / turn)
         kicks, groups = found.kicks[axis, :WINDOW][seen], np.floor(turns).astype(int) % 3
         for harmonic in (1, 2):
             # A force at one place would show in one turn only, so three sets of turns must agree.
@@ -70,7 +71,9 @@ def _periods_of_drift(paths: ContinuousPaths) -> Float[np.ndarray, " dim"]:
 @warning("half-period-steps", explains=IN_THE_KICKS)
 def half_period_steps(fit: LangevinResult) -> Sentences:
     paths = fit.record
-    for column, period in zip(paths.moving, paths.stream.chart.period, strict=False):
+    for column, period in zip(
+        paths.moving, paths.stream.chart.period[paths.controls :], strict=False
+    ):
         if not period or counts_turns(paths.recorded[..., column], period):
             continue
         turns = np.diff(paths.recorded[..., column]) / period

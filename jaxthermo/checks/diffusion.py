@@ -38,7 +38,8 @@ def huge_steps(fit: LangevinResult) -> Sentences:
 
 def _axes(paths: ContinuousPaths) -> dict[str, Float[np.ndarray, "frames rows"]]:
     """Where and when each step began."""
-    z, frequencies = paths.windows.states[:, :WINDOW].T, paths.sample.frequencies
+    own = slice(paths.controls, None)
+    z, frequencies = paths.windows.states[:, :WINDOW, own].T, paths.sample.frequencies[own]
     axes = {
         name: values * frequency % (2 * np.pi) if frequency else values
         for name, values, frequency in zip(paths.names[:_MOST_AXES], z, frequencies, strict=False)

@@ -8,7 +8,7 @@ from jaxthermo.checks.symptoms import IN_THE_DIFFUSION, IN_THE_RESULT
 from jaxthermo.dynamics.langevin.paths import LangevinResult
 from jaxthermo.likelihood.hidden.search import UNSEEN_PACE
 from jaxthermo.models.network import MLP
-from jaxthermo.pipeline.check import Sentences, warning
+from jaxthermo.pipeline.check import Sentences, note, warning
 
 _ALIASED_TURN = 1.4
 
@@ -90,6 +90,24 @@ def only_linear(fit: LangevinResult) -> Sentences:
             "In so many dimensions only linear fields are tried, which cannot hold the temporal "
             "score: the rate stands, but single paths' entropies need model=MLP()."
         )
+
+
+@note
+def sparse_drift(fit: LangevinResult) -> Sentences:
+    if fit.solution.dense:
+        rate = fit.solution.dense.total[0, 0] / fit.paths.unit
+        yield (
+            "The drift is sparse, and the rate counts only the couplings that the data show. With "
+            f"all the others it is {rate:.3g}, which the systematic error covers."
+        )
+
+
+@note
+def controlled(fit: LangevinResult) -> Sentences:
+    yield (
+        "Under a recorded control the rate and the entropies are the heat given to the baths. "
+        "It is negative if feedback cools."
+    )
 
 
 @warning("not-cross-fitted")

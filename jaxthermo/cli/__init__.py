@@ -142,6 +142,8 @@ def _fit(
     propagate: Annotated[
         bool | None, _option("Whether a transient may be carried forward from its fitted dynamics.")
     ] = None,
+    control: Annotated[str | None, _option("Columns of a recorded protocol.", "A,B")] = None,
+    temperature: Annotated[float | None, _option("Of the bath, for joules and pN.", "K")] = None,
     seed: _Seed = 0,
     overwrite: _Overwrite = False,
 ) -> None:
@@ -168,6 +170,23 @@ _READING = {
 }
 vars(_inspect)["__signature__"] = inspect.Signature(list(_READING.values()))
 _app.command("inspect")(_inspect)
+
+
+def _compare(context: typer.Context, **flags: Any) -> None:
+    """Fit conditions with one model: each FILE, folder or pattern, or each --group of rows."""
+    from jaxthermo.cli.commands import compare_files
+
+    compare_files(context.obj, **flags)
+
+
+_GROUP = Annotated[str | None, _option("Column that names each row's condition.", "COL")]
+vars(_compare)["__signature__"] = inspect.Signature(
+    [
+        *(flag for name, flag in _FLAGS.items() if name != "control"),
+        _FLAGS["control"].replace(name="group", annotation=_GROUP),
+    ]
+)
+_app.command("compare")(_compare)
 
 
 def main(arguments: Sequence[str] | None = None) -> None:

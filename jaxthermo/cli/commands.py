@@ -1,68 +1,142 @@
 """What the commands do."""
 
 import warnings
+from contextlib import suppress
+from dataclasses import replace
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
 import jaxthermo as jt
 from jaxthermo._errors import InputError, ReliabilityWarning
-from jaxthermo._files import RESULT_FILES, require_room
+from jaxthermo._files import COMPARISON_FILES, RESULT_FILES, printable, require_room
 from jaxthermo.cli.cache import kept_compilations
 from jaxthermo.cli.words import say
+
+if TYPE_CHECKING:
+    from jaxthermo.io.readers.ensemble import Reading
 
 # Flags that are parsed from text, and that not every dynamics has.
 _CONSTANTS = ("period", "diffusion", "damping")
 _SWITCHES = ("stationary", "measurement_error", "propagate", "mend", "instrument")
-_SETTINGS = ("model", "order", "seed", *_SWITCHES, *_CONSTANTS)
+_SETTINGS = ("model", "order", "temperature", "seed", *_SWITCHES, *_CONSTANTS)
 _OF_THE_INSTRUMENT = ("exposure", "noise", "response", "lines", "drift", "misread", "dead_time")
 _UNUSED = {"overdamped": ("damping",), "jump": (*_CONSTANTS, "mend")}
+_MOST_RUNNING = 5_000_000
 
 
-def fit_files(command: str, files: list[Path], out: Path, overwrite: bool, **flags: Any) -> None:
+def fit_files(
+    command: str, files: list[Path], out: Path, overwrite: bool, control: str | None, **flags: Any
+) -> None:
     """Read, fit and write. `flags` are keywords of `read` and of the front door."""
     from jaxthermo.io.readers.ensemble import read_all
     from jaxthermo.io.readers.request import checked
 
     require_room(out, RESULT_FILES, overwrite)
+    settings, dynamics = _settings(flags), flags["dynamics"]
+    if control and dynamics != "overdamped":
+        raise InputError("--control is for overdamped dynamics alone.")
+    controls = tuple(control.split(",")) if control else ()
+    data = _taken(read_all(files, checked(control=controls, **flags)), out, settings)
+    under = {}
+    if controls and isinstance(data, jt.Trajectories):
+        data, under["control"] = _parted(data, len(controls))
+    with kept_compilations(), warnings.catch_warnings(action="ignore", category=ReliabilityWarning):
+        fit = getattr(jt, dynamics).fit(data, **_parsed_all(settings), **under)
+        say(fit.notes[len(data.notes) :])
+        print(f"\n{fit}", flush=True)
+        running = _running(fit, data, under)
+        jt.report.write(fit, out, overwrite=overwrite, command=command, running=running)
+    print(f"\nWrote {out / 'report.html'} and the files beside it.")
+
+
+def compare_files(
+    command: str, files: list[Path], out: Path, overwrite: bool, group: str | None, **flags: Any
+) -> None:
+    """Each condition gets a folder of results under `out`."""
+    from jaxthermo.io.readers.ensemble import read_all, read_groups
+    from jaxthermo.io.readers.request import checked
+    from jaxthermo.report.folder import folders_of, write_comparison
+
+    require_room(out, COMPARISON_FILES, overwrite)
+    settings, request = _settings(flags), checked(**flags)
+    if group:
+        readings = read_groups(files, group, request)
+    elif len(set(files)) < 2:
+        raise InputError("Give two or more files, or the column of conditions with --group.")
+    else:
+        distinct = len({file.stem for file in files}) == len(files)
+        readings = {printable(f.stem if distinct else str(f)): read_all(f, request) for f in files}
+    folders = {name: out / own for name, own in folders_of(readings).items()}
+    conditions = {}
+    for name, reading in readings.items():
+        require_room(folders[name], RESULT_FILES, overwrite)
+        say([f"{name}:"])
+        conditions[name] = _taken(reading, out, settings)
+    with kept_compilations(), warnings.catch_warnings(action="ignore", category=ReliabilityWarning):
+        found = jt.compare(conditions, dynamics=flags["dynamics"], **_parsed_all(settings))
+        for name, fit in found.fits.items():
+            print(f"\n{name}: {fit}", flush=True)
+            running = _running(fit, conditions[name], {})
+            jt.report.write(
+                fit, folders[name], overwrite=overwrite, command=command, running=running
+            )
+        write_comparison(found, out, overwrite, command)
+    print(f"\n{found}\n\nWrote {out / 'comparison.html'} and the files beside it.")
+
+
+def _settings(flags: dict[str, Any]) -> dict[str, Any]:
+    """Take the front door's flags out, which leaves the reader's."""
     settings = {name: value for name in _SETTINGS if (value := flags.pop(name)) is not None}
     known = {name: text for name in _OF_THE_INSTRUMENT if (text := flags.pop(name)) is not None}
     if known:
         if settings.get("instrument") is False:
             raise InputError("--no-instrument rules out the flags that describe an instrument.")
         settings["instrument"] = _instrument(known)
-    dynamics = flags["dynamics"]
-    for name in _UNUSED.get(dynamics, ()):
+    for name in _UNUSED.get(flags["dynamics"], ()):
         if name in settings:
-            raise InputError(f"--{name} has no meaning for {dynamics} dynamics; leave it out.")
-    data, read, period = read_all(files, checked(**flags))
-    if {file.resolve() for file in read} & {(out / name).resolve() for name in RESULT_FILES}:
+            raise InputError(
+                f"--{name} has no meaning for {flags['dynamics']} dynamics; leave it out."
+            )
+    return settings
+
+
+def _taken(
+    reading: "Reading", out: Path, settings: dict[str, Any]
+) -> "jt.Trajectories | jt.Events":
+    """Say what was read, and put any period that the files state among the settings."""
+    results = {(out / name).resolve() for name in (*RESULT_FILES, *COMPARISON_FILES)}
+    if {file.resolve() for file in reading.files} & results:
         raise InputError("The results would replace an input file; choose another --out.")
-    say(data.notes)
-    if period and "period" not in settings:
-        settings["period"] = period
+    say(reading.data.notes)
+    if reading.period and "period" not in settings:
+        settings["period"] = reading.period
         say(["That period is used."])
-    with kept_compilations():
-        _fit(data, dynamics, settings, out, overwrite, command)
+    return reading.data
 
 
-def _fit(
-    data: "jt.Trajectories | jt.Events",
-    dynamics: str,
-    settings: dict[str, Any],
-    out: Path,
-    overwrite: bool,
-    command: str,
-) -> None:
-    for name in {"model", *_CONSTANTS} & {*settings}:
-        settings[name] = _parsed(name, settings[name])
-    with warnings.catch_warnings(action="ignore", category=ReliabilityWarning):
-        fit = getattr(jt, dynamics).fit(data, **settings)
-    say(fit.notes[len(data.notes) :])
-    print(f"\n{fit}", flush=True)
-    jt.report.write(fit, out, overwrite=overwrite, command=command)
-    print(f"\nWrote {out / 'report.html'} and the files beside it.")
+def _parted(data: "jt.Trajectories", count: int) -> list["jt.Trajectories"]:
+    """The coordinates, and the last so many columns. A control needs no common clock."""
+    data = data.aligned()
+    return [
+        replace(data, values=data.values[:, own], coordinates=data.coordinates[own])
+        for own in (slice(-count), slice(-count, None))
+    ]
+
+
+def _running(fit: Any, data: "jt.Trajectories | jt.Events", under: dict[str, Any]) -> Any:
+    """Of every track; None where that table would be huge, which leaves the fit's own few."""
+    size = fit.points if isinstance(data, jt.Trajectories) else fit.paths * len(fit.times)
+    with suppress(InputError):
+        if size <= _MOST_RUNNING:
+            return fit.path_ledger(data, **under)
+    say(["running.csv holds only some of the tracks; path_ledger gives any others."])
+    return None
+
+
+def _parsed_all(settings: dict[str, Any]) -> dict[str, Any]:
+    return settings | {n: _parsed(n, settings[n]) for n in {"model", *_CONSTANTS} & {*settings}}
 
 
 @kept_compilations()

@@ -42,8 +42,22 @@ class FrameStates:
         present = ~jnp.isnan(z).any(axis=1, keepdims=True)
         return jnp.where(present, z, 0), present.astype(z.dtype)
 
+    def reached(self, start: Float[Array, "state ..."], end: Float[Array, "state ..."]) -> Array:
+        """The state to which the system's own motion leads."""
+        return end
+
     def _states(self, frames: Tile, lag: int) -> Tile:
         return frames
+
+
+@dataclass(frozen=True)
+class ControlledStates(FrameStates):
+    """A state opens with so many `controls`. They move after the system, which may steer them."""
+
+    controls: int
+
+    def reached(self, start: Float[Array, "state ..."], end: Float[Array, "state ..."]) -> Array:
+        return jnp.concatenate([start[: self.controls], end[self.controls :]])
 
 
 class StepStates(FrameStates):

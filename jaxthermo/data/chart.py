@@ -33,7 +33,7 @@ class Chart:
 
     def standardise(self, rows: Rows, dtype: type = np.float32) -> Rows:
         """In standard units; angles are unwrapped along the frames."""
-        if len(self.columns) < rows.shape[-1]:
+        if not np.array_equal(self.columns, np.arange(rows.shape[-1])):
             rows = rows[..., self.columns]
         if self.period.any():
             rows = rows.astype(float)

@@ -1,6 +1,7 @@
 """A Markov jump process, whose rate is Σ net flux × log(flux / reverse flux)."""
 
 from collections.abc import Sequence
+from dataclasses import replace
 
 import jax.numpy as jnp
 import numpy as np
@@ -116,7 +117,7 @@ class Jumps(Dynamics[JumpData, JumpPaths, JumpFields]):
             return solution
         from jaxthermo.dynamics.discrete.networks import with_networks
 
-        return with_networks(model, solution)
+        return replace(with_networks(model, solution), exact=solution.fields)
 
     def appraise(self, paths: JumpPaths, solution: Solution[JumpFields]) -> Appraisal:
         if not paths.restoration or paths.restoration.rival is None:

@@ -13,6 +13,12 @@ def _step_entropy(fields: Fields, z: Points, step: Points, t: Time, replica: Rep
     return (force * step).sum(axis=0, keepdims=True) - fields("temporal_score", z, t, replica)
 
 
+def step_heat(fields: Fields, z: Points, step: Points, t: Time, replica: Replica) -> Values:
+    """D⁻¹(Φ − ∇·D)·Δx."""
+    push = fields("drift", z, t, replica) - fields.diffusion.divergence(z, t)
+    return (fields.diffusion.solve(z, t, push) * step[-len(push) :]).sum(axis=0, keepdims=True)
+
+
 OVERDAMPED = Langevin(
     FrameStates(),
     (
@@ -23,4 +29,5 @@ OVERDAMPED = Langevin(
     currents.diffusion_current,
     _step_entropy,
     propagates=True,
+    step_heat=step_heat,
 )

@@ -100,6 +100,13 @@ def velocity_score(fields: Fields, z: Points, t: Time, replica: Replica) -> Valu
     return -fields.diffusion.solve(z, t, fields("velocity", z, t, replica) + _friction(fields, z))
 
 
+def _step_heat(fields: Fields, z: Points, step: Points, t: Time, replica: Replica) -> Values:
+    """(a + Γv − Δv)ᵀD_v⁻¹Γv."""
+    friction = _friction(fields, z)
+    pushed = fields("drift", z, t, replica) + friction - step[len(z) // 2 :]
+    return (pushed * fields.diffusion.solve(z, t, friction)).sum(axis=0, keepdims=True)
+
+
 def _step_entropy(fields: Fields, z: Points, step: Points, t: Time, replica: Replica) -> Values:
     """D_v⁻¹u_irr·Δv + (a + Γv)ᵀD_v⁻¹Γv − v·∇ₓ log f − ∂ₜ log f."""
     friction, solve = _friction(fields, z), partial(fields.diffusion.solve, z, t)
@@ -118,7 +125,7 @@ def _described(kind: type[Underdamped], states: FrameStates) -> Underdamped:
         Field("temporal_score", score_current, rank=0, transient=True),
     )
     diffusion = partial(currents.velocity_diffusion_current, share)
-    return kind(states, learned, diffusion, _step_entropy, propagates=True)
+    return kind(states, learned, diffusion, _step_entropy, propagates=True, step_heat=_step_heat)
 
 
 _WITH_VELOCITIES = _described(Underdamped, FrameStates())

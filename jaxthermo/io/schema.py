@@ -7,11 +7,14 @@ at will, by writing `key=attribute`. A change of a tag or a key needs a new vers
 from typing import NamedTuple
 
 from jaxthermo.data.chart import Chart
+from jaxthermo.data.events import Events
 from jaxthermo.data.instrument import Instrument
 from jaxthermo.data.lines import Line
+from jaxthermo.data.specimen import Specimen
 from jaxthermo.dynamics.discrete.fields import Graph, JumpFields
 from jaxthermo.dynamics.langevin.interference import Interference
-from jaxthermo.jump import JumpFit
+from jaxthermo.ledger.jumps import JumpReplicas
+from jaxthermo.ledger.motion import Replicas
 from jaxthermo.likelihood.chain.corrector import Corrector
 from jaxthermo.likelihood.chain.levels import Levels
 from jaxthermo.likelihood.chain.model import Chain
@@ -24,7 +27,9 @@ from jaxthermo.models.features import CustomFeatures, Features
 from jaxthermo.models.perceptron import Perceptron
 from jaxthermo.overdamped import OverdampedFit
 from jaxthermo.pipeline.values import Estimate
+from jaxthermo.results.jump import JumpFit, JumpSpecimen
 from jaxthermo.solvers import fields
+from jaxthermo.solvers.jackknife import Folds
 from jaxthermo.solvers.network_field import NetworkField
 from jaxthermo.underdamped import UnderdampedFit
 
@@ -45,10 +50,12 @@ class Record(NamedTuple):
 _FIT = (
     "entropy rate rate_curve times rate_by_order entropies ids settings warnings notes dt paths "
     "points time_unit warning_codes=_codes learned=_learned instrument spectral_rate "
+    "replicas=_replicas specimen=_specimen "
 )
 _CONTINUOUS = _FIT + (
     "coordinates length_unit mean_diffusion noise chart=_chart edges=_edges by_frame=_by_frame "
-    "bounds=_bounds preview=_preview restorer=_restorer interference=_interference"
+    "bounds=_bounds preview=_preview restorer=_restorer interference=_interference "
+    "starts=_starts"
 )
 RECORDS = {
     "overdamped": Record(OverdampedFit, _CONTINUOUS),
@@ -57,6 +64,12 @@ RECORDS = {
         JumpFit, _FIT + "states edges edge_rates clock=_clock corrector=_corrector levels=_levels"
     ),
     "estimate": Record(Estimate, "value stderr systematic"),
+    "replicas": Record(Replicas, "folds fields diffusions shift watched borrowed"),
+    "jump_replicas": Record(JumpReplicas, "folds fields"),
+    "folds": Record(Folds, "shares adjoin blind"),
+    "specimen": Record(Specimen, "values ids first"),
+    "jump_specimen": Record(JumpSpecimen, "events trace"),
+    "events": Record(Events, "states starts ends offsets ids labels"),
     "instrument": Record(Instrument, "exposure noise response lines drift misread dead_time"),
     "interference": Record(Interference, "lines knots shared"),
     "line": Record(Line, "frequency spacing"),
@@ -100,13 +113,13 @@ def _from_version_1(fit: dict) -> None:
 
 
 def _from_version_2(fit: dict) -> None:
-    """It knew nothing of an instrument."""
-    fit["fields"] |= dict.fromkeys(["instrument", "spectral_rate"])
+    """It knew nothing of an instrument, and kept nothing for the ledger's errors."""
+    fit["fields"] |= dict.fromkeys(["instrument", "spectral_rate", "replicas", "specimen"])
     if fit["kind"] == "jump":
         fit["fields"] |= dict.fromkeys(["corrector", "levels"])
         fit["fields"]["learned"]["fields"]["gains"] = None
     else:
-        fit["fields"] |= dict.fromkeys(["restorer", "interference"])
+        fit["fields"] |= dict.fromkeys(["restorer", "interference", "starts"])
 
 
 # Each turns the tree of a fit in that version into the next version's.

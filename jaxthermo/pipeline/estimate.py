@@ -53,6 +53,8 @@ def estimate(paths: Paths, solution: Solution, dynamics: Dynamics) -> Estimates:
     doubted = disagreeing and dynamics.doubts_correction and averages.scheme.corrects_noise
     if doubted and by_order[order].systematic > 0.05 * abs(by_order[order].value):
         rates[0], rivals = _uncorrected(paths, solution.rated, dynamics), [*rivals, 0]
+    if solution.dense:
+        rates[-1], rivals = solution.dense.total, [*rivals, -1]
     totals = {p: values @ time.quadrature for p, values in rates.items()}
     curves = {p: time.curve(rates[p]) / paths.unit for p in (order, *rivals)}
     rate = of(

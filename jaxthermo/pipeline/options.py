@@ -38,6 +38,7 @@ class Options:
     propagate: bool | None = None
     mend: bool = True
     instrument: Instrument | bool | None = None
+    temperature: float | None = None
     seed: int = 0
 
     @classmethod
@@ -47,6 +48,10 @@ class Options:
 
     def __post_init__(self) -> None:
         whole(self.seed, "seed", 0)
+        if self.temperature is not None:
+            object.__setattr__(
+                self, "temperature", positive(self.temperature, "temperature (in K)")
+            )
         if self.order is not None:
             object.__setattr__(self, "order", checked_order(self.order))
         for name in ("stationary", "measurement_error", "centred", "propagate", "mend"):

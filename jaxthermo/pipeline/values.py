@@ -172,6 +172,8 @@ class Solution(Generic[F]):
         models: Each field's model in words.
         selection: From the first pass; `rated` is the one from which the production came.
         doubts: See `Forecast`, whose share in the fields is `propagated`.
+        exact: The exact solver's fields, if networks have taken their place.
+        dense: The production that assumes less, if that of a sparse drift has taken its place.
     """
 
     order: int
@@ -182,6 +184,8 @@ class Solution(Generic[F]):
     rated: Selection
     doubts: Doubts = field(default_factory=lambda: np.zeros((0, 1)))
     propagated: float = 0.0
+    exact: F | None = None
+    dense: Production | None = None
 
 
 class Estimate(NamedTuple, Generic[Numbers]):

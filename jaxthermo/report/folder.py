@@ -2,21 +2,34 @@
 
 import csv
 import json
+import math
 import os
 import re
+import warnings
 from collections.abc import Iterable, Mapping, Sequence
+from dataclasses import asdict
+from functools import partial
 from pathlib import Path
 from typing import Any
 
 import numpy as np
+import pandas as pd
+import pyarrow as pa
 from matplotlib.figure import Figure
+from pyarrow import csv as arrow_csv
 
 from jaxthermo import __version__
-from jaxthermo._files import RESULT_FILES, printable, staged
+from jaxthermo._errors import InputError, ReliabilityWarning
+from jaxthermo._files import COMPARISON_FILES, RESULT_FILES, printable, staged
+from jaxthermo.conditions import Comparison
 from jaxthermo.io.saved import save
 from jaxthermo.pipeline.values import Estimate
-from jaxthermo.report.page import overview, page, png
+from jaxthermo.report.page import page, rendered
+from jaxthermo.report.pictures import drawn, pictures, pixels, png, tiled
+from jaxthermo.report.plots import plot_conditions
+from jaxthermo.report.tracks import own_ledger
 from jaxthermo.results.base import Fit
+from jaxthermo.results.langevin import LangevinFit
 
 SUMMARY_VERSION = 1
 
@@ -39,6 +52,14 @@ def summary(fit: Fit) -> dict[str, Any]:
             **{name: getattr(fit, name, None) for name in _PARTICULARS},
             **{name: getattr(fit, name) for name in ("settings", "warnings", "notes")},
             "warning_codes": fit._codes,
+            "instrument": fit.instrument and asdict(fit.instrument),
+            "spectral_rate": fit.spectral_rate,
+            "diffusion_estimate": fit.diffusion_estimate
+            if isinstance(fit, LangevinFit) and fit._replicas
+            else None,
+            "thermal_energy": {"J": fit.thermal_energy(), "pN nm": fit.thermal_energy("pN nm")}
+            if fit.temperature
+            else None,
         }
     )
 
@@ -53,8 +74,9 @@ def write(
     overwrite: bool = False,
     command: str = "",
     figure: Figure | None = None,
+    running: pd.DataFrame | None = None,
 ) -> None:
-    """Write `report.html`, `summary.json`, `paths.csv`, `rate.csv`, `figure.png` and `fit.npz`.
+    """Write `report.html`, `summary.json`, `figure.png`, `fit.npz` and three tables.
 
     Args:
         fit: Any fit.
@@ -62,6 +84,8 @@ def write(
         overwrite: Whether earlier results may be replaced.
         command: How to repeat the run, for the page and the summary.
         figure: Your own figure, which leads the page and becomes `figure.png`.
+        running: A `path_ledger`, for `running.csv`. By default it is that of the tracks which the
+            fit keeps for its pictures; steady ones are then timed from their own starts.
 
     >>> write(jt.jump.fit(jt.Counts.from_matrix([[0, 900], [900, 0]], 60.0)), "results")
     >>> jt.load("results").points
@@ -78,11 +102,59 @@ def write(
         )
         curve = np.column_stack([fit.times, *fit.rate_curve]).tolist()
         _write_csv(scratch / "rate.csv", ("time", "rate", "stderr", "systematic"), curve)
-        pictures = [png(one) for one in ([figure] if figure else []) + [overview(fit)]]
-        (scratch / "figure.png").write_bytes(pictures[0])
-        (scratch / "report.html").write_text(printable(page(fit, pictures, command)), "utf-8")
+        with warnings.catch_warnings(action="ignore", category=ReliabilityWarning):
+            ledger = own_ledger(fit)
+        _write_running(
+            scratch / "running.csv", ledger.table() if ledger and running is None else running
+        )
+        found = pictures(fit, ledger)
+        (scratch / "figure.png").write_bytes(
+            png(lead := pixels(figure) if figure else tiled(found))
+        )
+        found = {"": {"The main figure": lead}} | found if figure else found
+        (scratch / "report.html").write_text(page(fit, found, command), "utf-8")
         text = json.dumps(summary(fit) | {"command": command}, indent=2, allow_nan=False)
         (scratch / "summary.json").write_text(text + "\n", encoding="utf-8")
+
+
+def folders_of(conditions: Iterable[str]) -> dict[str, str]:
+    """A folder for each condition, whose name every system takes."""
+    safe = (re.sub(r"[^A-Za-z0-9_-]+", "-", name).strip("-")[-40:] for name in conditions)
+    return dict(zip(conditions, (f"{n}-{own}" for n, own in enumerate(safe, 1)), strict=True))
+
+
+def write_comparison(found: Comparison, folder: Path, overwrite: bool, command: str) -> None:
+    """The page and the table above the conditions' own folders."""
+    picture = drawn(partial(plot_conditions, found.fits))
+    assert picture
+    with staged(folder, COMPARISON_FILES, overwrite) as scratch:
+        table = found.table()
+        rows = [(_as_text(name), *row) for name, *row in table.itertuples()]
+        _write_csv(scratch / "comparison.csv", ("condition", *table), rows)
+        values = {
+            "fits": found.fits,
+            "sentences": found._sentences(),
+            "folders": folders_of(found.fits),
+        }
+        text = rendered(
+            "comparison.html", {"The rates": dict([picture])}, printable(command), **values
+        )
+        (scratch / "comparison.html").write_text(text, "utf-8")
+
+
+def _write_running(path: Path, table: pd.DataFrame | None) -> None:
+    """PyArrow writes millions of rows far faster than pandas does."""
+    if table is None:
+        return _write_csv(path, ("track", "time", "entropy"), [])
+    if table.index.names != ["track", "time"]:
+        raise InputError("running must be a table from path_ledger.")
+    (tracks, times), (track, time) = table.index.levels, table.index.codes
+    columns = {"track": pa.array(map(_as_text, tracks), pa.string()).take(track)}
+    columns["time"] = pa.array(np.array([float(f"{t:.12g}") for t in times])[time])
+    columns |= {name: pa.array(table[name].to_numpy("f4")) for name in table}
+    with path.open("wb") as file:
+        file.write(f"{','.join(columns)}\n".encode())
+        arrow_csv.write_csv(pa.table(columns), file, arrow_csv.WriteOptions(include_header=False))
 
 
 def _plain(value: object) -> Any:
@@ -92,6 +164,8 @@ def _plain(value: object) -> Any:
         return {str(key): _plain(item) for key, item in value.items()}
     if isinstance(value, tuple):
         return [_plain(item) for item in value]
+    if isinstance(value, float) and math.isinf(value):
+        return None
     return value.tolist() if isinstance(value, np.ndarray | np.generic) else value
 
 

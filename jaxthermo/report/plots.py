@@ -1,5 +1,7 @@
 """Plots that every kind of fit has. Each draws on `ax`, or on new axes, and returns them."""
 
+from collections.abc import Mapping
+
 import numpy as np
 from jaxtyping import Float
 from matplotlib.axes import Axes
@@ -8,6 +10,7 @@ from jaxthermo._shapes import ArrayLike
 from jaxthermo.results.base import Fit
 
 BLUE, ORANGE, GREY = "#1f63a8", "#d9761a", "#555555"
+COLOURS = BLUE, ORANGE, "#2e8b57", "#8e44ad"
 
 
 def plot_rate(fit: Fit, ax: Axes | None = None) -> Axes:
@@ -97,6 +100,16 @@ def plot_paths(
         ax.legend([lines[-1], last], ["learned", "exact"], frameon=False, fontsize="small")
     ax.margins(x=0)
     return labelled(ax, "time", "entropy (k_B)", "Entropy along single paths")
+
+
+def plot_conditions(fits: Mapping[str, Fit], ax: Axes) -> Axes:
+    """Each one's rate, with two of both errors together."""
+    ax, (values, *errors) = prepared(ax), np.transpose([fit.rate for fit in fits.values()])
+    ax.errorbar(np.arange(len(fits)), values, 2 * np.hypot(*errors), fmt="o", capsize=4, color=BLUE)
+    ax.set_xticks(np.arange(len(fits)), map(short, fits), parse_math=False)
+    ax.set_xlim(-0.5, len(fits) - 0.5)
+    ax.axhline(0, color=GREY, lw=0.6)
+    return labelled(ax, "", rate_label(next(iter(fits.values()))), "The rates, with two errors")
 
 
 def prepared(ax: Axes | None) -> Axes:

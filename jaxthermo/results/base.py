@@ -4,7 +4,7 @@ import textwrap
 import warnings
 from collections.abc import Mapping
 from dataclasses import dataclass, fields
-from typing import Any, ClassVar, Self
+from typing import TYPE_CHECKING, Any, ClassVar, Literal, Self
 
 from flax.core import FrozenDict
 from jaxtyping import Float, Shaped
@@ -12,9 +12,15 @@ from numpy import ndarray
 
 from jaxthermo._errors import InputError, ReliabilityWarning
 from jaxthermo.data.instrument import Instrument
+from jaxthermo.ledger.parts import Parts
 from jaxthermo.pipeline.check import Findings
 from jaxthermo.pipeline.options import time_step
 from jaxthermo.pipeline.values import Estimate, Result
+from jaxthermo.results import tables, wording
+from jaxthermo.results.units import BOLTZMANN, ENERGIES
+
+if TYPE_CHECKING:
+    from pandas import DataFrame
 
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
@@ -39,6 +45,11 @@ class Fit:
         instrument: What was found or given of the `Instrument`; None for a clean record.
         spectral_rate: The rate that a steady record's spectrum shows, without any model. None for
             jumps and transients.
+
+    >>> counts = jt.Counts.from_matrix([[0, 2000, 1000], [1000, 0, 2000], [2000, 1000, 0]], 3000.0)
+    >>> fit = jt.jump.fit(counts, temperature=298)
+    >>> round(fit.thermal_energy("pN nm"), 2), list(fit.by_path()), list(fit.by_time())
+    (4.11, ['entropy'], ['rate', 'stderr', 'systematic', 'entropy'])
     """
 
     dynamics: ClassVar[str]
@@ -77,6 +88,7 @@ class Fit:
             "substeps": result.paths.substeps,
             "centred": plan.options.centred,
             "propagated": solution.propagated,
+            "temperature": plan.options.temperature,
             "seed": plan.options.seed,
         }
         return cls(
@@ -134,6 +146,50 @@ class Fit:
         """The model of each field."""
         return self.settings["model"]
 
+    @property
+    def temperature(self) -> float | None:
+        """Of the bath, in kelvin, if it was given."""
+        return self.settings.get("temperature")
+
+    @property
+    def excess(self) -> Estimate[float]:
+        """The least entropy that could move the density as it moves; 0 in a steady state."""
+        return Estimate(0.0, 0.0, 0.0) if self._settled() else self._split().excess
+
+    @property
+    def housekeeping(self) -> Estimate[float]:
+        """The rest of `entropy`, which forces that are not conservative keep up."""
+        return self.entropy if self._settled() else self._split().housekeeping
+
+    def _settled(self) -> bool:
+        if self.settings.get("controls"):
+            raise InputError(
+                "Under a control the density depends on its history, and is not known."
+            )
+        return self.stationary
+
+    def _split(self) -> Parts:
+        raise NotImplementedError
+
+    def thermal_energy(self, unit: Literal["J", "pN nm"] = "J") -> float:
+        """k_BT, by which a heat, a work or a potential becomes an energy."""
+        if self.temperature is None:
+            raise InputError("That needs the temperature; give it to the fit, in kelvin.")
+        if unit not in ENERGIES:
+            raise InputError(f'unit must be "J" or "pN nm", not {unit!r}.')
+        return BOLTZMANN * self.temperature / ENERGIES[unit]
+
+    def by_path(self) -> "DataFrame":
+        """A table of `entropies`, by track."""
+        return tables.by_path(self.ids, self.entropies)
+
+    def by_time(self) -> "DataFrame":
+        """A table of `rate_curve`, with the mean entropy so far, by time."""
+        return tables.by_time(self.times, self.rate_curve)
+
+    def _repr_html_(self) -> str:
+        return wording.card(self)
+
     def _frames_in_one(self, recorded: float | None, sparse: bool) -> float:
         """How many frames of other paths, whose dt may be `recorded`, make one of this fit's."""
         if sparse and self.dt:
@@ -165,6 +221,7 @@ class Fit:
             f"{self.points:,} points",
             f"  entropy  {self.entropy} k_B per path",
             f"  rate     {self.rate} k_B/{self.time_unit or 'unit time'}",
+            *([f"  power    {wording.power(self)}"] if self.temperature else []),
             f"  method   {', '.join(method)}",
         ]
         wrapper = textwrap.TextWrapper(100, "  warning  ", " " * 11)

@@ -78,6 +78,9 @@ class ConstantDiffusion:
         """D⁻¹ times a vector at each point."""
         return mix(self.inverse, vectors)
 
+    def divergence(self, z: Points, t: Time) -> Values:
+        return jnp.zeros_like(z[: len(self.matrix)])
+
 
 @struct.dataclass
 class LocalDiffusion:
@@ -118,6 +121,12 @@ class LocalDiffusion:
         """D⁻¹ times a vector at each point."""
         whitener = self.whitener(z, t)
         return apply(whitener.swapaxes(0, 1), apply(whitener, vectors))
+
+    def divergence(self, z: Points, t: Time) -> Values:
+        """∇·D, along the coordinates that get kicks."""
+        dim = len(self.root)
+        slopes = jax.jacfwd(lambda shift: self(z.at[-dim:].add(shift[:, None]), t, 0))
+        return jnp.einsum("ijpj->ip", slopes(jnp.zeros(dim, z.dtype)).reshape(dim, dim, -1, dim))
 
 
 @struct.dataclass

@@ -16,6 +16,7 @@ from jaxthermo.solvers.stream import Batch, Stream
 
 # The entropy of a step, with the fields read at one point: (fields, point, step, time, replica).
 StepEntropy = Callable[[Fields, Points, Points, Time, Replica], Values]
+Parts = tuple[StepEntropy, ...]
 
 
 def track_totals(
@@ -23,54 +24,58 @@ def track_totals(
 ) -> Float[np.ndarray, " tracks"]:
     """Each track's entropy, from the replicas that did not see it."""
     totals = np.zeros(tracks)
-    for batch, steps in _steps(stream, fields, step, held_out=True):
+    for batch, steps in _steps(stream, fields, (step,), held_out=True):
         real = batch.tracks >= 0
-        np.add.at(totals, batch.tracks[real], steps.sum(axis=1, dtype=float)[real])
+        np.add.at(totals, batch.tracks[real], steps[0].sum(axis=1, dtype=float)[real])
     return sum_over_hosts(totals)
 
 
 def running_totals(
-    stream: Stream, fields: Fields, step: StepEntropy, tracks: int, frames: int, dtype: np.dtype
-) -> Float[np.ndarray, "tracks frames"]:
-    """The entropy since each track's start; it holds still across a gap."""
+    stream: Stream, fields: Fields, parts: Parts, tracks: int, frames: int, dtype: np.dtype
+) -> Float[np.ndarray, "part tracks frames"]:
+    """Each part's total since each track's start; it holds still across a gap."""
     windows = -(-frames // WINDOW)
-    totals: np.ndarray = np.zeros((tracks, windows, WINDOW), dtype)
-    for batch, steps in _steps(stream, fields, step, held_out=False):
+    totals: np.ndarray = np.zeros((len(parts), tracks * windows * WINDOW), dtype)
+    for batch, steps in _steps(stream, fields, parts, held_out=False):
         real = batch.tracks >= 0
         # A window comes in several rows if its track is broken there.
         row = batch.tracks[real] * windows + batch.starts[real] // WINDOW
         cells = (row[:, None] * WINDOW + np.arange(WINDOW)).ravel()
-        np.add.at(totals.reshape(-1), cells, steps.swapaxes(1, 2)[real].astype(dtype).ravel())
-    totals = totals.reshape(tracks, -1)
+        for total, own in zip(totals, steps, strict=True):
+            np.add.at(total, cells, own.swapaxes(1, 2)[real].astype(dtype).ravel())
+    totals = totals.reshape(len(parts) * tracks, -1)
     together = max(2**16 // totals.shape[1], 1)
-    for first in range(0, tracks, together):
+    for first in range(0, len(totals), together):
         rows = totals[first : first + together]
         running = np.cumsum(rows, axis=1, dtype=float)
         # From positions, a step joins two midpoints, and so straddles a frame.
         rows[:, 1:] = (running - rows / 2 if stream.states.lookahead else running)[:, :-1]
         rows[:, 0] = 0
-    return totals[:, :frames]
+    return totals.reshape(len(parts), tracks, -1)[..., :frames]
 
 
 def _steps(
-    stream: Stream, fields: Fields, step: StepEntropy, *, held_out: bool
-) -> Iterator[tuple[Tiles, Float[np.ndarray, "tiles window rows"]]]:
+    stream: Stream, fields: Fields, parts: Parts, *, held_out: bool
+) -> Iterator[tuple[Tiles, list[Float[np.ndarray, "tiles window rows"]]]]:
     shared = jax.device_put((fields, np.int32(held_out)))
-    kernel = partial(_batch_steps, step, stream.states, shared)
+    kernel = partial(_batch_steps, parts, stream.states, shared)
     width = 4 * len(stream.chart.columns) // (1 + stream.states.lookahead)
     return stream.run(kernel, "Path entropy", lags=1, width=width, everywhere=not held_out)
 
 
 @partial(jax.jit, static_argnums=(0, 1))
 def _batch_steps(
-    step: StepEntropy, states: FrameStates, shared: tuple[Fields, Replica], batch: Batch
-) -> Float[Array, "tiles window rows"]:
-    def of_tile(shared: tuple[Fields, Replica], tile: Batch) -> Float[Array, "window rows"]:
+    parts: Parts, states: FrameStates, shared: tuple[Fields, Replica], batch: Batch
+) -> list[Float[Array, "tiles window rows"]]:
+    def of_tile(shared: tuple[Fields, Replica], tile: Batch) -> list[Float[Array, "window rows"]]:
         (fields, held_out), (z, present) = shared, states(tile.values, 1)
         times = (tile.times[states.lookahead :][:WINDOW] + tile.times[1 : WINDOW + 1]) / 2
-        of_frames = partial(jax.vmap(step, (None, 0, 0, 0, None)), fields)
-        rest = z[1:] - z[:-1], times, held_out * (tile.folds + 1)
-        entropies = (of_frames(z[:-1], *rest) + of_frames(z[1:], *rest)) / 2
-        return (entropies * present[:-1] * present[1:])[:, 0]
+        start, end = z[:-1], jax.vmap(states.reached)(z[:-1], z[1:])
+        rest, found = (end - start, times, held_out * (tile.folds + 1)), []
+        for step in parts:
+            of_frames = partial(jax.vmap(step, (None, 0, 0, 0, None)), fields)
+            mean = (of_frames(start, *rest) + of_frames(end, *rest)) / 2
+            found.append((mean * present[:-1] * present[1:])[:, 0])
+        return found
 
     return map_items(of_tile, shared, batch)

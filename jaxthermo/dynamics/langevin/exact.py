@@ -65,6 +65,7 @@ class ExactLangevin(Dynamics[Source, ContinuousPaths, Fields]):
         step_entropy: How the fields become entropy.
         propagates: Whether the fields are those of the Fokker-Planck equation, which the second
             route can then supply.
+        step_heat: The part of that entropy which goes to the baths.
         inertial: Whether states hold velocities.
     """
 
@@ -73,6 +74,7 @@ class ExactLangevin(Dynamics[Source, ContinuousPaths, Fields]):
     diffusion_current: CurrentFunction
     step_entropy: StepEntropy
     propagates: bool = False
+    step_heat: StepEntropy | None = None
     inertial: ClassVar[bool] = False
     no_order = (
         "The diffusion matrix is singular or negative: the paths are too short, or some "

@@ -47,6 +47,8 @@ class ContinuousPaths(Paths):
         removed: The instrument's lines and drift, which these paths no longer hold.
         restoration: The model from which these paths were drawn, if they were.
         exact: Whether the frames are known to be free of measurement error.
+        as_read: The paths with their lines and drift, if those were removed.
+        controls: How many recorded controls open each state.
     """
 
     stream: Stream
@@ -64,10 +66,12 @@ class ContinuousPaths(Paths):
     removed: "Removed | None" = None
     restoration: "Restoration | None" = None
     exact: bool = False
+    as_read: Source | None = None
+    controls: int = 0
 
     @property
     def inertial(self) -> bool:
-        return len(self.stream.chart.columns) > self.dim
+        return len(self.stream.chart.columns) > self.controls + self.dim
 
     @property
     def amplitudes(self) -> Float[np.ndarray, "replica frame amplitudes"] | None:
@@ -81,7 +85,7 @@ class ContinuousPaths(Paths):
 
     @property
     def moving(self) -> Int[np.ndarray, " dim"]:
-        return self.stream.chart.columns[: self.dim]
+        return self.stream.chart.columns[self.controls :][: self.dim]
 
     @property
     def names(self) -> list[str]:
@@ -172,9 +176,9 @@ def prepare(
     )
 
 
-def reread(paths: ContinuousPaths, source: Source) -> ContinuousPaths:
+def reread(paths: ContinuousPaths, stream: Stream) -> ContinuousPaths:
     """The same frames with other values."""
-    paths = _resampled(paths, replace(paths.stream, source=source))
+    paths = _resampled(paths, stream)
     return replace(paths, residuals=residuals(paths.windows, paths.sample, paths.dim, paths.steady))
 
 
@@ -190,7 +194,7 @@ def refined(paths: ContinuousPaths, source: Source, count: int) -> ContinuousPat
 
 def _resampled(paths: ContinuousPaths, stream: Stream) -> ContinuousPaths:
     chart, period = stream.chart, np.zeros(stream.source.dim)
-    period[paths.moving] = chart.period[: paths.dim]
+    period[chart.columns[chart.period > 0]] = chart.period[chart.period > 0]
     excerpt = excerpt_of(stream.source, period)
     points, states = int(excerpt.survey.counts.sum()), stream.states.of_rows(chart, excerpt.rows)
     seen = excerpt.survey.counts > 0

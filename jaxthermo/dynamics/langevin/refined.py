@@ -1,4 +1,4 @@
-"""Go beyond the first exact fit: a diffusion that varies, or networks for the fields."""
+"""Go beyond the first exact fit: a sparse drift, a diffusion that varies, or networks."""
 
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import replace
@@ -14,6 +14,7 @@ from jaxthermo.currents.base import Current, CurrentFunction, Duration, Field, S
 from jaxthermo.dynamics.langevin import passes
 from jaxthermo.dynamics.langevin.exact import ExactLangevin, Matrices, diffusions
 from jaxthermo.dynamics.langevin.paths import ContinuousPaths
+from jaxthermo.dynamics.langevin.sparse import sparsened
 from jaxthermo.models.dictionary import build, default_models
 from jaxthermo.models.linear import LinearModel, Polynomial, Radial
 from jaxthermo.models.network import MLP
@@ -45,7 +46,7 @@ class Langevin(ExactLangevin):
         options, order = first.plan.options, solution.order
         network = options.model if isinstance(options.model, MLP) else None
         if not (network or is_model(options.diffusion)):
-            return solution
+            return sparsened(paths, solution) if self.propagates else solution
         velocity = next(field for field in self.learned if field.name == "velocity")
         plan = first.plan._replace(fields=(velocity,), options=replace(options, order=order))
         if is_model(options.diffusion):
@@ -54,6 +55,7 @@ class Langevin(ExactLangevin):
             # A whitener that varies does not commute with the mixing of a current's terms.
             whole = self.unmixed(velocity, fields)
             plan = plan._replace(fields=(whole,), whitener=_whitener(diffusion))
+        exact = fields if network else None
         if network:
             trained = self._networks(network, paths, solution)
             fields = replace(fields, named=fields.named | trained)
@@ -62,7 +64,7 @@ class Langevin(ExactLangevin):
         if network and network.schedule == "parallel":
             plan = _calibrating(paths, plan, fields.named["velocity"])
         elif not plan.whitener:
-            return replace(solution, fields=fields, models=models)
+            return replace(solution, fields=fields, models=models, exact=exact)
         elif network or options.model is None:
             plan = _among(paths, plan, default_models(paths.sample.frequencies))
         else:
@@ -74,7 +76,8 @@ class Langevin(ExactLangevin):
             fields = replace(fields, named=fields.named | {"velocity": coloured})
             models["velocity"] = rated.describe("velocity")
         orders = sorted({order, *self.orders(paths, rated)} & {*solution.production})
-        return Solution(order, fields, models, self.production(paths, rated, orders), first, rated)
+        production = self.production(paths, rated, orders)
+        return Solution(order, fields, models, production, first, rated, exact=exact)
 
     def _again(self, paths: ContinuousPaths, first: Selection, plan: Plan) -> Selection:
         paths = replace(paths, steady=len(first.averages.bins.times) == 1)

@@ -34,6 +34,12 @@ class Windows(NamedTuple):
         row, frame = row[chosen], frame[chosen]
         return self.states[row, frame], (self.starts[row] + frame).astype(np.float32)
 
+    def opening(self, count: int) -> Float[np.ndarray, "count state"]:
+        """Up to `count` states of the first frame that has any."""
+        row, frame = np.nonzero(~np.isnan(self.states[:, :WINDOW].sum(axis=2)))
+        first = self.starts[row] + frame == (self.starts[row] + frame).min()
+        return self.states[row[first][:count], frame[first][:count]]
+
 
 class Residuals(NamedTuple):
     """Steps of the noisy coordinates, zero where missing.

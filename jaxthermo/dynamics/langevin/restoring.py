@@ -46,7 +46,8 @@ def cleaned(paths: ContinuousPaths, options: Options) -> ContinuousPaths:
         if paths.points * source.dim < _MOST_VALUES:
             source = replace(source, blocks=list(source.blocks()).__iter__)
         timed = paths.timed and interference.per_row(ROWS).removed(paths.timed, chart)
-        paths = replace(reread(paths, source), timed=timed)
+        clean = reread(paths, replace(paths.stream, source=source))
+        paths = replace(clean, timed=timed, as_read=paths.stream.source)
     return replace(paths, removed=removed)
 
 

@@ -30,6 +30,7 @@ from jaxthermo.io.readers.table import Table, listed
 
 # A library that is busy reports nothing, so the bar is called up after so many seconds.
 _PATIENCE = 1.2
+_MOST_GROUPS = 24
 
 
 class Reading(NamedTuple):
@@ -70,12 +71,35 @@ def read_all(source: Readable | Sequence[Readable], request: Request) -> Reading
     return Reading(replace(data, notes=(*data.notes[:-1], note, data.notes[-1])), files, period)
 
 
+def read_groups(
+    source: Readable | Sequence[Readable], column: str, request: Request
+) -> dict[str, Reading]:
+    """The rows of each label in a column, from whichever files have it."""
+    holders: dict[str, list[Readable]] = {}
+    for name, one in gathered(source).named.items():
+        if not isinstance(table := open_source(one, request), Table):
+            raise InputError(printable(f"--group names a column, and {name} is no table."))
+        codes, labels = table.labels(table.find(column))
+        if (lost := (codes < 0) & table.body.notna().any(axis=1).to_numpy()).any():
+            raise table.complaint(table.find(column), int(lost.argmax()), "is no group")
+        for label in labels:
+            holders.setdefault(label, []).append(one)
+    if not 2 <= len(holders) <= _MOST_GROUPS:
+        raise InputError(
+            f"The column {column!r} has {len(holders):,} different values, and conditions are "
+            f"2 to {_MOST_GROUPS}; check --group."
+        )
+    return {n: read_all(own, replace(request, only=(column, n))) for n, own in holders.items()}
+
+
 def _read_one(source: Path | pd.DataFrame, request: Request) -> tuple[Data, dict[str, float]]:
     content: Any = open_source(source, request)
     if isinstance(content, Table):
         # The cells are the largest thing held, and are let go before the points are sorted.
         content = from_table(content, _for_columns(request, content))
         pa.default_memory_pool().release_unused()
+    elif request.control:
+        raise InputError("--control names a column, and this file is no table.")
     return assemble(content, request), getattr(content, "periods", {})
 
 

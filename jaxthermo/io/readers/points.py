@@ -61,6 +61,13 @@ class Points:
 
 def from_table(table: Table, request: Request) -> Points:
     """The table's rows, once for each path that stands side by side in it."""
+    if request.only:
+        codes, groups = table.labels(column := table.find(request.only[0]))
+        table.set_aside(column)
+        table.body = table.body[codes == [*groups, request.only[1]].index(request.only[1])]
+    controls = {column: table.numbers(column) for column in map(table.find, request.control)}
+    for column in controls:
+        table.set_aside(column)
     roles = assign(table, request)
     sets, rows, said = list(roles.paths.values()), len(table.body), len(table.notes)
     require_memory(rows * len(sets) * (PER_POINT / 3 + 8 * len(sets[0])))
@@ -100,6 +107,10 @@ def from_table(table: Table, request: Request) -> Points:
         points.clocks = {role: np.tile(clock, len(sets)) for role, clock in clocks.items()}
     else:
         points.order = tracks.order
+    if controls:
+        points.values = np.c_[values, np.tile(np.transpose([*controls.values()]), (len(sets), 1))]
+        points.coordinates += tuple(table.names[column] for column in controls)
+        points.notes.append(f"Took {listed(points.coordinates[len(names) :])} as the control.")
     if points.tracks.min() < 0:
         points.keep(np.flatnonzero(points.tracks >= 0))
     if not len(points.tracks):

@@ -21,7 +21,13 @@ _CHOICES = {
 
 @dataclass(frozen=True, kw_only=True)
 class Request:
-    """See `jaxthermo.read`. `advance` is told each further share of a file that is done."""
+    """See `jaxthermo.read`.
+
+    Attributes:
+        control: Columns to append to the coordinates, whatever their names.
+        only: A column, and the label of the rows to read.
+        advance: Is told each further share of a file that is done.
+    """
 
     dynamics: str
     dt: float | None
@@ -43,6 +49,8 @@ class Request:
     time_unit: str | None
     length_unit: str | None
     time_format: str | None
+    control: tuple[Column, ...] = ()
+    only: tuple[Column, str] | None = None
     advance: Callable[[float], object] = lambda share: None
 
     @property

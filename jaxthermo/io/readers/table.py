@@ -146,6 +146,10 @@ class Table:
         shown = listed(self.names, 20)
         raise InputError(f"There is no column {text!r}; the {len(self.names)} columns are {shown}.")
 
+    def set_aside(self, column: int) -> None:
+        """Empty a column that has been used, so that no guess gives it another role."""
+        self.body[column] = np.nan
+
     def filled(self, column: int) -> Bool[np.ndarray, " rows"]:
         """Which of a column's cells are not empty."""
         return self.body[column].notna().to_numpy()

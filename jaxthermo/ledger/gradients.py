@@ -1,0 +1,133 @@
+"""The part of a field that is a gradient: the potential, and excess against housekeeping."""
+
+from collections.abc import Iterator
+from typing import NamedTuple
+
+import jax
+import numpy as np
+from jaxtyping import Array, Float
+
+from jaxthermo._errors import InputError
+from jaxthermo.ledger import local
+from jaxthermo.ledger.motion import Motion, States
+from jaxthermo.ledger.parts import Parts, reconciled
+from jaxthermo.likelihood.motion import values
+from jaxthermo.models.dictionary import build, default_models
+from jaxthermo.models.embedding import Columns, Sample
+from jaxthermo.models.features import Features
+from jaxthermo.models.linear import Fourier, Polynomial
+from jaxthermo.pipeline.values import Estimate
+
+_MOST_COORDINATES, _MOST_VALUES, _POINTS = 50, 2e7, 4096
+_NODES, _POINTS_PER_NODE = 40, 1024
+# A richer potential is taken if it leaves less than this share of what a quadratic one does.
+_GAIN = 0.9
+
+Vectors = Float[np.ndarray, "replica points noisy"]
+
+
+class _Projection(NamedTuple):
+    """Least squares on D∇φ under the metric D⁻¹, in which `rows` and all results are whitened."""
+
+    features: Features
+    inverse_roots: Float[np.ndarray, "points noisy noisy"]
+    rows: Float[np.ndarray, "equations features"]
+    solver: Float[np.ndarray, "features features"]
+
+    def whitened(self, vectors: Vectors) -> Float[np.ndarray, "replica equations"]:
+        found = np.einsum("pij,rpj->rpi", self.inverse_roots, vectors)
+        return found.reshape(len(found), -1) / np.sqrt(vectors.shape[1])
+
+    def weights(self, vectors: Vectors) -> Float[np.ndarray, "replica features"]:
+        return self.whitened(vectors) @ self.rows @ self.solver
+
+    def rest(self, vectors: Vectors) -> Float[np.ndarray, "replica equations"]:
+        """What no gradient explains, and what the features took of it by chance."""
+        left = self.whitened(vectors) - self.weights(vectors) @ self.rows.T
+        return left / np.sqrt(max(1 - self.rows.shape[1] / len(self.rows), 0.1))
+
+
+def potential(motion: Motion, x: States, t: float) -> Estimate[np.ndarray]:
+    """The U that minimises ⟨(Φ − ∇·D + D∇U)ᵀ D⁻¹ (…)⟩ near a time; its mean there is 0."""
+    if motion.controls:
+        raise InputError("Under a control there is no single potential; see force or formula.")
+    z = motion.near(t, _POINTS)
+    best, pushes = _best(motion, list(_bases(motion)), z, t)
+    centre = values(best.features, z[:, motion.positions]).mean(axis=0)
+    found = best.weights(pushes) @ (centre - values(best.features, x)).T
+    kept = motion.replicas
+    return Estimate(found[0], kept.folds.stderr(found), kept.bias * abs(found[0]))
+
+
+def split(
+    motion: Motion, total: Estimate[float], rates: Float[np.ndarray, " times"], span: float
+) -> Parts:
+    """Of a transient's entropy, whose `rates` are at even times, and whose tracks last a `span`.
+
+    Excess is the gradient part of u. The rest of u is also the rest of Φ, which is better known.
+    """
+    if motion.inertial:
+        raise InputError(
+            "With inertia, excess and housekeeping are defined here only for a steady state: no "
+            "field that acts on velocities alone moves a density at the least cost."
+        )
+    folds, bases, sums = motion.replicas.folds, list(_bases(motion)), []
+    grid = np.linspace(0, motion.times.max() + 1, len(rates))
+    # The nodes crowd where the rate is high.
+    density = rates.clip(0) + abs(rates).mean() + 1e-300
+    mass = np.r_[0, np.cumsum(density[1:] + density[:-1])]
+    marks = np.interp(np.linspace(0, mass[-1], 2 * _NODES + 1), mass, grid)
+    nodes, edges = marks[1::2], marks[::2]
+    seen = np.interp(edges, np.sort(motion.times) + 0.5, np.linspace(0, 1, len(motion.times)))
+    for t in nodes:
+        z = motion.near(t, min(_POINTS_PER_NODE, max(len(motion.states) // 20, 64)))
+        best, pushes = _best(motion, bases, z, t)
+        flows = motion.scattered(local.velocity, z[: pushes.shape[1]], t)
+        parts = (best.weights(flows) @ best.rows.T)[:, None], best.rest(pushes)[:, None]
+        sums.append([np.r_[folds.paired(own, own), folds.crossed(own, own)][:, 0] for own in parts])
+    return reconciled(folds, total, np.tensordot(span * np.diff(seen), sums, 1).T)
+
+
+def _bases(motion: Motion) -> Iterator[Features]:
+    """Quadratic potentials, and then ones a degree above every drift that a fit may choose."""
+    if motion.noisy > _MOST_COORDINATES:
+        raise InputError(f"That takes at most {_MOST_COORDINATES} coordinates.")
+    frequencies, dim = motion.frequencies[motion.positions], motion.noisy
+    sample = Sample(motion.states[:, motion.positions], frequencies, np.zeros(dim), np.ones(dim))
+    models = default_models(frequencies)
+    degrees = [model.degree + 1 for model in models if isinstance(model, Polynomial)]
+    raised = [Polynomial(max(degrees))] if degrees and dim <= 5 else []
+    rich = [*models, *raised] if not isinstance(models[0], Fourier) else models[-1:]
+    for chosen in [[Polynomial(2)]] + [rich] * (dim <= 8):
+        features = build(chosen, sample, 0).features
+        assert isinstance(features, Features)
+        yield features
+
+
+def _best(
+    motion: Motion, bases: list[Features], z: States, t: float
+) -> tuple[_Projection, Vectors]:
+    """The projection that suits the force at these states, and that force's replicas."""
+    z = z[: int(_MOST_VALUES / (bases[-1].size * motion.noisy))]
+    pushes, roots = (
+        motion.scattered(local.push, z, t),
+        np.linalg.cholesky(local.mobility(motion, z, t)),
+    )
+    best, least = None, np.inf
+    for features in bases:
+        slopes = np.asarray(_slopes(features, z[:, motion.positions].T), float)
+        rows = np.einsum("pji,fpj->pif", roots, slopes).reshape(-1, features.size) / len(z) ** 0.5
+        solver = np.linalg.pinv(rows.T @ rows, 1e-9, hermitian=True)
+        found = _Projection(features, np.linalg.inv(roots), rows, solver)
+        left = (found.rest(pushes[:1]) ** 2).sum()
+        if best is None or left < _GAIN * least:
+            best, least = found, left
+        if left < 1e-8 * (found.whitened(pushes[:1]) ** 2).sum():
+            break
+    assert best is not None
+    return best, pushes
+
+
+@jax.jit
+def _slopes(features: Features, z: Columns) -> Float[Array, "features points dim"]:
+    return jax.jacfwd(lambda shift: features(z + shift[:, None]))(0 * z[:, 0])

@@ -1,0 +1,110 @@
+"""Which pictures a fit gets. One that has nothing to say is left out."""
+
+import io
+import warnings
+from collections.abc import Callable, Iterator
+from contextlib import suppress
+from functools import partial
+
+import numpy as np
+from jaxtyping import UInt8
+from matplotlib.figure import Figure
+from matplotlib.image import imsave
+
+from jaxthermo._errors import InputError, ReliabilityWarning
+from jaxthermo.report import agreement, tracks
+from jaxthermo.report.fields import plot_edges, plot_field, plot_map, plot_potential
+from jaxthermo.report.plots import plot_entropies, plot_orders, plot_rate
+from jaxthermo.results.base import Fit
+from jaxthermo.results.jump import JumpFit
+from jaxthermo.results.langevin import LangevinFit
+from jaxthermo.results.tables import Ledger
+
+_DPI = 130
+
+Image = UInt8[np.ndarray, "rows columns 4"]
+# By section, each picture's title and pixels.
+Pictures = dict[str, dict[str, Image]]
+Panel = Callable[..., object]
+
+
+def pictures(fit: Fit, ledger: Ledger | None) -> Pictures:
+    found: Pictures = {}
+    with warnings.catch_warnings(action="ignore", category=ReliabilityWarning):
+        for section, panel in _panels(fit, ledger):
+            if picture := drawn(panel):
+                found.setdefault(section, {}).update([picture])
+    return found
+
+
+def drawn(panel: Panel) -> tuple[str, Image] | None:
+    figure = Figure((5, 3.4))
+    # Fixed margins: a layout engine would draw everything twice more.
+    ax = figure.add_subplot(figure.add_gridspec(left=0.17, right=0.96, top=0.9, bottom=0.15)[0])
+    with suppress(InputError):
+        if panel(ax=ax):
+            return ax.get_title("left"), pixels(figure)
+    return None
+
+
+def pixels(figure: Figure) -> Image:
+    buffer = io.BytesIO()
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", "Glyph .* missing")
+        figure.savefig(buffer, format="rgba", dpi=_DPI)
+    width = int(figure.get_figwidth() * _DPI + 1e-6)
+    return np.frombuffer(buffer.getvalue(), np.uint8).reshape(-1, width, 4)
+
+
+def png(image: Image) -> bytes:
+    buffer = io.BytesIO()
+    imsave(buffer, image, format="png", dpi=_DPI, pil_kwargs={"compress_level": 3})
+    return buffer.getvalue()
+
+
+def tiled(found: Pictures) -> Image:
+    """All of them, in two columns."""
+    images = [image for section in found.values() for image in section.values()]
+    images += [np.full_like(images[0], 255)] * (len(images) % 2)
+    return np.vstack([np.hstack(images[i : i + 2]) for i in range(0, len(images), 2)])
+
+
+def _panels(fit: Fit, ledger: Ledger | None) -> Iterator[tuple[str, Panel]]:
+    dissipates = abs(fit.rate.value) > 2 * fit.rate.stderr
+    controlled = bool(fit.settings.get("controls"))
+    if ledger:
+        yield "The data as read", partial(tracks.plot_data, fit, ledger)
+    if ledger and dissipates:
+        yield "The data as read", partial(tracks.plot_coloured, fit, ledger)
+        yield "The ledger against time", partial(tracks.plot_ledger, fit, ledger)
+        if len(ledger.ids) > 1:
+            yield "The ledger against time", partial(tracks.plot_running, fit, ledger)
+    if not fit.stationary or not (ledger or fit.rate_by_order):
+        yield "The ledger against time", partial(plot_rate, fit)
+    if isinstance(fit, JumpFit) and dissipates:
+        yield "Where the entropy is produced", partial(plot_edges, fit)
+    if isinstance(fit, LangevinFit):
+        yield from _of_fields(fit, dissipates)
+    if ledger and isinstance(fit, JumpFit):
+        yield "The model against the data", partial(agreement.plot_dwells, fit)
+    if ledger and isinstance(fit, LangevinFit) and not controlled:
+        pair = agreement.pair_of(fit)
+        yield "The model against the data", partial(agreement.plot_spectrum, fit, pair)
+        yield "The model against the data", partial(agreement.plot_displacement, fit, pair)
+    if dissipates and len(fit.entropies) > 1:
+        yield "Checks", partial(plot_entropies, fit)
+    if ledger and dissipates and not controlled:
+        yield "Checks", partial(tracks.plot_theorem, fit, ledger)
+    if len(fit.rate_by_order) > 1 or (fit.rate_by_order and not ledger):
+        yield "Checks", partial(plot_orders, fit)
+
+
+def _of_fields(fit: LangevinFit, dissipates: bool) -> Iterator[tuple[str, Panel]]:
+    if dissipates:
+        yield "Where the entropy is produced", partial(plot_map, fit)
+        yield "Where the entropy is produced", partial(plot_field, fit, "velocity")
+    yield "The forces", partial(plot_field, fit, "drift")
+    if len(fit._moving) == 1:
+        yield "The forces", partial(plot_potential, fit)
+    if fit.model["diffusion"] not in ("constant", "given"):
+        yield "The forces", partial(plot_field, fit, "diffusion")

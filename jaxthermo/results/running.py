@@ -1,0 +1,195 @@
+"""A fit to continuous paths: how it is made, and its totals along other paths."""
+
+from collections.abc import Mapping, Sequence
+from contextlib import suppress
+from dataclasses import dataclass, replace
+from typing import Self, cast
+
+import numpy as np
+from jaxtyping import Float
+
+from jaxthermo._errors import InputError
+from jaxthermo.data.controls import Control, with_control
+from jaxthermo.data.layout import Layout
+from jaxthermo.data.limits import require_dense
+from jaxthermo.data.sources import Source
+from jaxthermo.data.sparse import Points, is_sparse, nearest, spacing_of
+from jaxthermo.data.specimen import Specimen, specimen_of
+from jaxthermo.data.stretches import places
+from jaxthermo.data.survey import survey
+from jaxthermo.dynamics.langevin.account import instrument_of
+from jaxthermo.dynamics.langevin.entropy import StepEntropy, running_totals
+from jaxthermo.dynamics.langevin.exact import ExactLangevin, diffusions
+from jaxthermo.dynamics.langevin.interference import Interference
+from jaxthermo.dynamics.langevin.mending import Rules, mend_alike
+from jaxthermo.dynamics.langevin.passes import stream_of
+from jaxthermo.dynamics.langevin.paths import LangevinResult, periods
+from jaxthermo.dynamics.langevin.restoration import mirrored_draws, recorded_chart
+from jaxthermo.ledger import frozen
+from jaxthermo.ledger.motion import Motion, Replicas, States
+from jaxthermo.pipeline.check import Findings
+from jaxthermo.pipeline.orders import neighbour
+from jaxthermo.results.fields import FieldsFit
+from jaxthermo.results.tables import Ledger, Running
+from jaxthermo.solvers.stream import Stream
+
+# How many numbers a fit keeps of its typical states.
+_PREVIEW = 2**17
+
+
+@dataclass(frozen=True, eq=False, repr=False, kw_only=True)
+class RunningFit(FieldsFit):
+    """Fits that an earlier release saved lack the last three attributes."""
+
+    _by_frame: bool
+    _preview: Float[np.ndarray, "points state_and_frame"]
+    _interference: Interference | None = None
+    _replicas: Replicas | None = None
+    _starts: States | None = None
+    _specimen: Specimen | None = None
+
+    @classmethod
+    def _of_paths(
+        cls, result: LangevinResult, findings: Findings, settings: Mapping[str, object]
+    ) -> Self:
+        paths, first = result.paths, result.solution.selection
+        dim, layout = len(paths.coordinates), stream_of(paths, first).layout
+        record, size = result.record, len(paths.sample.centre)
+        frames, steady = int(record.lasts.max()) + 1, layout.bins == 1
+        ids = record.ids[np.minimum(np.cumsum(record.survey.counts > 0), len(record.ids)) - 1]
+        diffusion, noise = np.zeros((dim, dim)), np.zeros(dim)
+        mean = diffusions(paths, first, result.solution.order)[0]
+        diffusion[np.ix_(paths.moving, paths.moving)] = mean * paths.diffusion_unit
+        instrument, removed = instrument_of(result), result.record.removed
+        noise += instrument.noise if instrument else 0
+        flawed = instrument and bool(noise.any() or instrument.exposure or instrument.response)
+        asked = paths.exact and first.plan.options.measurement_error
+        period = np.asarray(first.plan.options.period, object).tolist()
+        settings = {
+            "measurement_error": bool(flawed or asked or first.plan.scheme.corrects_noise),
+            "mend": first.plan.options.mend,
+            "mended": paths.flaws.rules.plain(),
+            **settings,
+        }
+        return cls._of(
+            result,
+            findings,
+            {"period": tuple(period) if isinstance(period, list) else period, **settings},
+            coordinates=paths.coordinates,
+            length_unit=paths.length_unit,
+            mean_diffusion=diffusion,
+            noise=noise,
+            instrument=instrument,
+            _restorer=paths.restoration.restorer if paths.restoration else None,
+            _interference=removed.interference if removed else None,
+            _learned=result.solution.fields.whole(),
+            _chart=paths.stream.chart,
+            _edges=layout.edges,
+            _by_frame=layout.by_frame,
+            _bounds=np.stack([record.survey.lowest, record.survey.highest])[:, :dim],
+            _preview=np.column_stack(paths.windows.typical(max(_PREVIEW // (size + 2), 8 * size))),
+            _replicas=_replicas_of(result),
+            _starts=None if steady else paths.windows.opening(_PREVIEW // 8 // size),
+            _specimen=specimen_of(
+                record.as_read or record.stream.source, ids, int(record.origin), frames, steady
+            ),
+        )
+
+    @property
+    def _motion(self) -> Motion:
+        typical = self._preview[:, :-1], self._preview[:, -1], self._chart.frequencies
+        sizes = len(self._moving), len(self._controls)
+        return Motion(self._learned, self._replicas, *typical, *sizes, self.stationary)
+
+    def _ledger(
+        self, source: Source, dynamics: ExactLangevin, control: Control | None = None
+    ) -> Ledger:
+        """With the work, if it is defined and can be other than 0."""
+        totals: list[Running] = []
+        with suppress(InputError):
+            totals = [] if self.stationary else self._running(source, dynamics, Ledger.NAMES)
+        totals = totals or self._running(source, dynamics, Ledger.NAMES[:2], control)
+        seen, about = np.zeros(totals[0].shape, bool), source.about
+        frames = totals[0].shape[-1]
+        for block in source.blocks():
+            run, frame = places(block)
+            seen[block.tracks[run], frame] |= ~np.isnan(block.values[: len(run)].sum(axis=1))
+        stride = self.settings.get("stride", 1) if seen[:, 1:][seen[:, :-1]].mean() < 0.5 else 1
+        step = about.dt if about and about.dt else cast(float, self.dt) / stride
+        ids = np.array(about.ids) if about else np.arange(len(seen))
+        return Ledger(step * np.arange(frames), ids, seen, *totals)
+
+    def _running(
+        self,
+        source: Source,
+        dynamics: ExactLangevin,
+        names: Sequence[str],
+        control: Control | None = None,
+    ) -> list[Running]:
+        """The totals of "entropy", "heat" or "work"."""
+        dim, fields = len(self.coordinates), self._learned
+        if "work" in names:
+            fields = replace(
+                fields, named={**fields.named, "frozen": frozen.surprisal(self._motion)}
+            )
+        if source.dim != dim:
+            raise InputError(
+                f"These paths have {source.dim} coordinates, but the fit has {dim}; "
+                "x is read as (paths, frames, dim) or (frames, dim)."
+            )
+        found, dt = survey(source), self.dt
+        assert dt is not None
+        frames = source.frames or int(found.lasts.max()) + 1
+        tracks, points = source.paths or len(found.counts), int(found.counts.sum())
+        sparse = is_sparse(found.steps, points - int(np.count_nonzero(found.counts)))
+        stride = self._frames_in_one(source.about.dt if source.about else None, sparse)
+        rows = self._restorer.substeps if self._restorer else 1
+        require_dense(tracks, frames, int(points * stride))
+        if sparse and stride != 1:
+            own = Points.of(source)
+            rows = rows if spacing_of(own.data).uneven and not self.settings.get("mended") else 1
+            source = own.every(stride / rows)
+        else:
+            rows = 1
+        if rules := self.settings.get("mended"):
+            period = periods(self.settings["period"], dim)
+            source = mend_alike(source, period, Rules.of(rules), dynamics.inertial)
+        first = found.firsts[found.counts > 0].min()
+        self._check_times(first * dt / stride, found.lasts.max() * dt / stride)
+        opening = next(source.blocks()).values
+        self._check_range(opening[:: len(opening) // 20_000 + 1, :dim].astype(float), 0.01)
+        source = source if control is None else with_control(source, control)
+        chart, count, sources = self._chart, 1, [source]
+        if self._restorer:
+            count, dynamics = self._restorer.substeps, dynamics.of_states()
+        seen = recorded_chart(chart, source, dt)
+        if self._interference and len(self._interference.knots) in (0, len(seen.columns)):
+            sources = [self._interference.per_row(rows).removed(source, seen)]
+        if self._restorer:
+            sources = mirrored_draws(self._restorer, sources[0], chart, dt, rows)
+        nothing = np.empty(0)
+        layout = Layout(self._edges, self._by_frame, np.zeros(tracks, np.int8), nothing, nothing)
+        nodes = nearest(np.arange(frames), stride / rows) * (count // rows)
+        steps = {
+            "entropy": dynamics.step_entropy,
+            "heat": dynamics.step_heat,
+            "work": frozen.step_work,
+        }
+        parts = tuple(cast(StepEntropy, steps[name]) for name in names)
+        size = tracks, int(nodes[-1]) + count, opening.dtype
+        streams = (Stream(own, chart, layout, points * count, dynamics.states) for own in sources)
+        wanted = slice(None, None, count) if stride == 1 else nodes
+        totals = [running_totals(own, fields, parts, *size)[..., wanted] for own in streams]
+        return list((totals[0] + totals[1]) / 2 if self._restorer else totals[0])
+
+
+def _replicas_of(result: LangevinResult) -> Replicas:
+    paths, solution = result.paths, result.solution
+    first, order, fields = solution.selection, solution.order, solution.exact or solution.fields
+    own, folds = diffusions(paths, first, order), first.averages.folds
+    shift = abs(diffusions(paths, first, neighbour(solution.production, order))[0] - own[0])
+    if paths.restoration:
+        shift = shift + paths.restoration.misfit * abs(own[0])
+    fields = replace(fields, named={name: fields.named[name] for name in ("drift", "velocity")})
+    own = np.broadcast_to(own, (len(folds.shares) + 1, *shift.shape))
+    return Replicas(folds, fields, own, shift, float(paths.watched), solution.exact is not None)

@@ -1,0 +1,51 @@
+"""Choose the few terms of a least-squares problem that the data surely need."""
+
+from collections.abc import Iterable
+
+import numpy as np
+from jaxtyping import Bool, Float
+
+# How often, over all candidates together, a term that is not there may be chosen.
+_CHANCE = 1e-3
+
+Gram = Float[np.ndarray, "terms terms"]
+ByTerm = Float[np.ndarray, " terms"]
+Support = Bool[np.ndarray, " terms"]
+
+
+def price(candidates: int) -> float:
+    """The χ² that a term must gain, among so many."""
+    return float(2 * np.log(candidates / _CHANCE))
+
+
+def support(gram: Gram, targets: ByTerm, prices: ByTerm, starts: Iterable[Support]) -> Support:
+    """The terms that maximise χ² = bᵀG⁻¹b less their prices, by steps from each start."""
+    size = np.sqrt(np.diag(gram)) + 1e-300
+    gram, targets = gram / np.outer(size, size) + 1e-11 * np.eye(len(size)), targets / size
+    return max((_climbed(gram, targets, prices, start) for start in starts), key=lambda f: f[0])[1]
+
+
+def solved(gram: np.ndarray, targets: np.ndarray, chosen: Support) -> np.ndarray:
+    """The least-squares coefficients of the chosen terms, for any leading axes; others are 0."""
+    found = np.zeros(targets.shape)
+    own = gram[..., chosen, :][..., chosen]
+    found[..., chosen] = np.linalg.solve(own, targets[..., chosen, None])[..., 0]
+    return found
+
+
+def _climbed(gram: Gram, targets: ByTerm, prices: ByTerm, start: Support) -> tuple[float, Support]:
+    """Add or drop whichever term gains most, until none does."""
+    chosen, score = start.copy(), 0.0
+    for _ in range(4 * len(chosen)):
+        inverse, crossed = np.linalg.inv(gram[np.ix_(chosen, chosen)]), gram[chosen]
+        weights, new = (
+            inverse @ targets[chosen],
+            np.diag(gram) - (inverse @ crossed * crossed).sum(0),
+        )
+        gains = (targets - weights @ crossed) ** 2 / np.maximum(new, 1e-10) - prices
+        gains[chosen] = prices[chosen] - weights**2 / np.diag(inverse)
+        score = weights @ targets[chosen] - prices[chosen].sum()
+        if gains.max() <= 0:
+            break
+        chosen[gains.argmax()] ^= True
+    return float(score), chosen
