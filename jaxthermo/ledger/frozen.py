@@ -29,7 +29,9 @@ from jaxthermo.solvers.fields import (
 _CELLS, _MARGIN, _MOST_NODES = {1: 240, 2: 40}, 0.06, 256
 # A drift is linear if all else is under this share of its mean square.
 _CURVED = 0.004
-_SURE, _LEAKING = 4.0, 0.02
+# Standard errors by which a force must hold: over all time, and at one.
+_SURE, _HELD = 4.0, 1.5
+_LEAKING = 0.02
 _NO_DENSITY = "There is no steady density to return to, and so no dissipated work: "
 
 Nodes = Float[np.ndarray, " node"]
@@ -73,13 +75,17 @@ class _Tabulated:
         return self
 
 
-def step_work(fields: Fields, z: Points, step: Points, t: Time, replica: Replica) -> Values:
-    """∂ₜψ, if `fields` hold ψ as "frozen"."""
-    return fields("frozen", z, t + 0.5, replica) - fields("frozen", z, t - 0.5, replica)
+def step_work(fields: Fields, start: Points, end: Points, t: Time, replica: Replica) -> Values:
+    """ψ, which `fields` hold as "frozen", changes at the frames: a quench there is then exact."""
+
+    def change(z: Points, since: Time) -> Values:
+        return fields("frozen", z, since + 0.5, replica) - fields("frozen", z, since, replica)
+
+    return change(start, t - 0.5) + change(end, t)
 
 
-def surprisal(motion: Motion) -> LearnedField:
-    """ψ as a field."""
+def surprisal(motion: Motion) -> tuple[LearnedField, float]:
+    """ψ as a field, and the error of the change in free energy where that is known."""
     if motion.controls:
         raise InputError(
             "Under a control only the heat is counted. For the dissipated work, fit repeats of "
@@ -93,7 +99,7 @@ def surprisal(motion: Motion) -> LearnedField:
             "Dissipated work needs the steady density of the frozen dynamics, which for a force "
             "that is not linear is found only in two coordinates, or on a line with inertia."
         )
-    return _on_grid(motion, times)
+    return _on_grid(motion, times), 0.0
 
 
 def _nodes(motion: Motion) -> Nodes:
@@ -110,55 +116,49 @@ def _cloud(motion: Motion, t: float) -> States:
     return motion.near(t, max(512, 4 * motion.states.shape[1]))
 
 
-def _linear(motion: Motion, times: Nodes) -> Float[np.ndarray, "node size noisy"] | None:
+def _linear(motion: Motion, times: Nodes) -> Float[np.ndarray, "node replica size noisy"] | None:
     """The drift as a matrix on (1, z); None if it is curved, or if D varies in space."""
     slopes, sums = [], np.zeros(2)
     for t in times:
         z = _cloud(motion, t)
-        design, drift = np.c_[np.ones(len(z)), z], motion.values(local.drift, z, t)
-        slopes.append(np.linalg.lstsq(design, drift)[0])
-        sums += ((drift - design @ slopes[-1]) ** 2).sum(), (drift**2).sum()
+        drift = (
+            motion.scattered(local.drift, z, t)
+            if motion.kept
+            else motion.values(local.drift, z, t)[None]
+        )
+        design = np.c_[np.ones(len(z)), z]
+        slopes.append(np.linalg.pinv(design) @ drift)
+        sums += ((drift[0] - design @ slopes[-1][0]) ** 2).sum(), (drift[0] ** 2).sum()
     sizes = np.einsum("pii->p", local.mobility(motion, z, t))
-    return (
-        np.array(slopes) if sums[0] <= _CURVED * sums[1] and sizes.std() < 0.02 * sizes[0] else None
-    )
+    plain = sums[0] <= _CURVED * sums[1] and sizes.std() < 0.02 * sizes[0]
+    return np.array(slopes) if plain else None
 
 
-def _coupling(slopes: Float[np.ndarray, "size noisy"]) -> Float[np.ndarray, "state size"]:
-    """With the rows of dx = v dt, if there is inertia."""
-    state, noisy = len(slopes) - 1, slopes.shape[1]
-    return np.r_[np.eye(state - noisy, state + 1, noisy + 1), slopes.T]
-
-
-def _pace(slopes: Float[np.ndarray, "size noisy"]) -> float:
-    """Of the slowest relaxation."""
-    return float(-np.linalg.eigvals(_coupling(slopes)[:, 1:]).real.max())
-
-
-def _gaussian(motion: Motion, times: Nodes, slopes: Float[np.ndarray, "node size _"]) -> _Quadratic:
-    paces = np.array([_pace(own) for own in slopes])
-    if paces.min() <= 0 or not _is_confined(motion, times[paces.argmax()]):
-        raise InputError(_NO_DENSITY + "in some direction the motion is free, at least for a time.")
-    matrices = []
-    for t, own in zip(times, slopes, strict=True):
-        coupling = _coupling(own)
-        kicks = motion.values(local.diffusion, motion.near(t, 1), t).reshape(motion.noisy, -1)
-        kicks = np.pad(kicks, (len(coupling) - motion.noisy, 0))
+def _gaussian(
+    motion: Motion, times: Nodes, slopes: Float[np.ndarray, "node replica size noisy"]
+) -> tuple[_Quadratic, float]:
+    """While the trap is off, ψ has a shape but no level, and takes that of its neighbours."""
+    state = slopes.shape[2] - 1
+    moving = np.eye(state - motion.noisy, state + 1, motion.noisy + 1)
+    couplings = np.concatenate([np.tile(moving, (*slopes.shape[:2], 1, 1)), slopes.mT], axis=2)
+    # The last row is of the mean over time. A free particle's force may pull inwards by chance.
+    both = np.r_[couplings, couplings.mean(axis=0, keepdims=True)][..., 1:]
+    paces = -np.linalg.eigvals(both).real.max(axis=2).T
+    errors = motion.kept.folds.stderr(paces) if motion.kept else 0 * paces[0]
+    held, tail = (paces[0] > _HELD * errors)[:-1], len(times) // 8 + 1
+    if not (paces[0, -1] > _SURE * errors[-1] and held[:tail].any() and held[-tail:].any()):
+        raise InputError(_NO_DENSITY + "in some direction the motion is free, at least at one end.")
+    matrices = np.zeros((len(times), state + 1, state + 1))
+    for matrix, t, coupling in zip(matrices, times, couplings[:, 0], strict=True):
+        kicks = motion.values(local.diffusion, motion.states[:1], t).reshape(motion.noisy, -1)
+        kicks = np.pad(kicks, (state - motion.noisy, 0))
         covariance = linalg.solve_continuous_lyapunov(coupling[:, 1:], -2 * kicks)
         centring = np.linalg.solve(coupling[:, 1:], coupling)
-        matrices.append(centring.T @ np.linalg.solve(covariance, centring) / 2)
-        matrices[-1][0, 0] += np.linalg.slogdet(covariance)[1] / 2
-    return _Quadratic(times, np.array(matrices))
-
-
-def _is_confined(motion: Motion, t: float) -> bool:
-    """A free particle's fitted force may pull inwards by chance."""
-    if motion.kept is None:
-        return True
-    z = _cloud(motion, t)
-    slopes = np.linalg.pinv(np.c_[np.ones(len(z)), z]) @ motion.scattered(local.drift, z, t)
-    paces = np.array([_pace(own) for own in slopes])
-    return bool(paces[0] > _SURE * motion.kept.folds.stderr(paces))
+        matrix[:] = centring.T @ np.linalg.solve(covariance, centring) / 2
+        matrix[0, 0] += np.linalg.slogdet(covariance)[1] / 2
+    matrices[:, 0, 0] = np.interp(times, times[held], matrices[held, 0, 0])
+    ends = np.flatnonzero(held)[[0, -1]]
+    return _Quadratic(times, matrices), float(np.hypot(*errors[ends] / paces[0, ends]) / 2)
 
 
 def _on_grid(motion: Motion, times: Nodes) -> _Tabulated:

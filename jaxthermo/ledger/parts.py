@@ -26,6 +26,8 @@ def reconciled(
     stderrs = np.hypot(
         shares * total.stderr, np.hypot((1 - shares) * errors, shares * errors[::-1])
     )
+    # Where one part cannot exist, its folds show only rounding.
+    stderrs = np.maximum(stderrs, total.stderr / 100)
     systematics = np.sqrt(shares) * total.systematic + shares.prod() * abs(gap)
     found = np.c_[rows[0] + shares * gap, stderrs, systematics].tolist()
     return Parts(*(Estimate(*own) for own in found))

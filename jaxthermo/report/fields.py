@@ -111,8 +111,7 @@ def plot_potential(fit: LangevinFit, ax: Axes) -> Axes:
     found = fit.potential(points, t)
     ax.plot(points[:, column], found.value, color=BLUE)
     _band(ax, points[:, column], np.array(found))
-    title = "Periodic part of the potential" if fit._chart.period.any() else "Potential"
-    return labelled(ax, _names(fit)[column], "k_BT", title + _when(fit, t))
+    return labelled(ax, _names(fit)[column], "k_BT", "Potential" + _when(fit, t))
 
 
 def plot_edges(fit: JumpFit, ax: Axes | None = None) -> Axes:

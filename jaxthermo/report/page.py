@@ -46,7 +46,7 @@ def page(fit: Fit, pictures: Pictures, command: str) -> str:
     )
     count = min(_EXTREMES, len(ranked) // 2) * dissipates
     extremes = [
-        [(str(fit.ids[i]), f"{fit.entropies[i]:.3g}") for i in pair]
+        [(str(fit.ids[i]), f"{fit.entropies[i]:.4g}") for i in pair]
         for pair in zip(ranked[::-1][:count], ranked[:count], strict=True)
     ]
     settings = {"dt": fit.dt} if fit.dt else {}

@@ -10,6 +10,8 @@ import numpy as np
 from jaxtyping import UInt8
 from matplotlib.figure import Figure
 from matplotlib.image import imsave
+from matplotlib.ticker import FixedLocator
+from matplotlib.transforms import Bbox
 
 from jaxthermo._errors import InputError, ReliabilityWarning
 from jaxthermo.report import agreement, tracks
@@ -43,6 +45,10 @@ def drawn(panel: Panel) -> tuple[str, Image] | None:
     ax = figure.add_subplot(figure.add_gridspec(left=0.17, right=0.96, top=0.9, bottom=0.15)[0])
     with suppress(InputError):
         if panel(ax=ax):
+            if isinstance(ax.yaxis.get_major_locator(), FixedLocator):
+                longest = max(len(label.get_text()) for label in ax.get_yticklabels())
+                left = np.clip(0.08 + 0.016 * longest, 0.17, 0.6)
+                ax.set_position(Bbox.from_extents(left, *ax.get_position().extents[1:]))
             return ax.get_title("left"), pixels(figure)
     return None
 
@@ -81,7 +87,7 @@ def _panels(fit: Fit, ledger: Ledger | None) -> Iterator[tuple[str, Panel]]:
             yield "The ledger against time", partial(tracks.plot_running, fit, ledger)
     if not fit.stationary or not (ledger or fit.rate_by_order):
         yield "The ledger against time", partial(plot_rate, fit)
-    if isinstance(fit, JumpFit) and dissipates:
+    if isinstance(fit, JumpFit) and dissipates and len(fit.edges) > 1:
         yield "Where the entropy is produced", partial(plot_edges, fit)
     if isinstance(fit, LangevinFit):
         yield from _of_fields(fit, dissipates)

@@ -42,7 +42,7 @@ def plot_data(fit: Fit, ledger: Ledger, ax: Axes) -> Axes:
         for level in fit.settings["levels"]:
             ax.axhline(level, color=ORANGE, lw=1)
         return labelled(ax, time, "signal", "The trace, and the levels found in it")
-    values, shown = _shown(fit, ledger)
+    values, shown = _shown(fit, ledger, 4 * _FRAMES)
     times, count = ledger.times[shown], 1 if fit.stationary else _TRACKS
     if isinstance(fit, JumpFit):
         _name_states(fit, ax)
@@ -61,7 +61,7 @@ def plot_data(fit: Fit, ledger: Ledger, ax: Axes) -> Axes:
 
 def plot_coloured(fit: Fit, ledger: Ledger, ax: Axes) -> Axes:
     """In the plane of the first two coordinates, or else against time."""
-    ax, (values, shown) = prepared(ax), _shown(fit, ledger)
+    ax, (values, shown) = prepared(ax), _shown(fit, ledger, _FRAMES // min(len(ledger.ids), 2))
     entropy, times = ledger.entropy[:_TRACKS, shown], ledger.times[shown]
     across = with_unit("time", fit.time_unit), np.broadcast_to(times, entropy.shape)
     up = "state", values[..., 0]
@@ -124,17 +124,18 @@ def plot_theorem(fit: Fit, ledger: Ledger, ax: Axes) -> Axes | None:
     if len(found) < 3:
         return None
     ax, (spans, means, bars, entropies) = prepared(ax), np.transpose(found)
-    ax.errorbar(spans, means, bars, fmt="o", ms=4, color=BLUE, label="⟨exp(−σ)⟩, which should be 1")
+    label = "⟨exp(−σ)⟩: 1" + (", or just under if blurred" if fit.instrument else " in theory")
+    ax.errorbar(spans, means, bars, fmt="o", ms=4, color=BLUE, label=label)
     ax.plot(spans, np.exp(-entropies), color=ORANGE, label="exp(−⟨σ⟩)")
     ax.axhline(1, color=GREY, lw=0.6)
     ax.legend(frameon=False, fontsize="small", loc="lower left")
     return labelled(ax, with_unit("span", fit.time_unit), "", "The integral fluctuation theorem")
 
 
-def _shown(fit: Fit, ledger: Ledger) -> tuple[Values, slice]:
+def _shown(fit: Fit, ledger: Ledger, frames: int) -> tuple[Values, slice]:
     """The opening of a few tracks, on the ledger's frames."""
     if isinstance(fit, LangevinFit) and fit._specimen:
-        shown = slice(_FRAMES // min(len(ledger.ids), 3) if fit.stationary else None)
+        shown = slice(frames if fit.stationary else None)
         return fit._specimen.values[:_TRACKS, shown], shown
     assert isinstance(fit, JumpFit) and fit._specimen
     events = fit._specimen.events

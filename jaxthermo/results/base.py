@@ -221,7 +221,7 @@ class Fit:
             f"{self.points:,} points",
             f"  entropy  {self.entropy} k_B per path",
             f"  rate     {self.rate} k_B/{self.time_unit or 'unit time'}",
-            *([f"  power    {wording.power(self)}"] if self.temperature else []),
+            *([f"  power    {', or '.join(wording.power(self))}"] if self.temperature else []),
             f"  method   {', '.join(method)}",
         ]
         wrapper = textwrap.TextWrapper(100, "  warning  ", " " * 11)

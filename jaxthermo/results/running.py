@@ -1,5 +1,6 @@
 """A fit to continuous paths: how it is made, and its totals along other paths."""
 
+import warnings
 from collections.abc import Mapping, Sequence
 from contextlib import suppress
 from dataclasses import dataclass, replace
@@ -8,7 +9,7 @@ from typing import Self, cast
 import numpy as np
 from jaxtyping import Float
 
-from jaxthermo._errors import InputError
+from jaxthermo._errors import InputError, ReliabilityWarning
 from jaxthermo.data.controls import Control, with_control
 from jaxthermo.data.layout import Layout
 from jaxthermo.data.limits import require_dense
@@ -18,7 +19,7 @@ from jaxthermo.data.specimen import Specimen, specimen_of
 from jaxthermo.data.stretches import places
 from jaxthermo.data.survey import survey
 from jaxthermo.dynamics.langevin.account import instrument_of
-from jaxthermo.dynamics.langevin.entropy import StepEntropy, running_totals
+from jaxthermo.dynamics.langevin.entropy import Trapezoid, running_totals
 from jaxthermo.dynamics.langevin.exact import ExactLangevin, diffusions
 from jaxthermo.dynamics.langevin.interference import Interference
 from jaxthermo.dynamics.langevin.mending import Rules, mend_alike
@@ -31,10 +32,13 @@ from jaxthermo.pipeline.check import Findings
 from jaxthermo.pipeline.orders import neighbour
 from jaxthermo.results.fields import FieldsFit
 from jaxthermo.results.tables import Ledger, Running
+from jaxthermo.solvers.fields import LearnedField
 from jaxthermo.solvers.stream import Stream
 
 # How many numbers a fit keeps of its typical states.
 _PREVIEW = 2**17
+# The error of a free energy, in k_BT, that is worth a warning.
+_VAGUE = 0.15
 
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
@@ -119,6 +123,18 @@ class RunningFit(FieldsFit):
         ids = np.array(about.ids) if about else np.arange(len(seen))
         return Ledger(step * np.arange(frames), ids, seen, *totals)
 
+    def _frozen(self) -> LearnedField:
+        field, error = frozen.surprisal(self._motion)
+        if error > _VAGUE and not self.stationary:
+            warnings.warn(
+                f"All paths' dissipated works may be off by {error:.1g} k_BT together, since the "
+                "free energy of a weak trap is poorly known. Record for longer before and after "
+                "the protocol, or more repeats.",
+                ReliabilityWarning,
+                stacklevel=5,
+            )
+        return field
+
     def _running(
         self,
         source: Source,
@@ -129,9 +145,7 @@ class RunningFit(FieldsFit):
         """The totals of "entropy", "heat" or "work"."""
         dim, fields = len(self.coordinates), self._learned
         if "work" in names:
-            fields = replace(
-                fields, named={**fields.named, "frozen": frozen.surprisal(self._motion)}
-            )
+            fields = replace(fields, named={**fields.named, "frozen": self._frozen()})
         if source.dim != dim:
             raise InputError(
                 f"These paths have {source.dim} coordinates, but the fit has {dim}; "
@@ -170,12 +184,9 @@ class RunningFit(FieldsFit):
         nothing = np.empty(0)
         layout = Layout(self._edges, self._by_frame, np.zeros(tracks, np.int8), nothing, nothing)
         nodes = nearest(np.arange(frames), stride / rows) * (count // rows)
-        steps = {
-            "entropy": dynamics.step_entropy,
-            "heat": dynamics.step_heat,
-            "work": frozen.step_work,
-        }
-        parts = tuple(cast(StepEntropy, steps[name]) for name in names)
+        assert dynamics.step_heat
+        steps = Trapezoid(dynamics.step_entropy), Trapezoid(dynamics.step_heat), frozen.step_work
+        parts = tuple(steps[Ledger.NAMES.index(name)] for name in names)
         size = tracks, int(nodes[-1]) + count, opening.dtype
         streams = (Stream(own, chart, layout, points * count, dynamics.states) for own in sources)
         wanted = slice(None, None, count) if stride == 1 else nodes

@@ -20,10 +20,10 @@ def per_time(fit: "Fit") -> str:
     return f"/{fit.time_unit}" if fit.time_unit else " per unit time"
 
 
-def power(fit: "Fit") -> str:
-    """The temperature times the rate."""
+def power(fit: "Fit") -> tuple[str, str]:
+    """The temperature times the rate, in two units."""
     small, joules = (quoted(fit.rate, fit.thermal_energy(unit)) for unit in ("pN nm", "J"))
-    return f"{small} pN·nm{per_time(fit)}, or {joules} J{per_time(fit)}"
+    return f"{small} pN·nm{per_time(fit)}", f"{joules} J{per_time(fit)}"
 
 
 def verdict(fit: "Fit") -> tuple[str, str]:
@@ -67,7 +67,9 @@ def figures(fit: "Fit") -> dict[str, str]:
         "Rate": f"{quoted(fit.rate)} k_B{per_time(fit)}",
         "Entropy per path": f"{quoted(fit.entropy)} k_B",
     }
-    return found | {f"Power at {fit.temperature:g} K": power(fit)} if fit.temperature else found
+    if fit.temperature:
+        found[f"Power at {fit.temperature:g} K"], found["In joules"] = power(fit)
+    return found
 
 
 def card(fit: "Fit") -> str:

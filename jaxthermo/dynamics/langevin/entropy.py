@@ -1,6 +1,7 @@
 """Integrate the learned fields along paths."""
 
 from collections.abc import Callable, Iterator
+from dataclasses import dataclass
 from functools import partial
 
 import jax
@@ -16,7 +17,22 @@ from jaxthermo.solvers.stream import Batch, Stream
 
 # The entropy of a step, with the fields read at one point: (fields, point, step, time, replica).
 StepEntropy = Callable[[Fields, Points, Points, Time, Replica], Values]
-Parts = tuple[StepEntropy, ...]
+# The same of a step's two ends: (fields, start, end, time, replica).
+StepTotal = Callable[[Fields, Points, Points, Time, Replica], Values]
+Parts = tuple[StepTotal, ...]
+
+
+@dataclass(frozen=True)
+class Trapezoid:
+    """The mean of both ends, which is Stratonovich's rule."""
+
+    step: StepEntropy
+
+    def __call__(
+        self, fields: Fields, start: Points, end: Points, t: Time, replica: Replica
+    ) -> Values:
+        at_start, at_end = (self.step(fields, z, end - start, t, replica) for z in (start, end))
+        return (at_start + at_end) / 2
 
 
 def track_totals(
@@ -24,7 +40,7 @@ def track_totals(
 ) -> Float[np.ndarray, " tracks"]:
     """Each track's entropy, from the replicas that did not see it."""
     totals = np.zeros(tracks)
-    for batch, steps in _steps(stream, fields, (step,), held_out=True):
+    for batch, steps in _steps(stream, fields, (Trapezoid(step),), held_out=True):
         real = batch.tracks >= 0
         np.add.at(totals, batch.tracks[real], steps[0].sum(axis=1, dtype=float)[real])
     return sum_over_hosts(totals)
@@ -71,11 +87,7 @@ def _batch_steps(
         (fields, held_out), (z, present) = shared, states(tile.values, 1)
         times = (tile.times[states.lookahead :][:WINDOW] + tile.times[1 : WINDOW + 1]) / 2
         start, end = z[:-1], jax.vmap(states.reached)(z[:-1], z[1:])
-        rest, found = (end - start, times, held_out * (tile.folds + 1)), []
-        for step in parts:
-            of_frames = partial(jax.vmap(step, (None, 0, 0, 0, None)), fields)
-            mean = (of_frames(start, *rest) + of_frames(end, *rest)) / 2
-            found.append((mean * present[:-1] * present[1:])[:, 0])
-        return found
+        rest, both = (start, end, times, held_out * (tile.folds + 1)), present[:-1] * present[1:]
+        return [(jax.vmap(own, (None, 0, 0, 0, None))(fields, *rest) * both)[:, 0] for own in parts]
 
     return map_items(of_tile, shared, batch)
