@@ -121,7 +121,7 @@ def _library(
 
 
 def _factors(values: np.ndarray, name: str, period: float, n: int) -> list[_Factor]:
-    text, latex = name, _symbol(name)
+    text, latex = "_".join(name.split()), _symbol(name)
     if period:
         pace = 2 * np.pi * n / period
         times = "" if np.isclose(pace, 1, 1e-3) else f"{pace:.4g}"

@@ -20,8 +20,6 @@ from jaxthermo.pipeline.values import Estimate
 
 _MOST_COORDINATES, _MOST_VALUES, _POINTS = 50, 2e7, 4096
 _NODES, _POINTS_PER_NODE = 40, 1024
-# A richer potential is taken if it leaves less than this share of what a quadratic one does.
-_GAIN = 0.9
 
 Vectors = Float[np.ndarray, "replica points noisy"]
 
@@ -120,7 +118,8 @@ def _best(
         solver = np.linalg.pinv(rows.T @ rows, 1e-9, hermitian=True)
         found = _Projection(features, np.linalg.inv(roots), rows, solver)
         left = (found.rest(pushes[:1]) ** 2).sum()
-        if best is None or left < _GAIN * least:
+        # Richer features must gain more than they could from the choice of states.
+        if best is None or least - left > 4 * left * (2 * features.size) ** 0.5 / len(rows):
             best, least = found, left
         if left < 1e-8 * (found.whitened(pushes[:1]) ** 2).sum():
             break

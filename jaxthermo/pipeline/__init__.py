@@ -30,7 +30,7 @@ def fit(
         resolved = choose_models(paths, measurement, dynamics)  # each field's features and splines
         second = forecast(paths, resolved, dynamics)  # the dynamics and the start, carried forward
         selection = pool_if_steady(paths, resolved, second, dynamics)
-        solution = solve(paths, selection, dynamics)  # the order, the fields, the production
+        solution = solve(paths, selection, second, dynamics)  # the order, fields and production
         solution = blend(paths, solution, resolved, second, dynamics)  # by held-out loss
         solution = dynamics.refine(paths, solution)  # D(x) and networks, if asked for
         result = Result(paths, solution, estimate(paths, solution, dynamics))

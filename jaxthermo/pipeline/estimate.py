@@ -33,7 +33,8 @@ def estimate(paths: Paths, solution: Solution, dynamics: Dynamics) -> Estimates:
             # A protocol's entropy errs by a factor rather than by an amount, so one that came out
             # low seems too sure. This reaches the upper limit, and fades where there is no signal.
             error = error * (1 + error * own[0].clip(0) / (own[0] ** 2 + 4 * error**2 + 1e-300))
-        parts = own[0], error, systematic
+        # Where no current can circulate, only rounding is left.
+        parts = (part * (abs(part) > 1e-12 * error) + 0 for part in (own[0], error, systematic))
         return Estimate(*(part if np.ndim(part) else float(part) for part in parts))
 
     doubts = np.broadcast_to(solution.doubts, (len(solution.doubts), len(time.slices)))

@@ -35,14 +35,15 @@ def disagree(totals: ByOrder, order: int, folds: Folds) -> bool:
     return bool(abs(change[0]) > 3 * folds.stderr(change))
 
 
+def is_enough(totals: ByOrder, order: int, folds: Folds) -> bool:
+    """Whether a higher order would not change the result noticeably."""
+    change = totals.get(order + 1, totals[order])[0] - totals[order][0]
+    return bool(abs(change) <= 0.3 * folds.stderr(totals[order]))
+
+
 def settle(totals: ByOrder, folds: Folds) -> int:
     """From the usual order, go up while that changes the result both surely and noticeably."""
     order = nearest(totals, _USUAL_ORDER)
-    while order + 1 in totals:
-        noticeable = abs(totals[order + 1][0] - totals[order][0]) > 0.3 * folds.stderr(
-            totals[order]
-        )
-        if not (noticeable and disagree(totals, order, folds)):
-            break
+    while not is_enough(totals, order, folds) and disagree(totals, order, folds):
         order += 1
     return order

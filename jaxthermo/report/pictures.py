@@ -43,6 +43,7 @@ def drawn(panel: Panel) -> tuple[str, Image] | None:
     figure = Figure((5, 3.4))
     # Fixed margins: a layout engine would draw everything twice more.
     ax = figure.add_subplot(figure.add_gridspec(left=0.17, right=0.96, top=0.9, bottom=0.15)[0])
+    ax.ticklabel_format(scilimits=(-3, 5))
     with suppress(InputError):
         if panel(ax=ax):
             if isinstance(ax.yaxis.get_major_locator(), FixedLocator):
@@ -80,6 +81,10 @@ def _panels(fit: Fit, ledger: Ledger | None) -> Iterator[tuple[str, Panel]]:
     controlled = bool(fit.settings.get("controls"))
     if ledger:
         yield "The data as read", partial(tracks.plot_data, fit, ledger)
+    if ledger and isinstance(fit, LangevinFit) and len(fit._moving) > 1:
+        crowded = fit.stationary and fit.paths > 8
+        if (crowded or not dissipates) and not fit._chart.period.any():
+            yield "The data as read", partial(tracks.plot_plane, fit)
     if ledger and dissipates:
         yield "The data as read", partial(tracks.plot_coloured, fit, ledger)
         yield "The ledger against time", partial(tracks.plot_ledger, fit, ledger)

@@ -11,7 +11,7 @@ from jaxthermo.results.jump import JumpFit
 from jaxthermo.results.langevin import LangevinFit
 from jaxthermo.results.tables import Ledger
 
-_TRACKS, _FRAMES, _DWELLS = 8, 1500, 60
+_TRACKS, _MANY_TRACKS, _FRAMES, _DWELLS = 8, 600, 1500, 60
 # The mean entropy up to which the rare paths that rule exp(−σ) are likely to have been seen.
 _REACH = 2.0
 
@@ -57,6 +57,17 @@ def plot_data(fit: Fit, ledger: Ledger, ax: Axes) -> Axes:
     ax.legend(frameon=False, fontsize="small", ncols=4)
     vertical = with_unit("position", fit.length_unit)
     return labelled(ax, time, vertical, _some(fit, min(count, len(values))))
+
+
+def plot_plane(fit: LangevinFit, ax: Axes) -> Axes:
+    """All the kept tracks, over the first two coordinates."""
+    assert fit._specimen
+    ax, columns = prepared(ax), fit._moving[:2]
+    points = fit._specimen.values[:_MANY_TRACKS, :_FRAMES][..., columns]
+    ax.add_collection(LineCollection(list(points), colors=COLOURS, lw=0.7))
+    ax.autoscale()
+    across, up = (with_unit(fit.coordinates[column], fit.length_unit) for column in columns)
+    return labelled(ax, across, up, _some(fit, len(points)))
 
 
 def plot_coloured(fit: Fit, ledger: Ledger, ax: Axes) -> Axes:
@@ -113,6 +124,9 @@ def plot_ledger(fit: Fit, ledger: Ledger, ax: Axes) -> Axes:
 
 def plot_theorem(fit: Fit, ledger: Ledger, ax: Axes) -> Axes | None:
     """⟨exp(−σ)⟩ over ever longer spans; a steady track gives many of each."""
+    if isinstance(fit, JumpFit) and fit._learned.gains is not None:
+        # Each total is then a mean over the jumps that were missed, and obeys no theorem.
+        return None
     found, counts = [], np.cumsum(ledger.seen, axis=1)
     for lag in np.unique(np.geomspace(1, len(ledger.times) - 1, 30).astype(int)):
         some = np.s_[:, ::lag] if fit.stationary else np.s_[:, [0, lag]]

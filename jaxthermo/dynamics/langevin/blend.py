@@ -17,10 +17,15 @@ from jaxthermo.solvers.selection import refit
 def compared(
     selection: Selection,
     equations: Equations,
+    change: Equations | None,
     carried: Carried,
     diffusion: Float[np.ndarray, "noisy noisy"],
 ) -> Contest:
-    """On the velocity's `equations`, whose outputs are whitened by D."""
+    """On the velocity's `equations`, whose outputs are whitened by D.
+
+    What a `change` of stencil surely does to the gains counts among their error, since every fold
+    shares a stencil's bias.
+    """
     (own, table), other = carried.tables["velocity"], selection.indices("velocity")
     indices, times = np.union1d(own, other), equations.times
     table = _resampled(carried.clock.reading(times), table)
@@ -29,7 +34,13 @@ def compared(
     direct, taken = _widened(best.coefficients[:, :, 0], other, indices), equations.take(indices)
     weights = taken.weights[..., None, None]
     gram, targets = taken.gram[:, :, 0] * weights, taken.targets[:, :, 0] * weights
-    return contest(selection.averages.folds, route, direct, gram, targets - gram @ route[1:])
+    folds = selection.averages.folds
+    found = contest(folds, route, direct, gram, targets - gram @ route[1:])
+    if change is None:
+        return found
+    moved = ((direct - route)[1:] * change.targets[:, :, 0, indices] * weights).sum(axis=(1, 2, 3))
+    bias = max(abs(moved.sum()) - 3 * folds.stderr_of_sum(moved), 0)
+    return found._replace(error=found.error + 2 * bias)
 
 
 def blended(solution: Solution[Fields], carried: Carried, share: float) -> Fields:

@@ -241,19 +241,22 @@ class ExactLangevin(Dynamics[Source, ContinuousPaths, Fields]):
         options = selection.plan.options
         if not self.propagates or is_model(options.diffusion) or options.model is not None:
             return None
-        if paths.amplitudes is not None and not options.propagate:
-            return None
         matrices = {p: diffusions(paths, selection, p) for p in self.orders(paths, selection)}
-        return forecast(paths, selection, order, matrices, self.inertial)
+        found = forecast(paths, selection, order, matrices, self.inertial)
+        if found and paths.amplitudes is not None:
+            # The likelihood's own rate is free of the stencils, so only the fields are new.
+            own = self.production(paths, selection, [*matrices])
+            return replace(found, production=own, doubts=found.doubts[:0])
+        return found
 
     def contest(
         self, paths: ContinuousPaths, solution: Solution[Fields], forecast: Forecast
     ) -> Contest:
         selection, order = solution.selection, solution.order
         velocity = next(field for field in self.learned if field.name == "velocity")
-        equations = self.regression(paths, selection, velocity, order)[0]
+        equations, change = self.regression(paths, selection, velocity, order)
         matrix = diffusions(paths, selection, order)[0]
-        return blend.compared(selection, equations, forecast.fields, matrix)
+        return blend.compared(selection, equations, change, forecast.fields, matrix)
 
     def blended(self, solution: Solution[Fields], forecast: Forecast, share: float) -> Fields:
         return blend.blended(solution, forecast.fields, share)
