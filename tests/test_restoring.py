@@ -145,7 +145,7 @@ def test_jumps_are_seen_through_their_instrument(dt, kind, chance):
 
 
 def test_dwells_of_a_frame_give_a_bound():
-    fit = fitted(steady.jump_system(CYCLE, 0.6, frames=20_000))
+    fit = fitted(steady.jump_system(CYCLE, 1.0, frames=20_000))
     assert fit._codes == ("short-dwells",) and fit.rate.value < 2 * np.log(3)
 
 

@@ -84,10 +84,16 @@ def gaps(fit: Result) -> Sentences:
 
 @warning("fluctuation-theorem")
 def theorem_fails(fit: Result) -> Sentences:
-    if (found := _exponential_mean(fit.estimates.entropies)) and abs(found[0] - 1) > found[1]:
+    entropies, seen = fit.estimates.entropies, ""
+    if (found := _exponential_mean(entropies)) and abs(found[0] - 1) > found[1]:
+        seen = f"{found[2]}, not 1"
+    # The theorem gives a path the chance exp(−a), at most, to lie below −a.
+    elif len(entropies) >= 100 and (share := np.mean(entropies < -10)) > 0.03:
+        seen = f"{share:.0%} of the paths lie below −10 k_B"
+    if seen:
         yield (
-            f"The integral fluctuation theorem fails: {found[2]}, not 1. Single paths' entropies "
-            "are not reliable; record more paths, sample faster, or try a richer model."
+            f"The integral fluctuation theorem fails: {seen}. Single paths' entropies are not "
+            "reliable; record more paths, sample faster, or try a richer model."
         )
 
 

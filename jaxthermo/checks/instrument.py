@@ -3,6 +3,7 @@
 import numpy as np
 from jaxtyping import Bool, Float
 
+from jaxthermo.checks.diffusion import wrong_diffusion
 from jaxthermo.checks.symptoms import IN_THE_DIFFUSION
 from jaxthermo.dynamics.langevin.account import instrument_of
 from jaxthermo.dynamics.langevin.paths import ContinuousPaths, LangevinResult
@@ -66,7 +67,7 @@ def slow_response(fit: LangevinResult) -> Sentences:
 def memory(fit: LangevinResult) -> Sentences:
     found, record, (spectral, hidden) = fit.paths.restoration, fit.record, fit.estimates[-2:]
     seen = ""
-    if hidden and spectral:
+    if hidden and spectral and not any(wrong_diffusion.find(fit)):
         seen = f"the spectrum alone shows a rate of {spectral.value:.3g} ± {spectral.stderr:.2g}"
     elif found and found.whiteness.fails:
         miss, frequency = abs(found.whiteness.miss), found.whiteness.frequency / record.unit

@@ -12,13 +12,14 @@ from jaxtyping import Array, Float, Int, PyTree
 from jaxthermo._progress import progress
 from jaxthermo.currents.states import FrameStates
 from jaxthermo.data.chart import Chart, Rows
-from jaxthermo.data.layout import WINDOW, Layout
+from jaxthermo.data.layout import FOLDS, WINDOW, Layout
 from jaxthermo.data.sources import Source
 from jaxthermo.data.tiles import Thinning, Tiles, tiles
 from jaxthermo.solvers.devices import host_share
 
 _BATCH_ROWS = 8192
 _IN_FLIGHT = 2
+_LONG = 256
 
 
 class Batch(NamedTuple):
@@ -64,7 +65,8 @@ class Stream:
             everywhere: Whether this host takes all the work rather than its part.
         """
         rows = 128 if self.layout.by_frame or width > 64 else 512
-        count = max(_BATCH_ROWS // rows // (1 + width // 64), 1)
+        rows = 16 if self._is_thin(share) else rows
+        count = max(_BATCH_ROWS // max(rows, 128) // (1 + width // 64), 1)
         batches = tiles(
             self.source,
             self.layout,
@@ -85,6 +87,14 @@ class Stream:
                     yield _fetched(*pending.popleft())
             while pending:
                 yield _fetched(*pending.popleft())
+
+    def _is_thin(self, share: float) -> bool:
+        """Whether a few long tracks are followed in time, so that tall tiles would be padding."""
+        layout, span = self.layout, int(self.layout.edges[-1] - self.layout.edges[0])
+        moments = span / WINDOW if layout.by_frame else layout.bins
+        return (
+            layout.bins > 1 and span > _LONG and share * self.points < 48 * FOLDS * WINDOW * moments
+        )
 
     def _times(self, batch: Tiles) -> Float[np.ndarray, "tiles frames"]:
         """Time in frames from the record's start: exact, or the middle of the tile's bin."""

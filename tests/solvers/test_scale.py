@@ -98,10 +98,8 @@ def results(*processes):
 
 
 def test_devices_and_hosts_give_the_single_device_result():
-    single, sharded = results(start(), start(devices=3))
-    np.testing.assert_allclose(sharded, single, rtol=1e-3, atol=1e-4)
     with socket.socket() as probe:
         probe.bind(("127.0.0.1", 0))
         address = f"127.0.0.1:{probe.getsockname()[1]}"
-    for result in results(start(address, "0"), start(address, "1")):
-        np.testing.assert_allclose(result, single, rtol=1e-3, atol=1e-4)
+    single, *hosts = results(start(), *(start(address, rank, devices=2) for rank in "01"))
+    np.testing.assert_allclose(hosts, [single] * 2, rtol=1e-3, atol=1e-4)
