@@ -1,13 +1,16 @@
 """Drift, diffusion and rate against SFI, on the same data and basis.
 
-Needs the `benchmark` extra.
+Needs the `benchmark` extra. Arguments: the tables to print (fields, laws).
 """
 
+import sys
 import time
 
+import jax
 import numpy as np
 
 import jaxthermo as jt
+from benchmarks import ledger
 from benchmarks.tools import heading, in_new_process, row
 
 DT = 0.01
@@ -47,7 +50,50 @@ def trial(name, beads, steps, degree, repeats):
     return seconds[0], min(seconds[1:]), *np.sqrt(np.mean(errors, axis=0))
 
 
-if __name__ == "__main__":
+def law_of_jaxthermo(x, dt):
+    """The number of terms, and a function that simulates a twin as long as the record."""
+    fit = jt.overdamped.fit(x, dt)
+    return sum(map(len, fit.formula().terms.values())), lambda: fit.simulate(1, len(x) - 1)[0]
+
+
+def law_of_sfi(x, dt):
+    from SFI import OverdampedLangevinInference, TrajectoryCollection
+    from SFI.bases import monomials_up_to
+
+    inference = OverdampedLangevinInference(TrajectoryCollection.from_arrays(X=x, dt=dt))
+    inference.compute_diffusion_constant()
+    inference.infer_force_linear(monomials_up_to(order=3, dim=x.shape[1], rank="vector"))
+    inference.sparsify_force()
+
+    def twin():
+        found = inference.simulate_bootstrapped_trajectory(jax.random.key(0), oversampling=10)[0]
+        return np.asarray(found.datasets[0].X).reshape(-1, x.shape[1])
+
+    return len(inference.force_support), twin
+
+
+def laws():
+    columns = "True number of terms", "Selecting (s)", "Twin's rate off by", "Simulating (s)"
+    heading("Case, 2·10⁵ steps", "Package", *columns)
+    for case, make, dt, count in (
+        ("Three beads", lambda s: jt.systems.beads(3).sample(1, 200_000, 0.02, seed=s), 0.02, 7),
+        ("Limit cycle", ledger.cycle, 0.02, 8),
+    ):
+        records = [make(seed)[0] for seed in ledger.seeds(4)]
+        rates = [jt.overdamped.fit(x, dt).rate.value for x in records]
+        for name, law in (("SFI", law_of_sfi), ("jaxthermo", law_of_jaxthermo)):
+            found = []
+            for x, rate in zip(records, rates, strict=True):
+                began, (terms, simulate) = time.perf_counter(), law(x, dt)
+                selected, twin, done = time.perf_counter(), simulate(), time.perf_counter()
+                miss = jt.overdamped.fit(twin, dt).rate.value / rate - 1
+                found.append((terms == count, selected - began, miss, done - selected))
+            right, selecting, misses, simulating = np.transpose(found)
+            cells = f"{right.sum():.0f} of 4", f"{selecting.min():.2g}", f"{misses.mean():+.0%}"
+            row(case, name, *cells, f"{simulating.min():.2g}")
+
+
+def fields():
     heading("Case", "Package", "Cold (s)", "Warm (s)", "Drift error", "D error", "Rate error")
     cases = {
         "Two beads, 10⁷ steps, linear": (2, 10**7, 1, 3),
@@ -57,3 +103,9 @@ if __name__ == "__main__":
         for name in ("sfi", "jaxthermo"):
             cold, warm, *errors = in_new_process("benchmarks.peers", "trial", name, *arguments)
             row(case, name.replace("sfi", "SFI"), cold, warm, *(f"{error:.2%}" for error in errors))
+
+
+if __name__ == "__main__":
+    for table in (fields, laws):
+        if table.__name__ in sys.argv or len(sys.argv) == 1:
+            table()

@@ -2,6 +2,7 @@ import contextlib
 import csv
 import json
 import os
+import re
 import shlex
 import subprocess
 import sys
@@ -27,7 +28,16 @@ def test_the_demo_reports_estimate_beside_truth(tmp_path, capsys):
     assert "4.544" in capsys.readouterr().out
     entropy = summary(tmp_path)["entropy"]
     assert abs(entropy["value"] - 4.544) < 4 * entropy["stderr"]
-    assert (tmp_path / "report.html").read_text().count("data:image/png") == 2
+    page = (tmp_path / "report.html").read_text()
+    titles = (
+        "The main figure",
+        "running entropy",
+        "mean ledger",
+        "Local rate",
+        "Spectrum",
+        "theorem",
+    )
+    assert "<h1>Out of equilibrium" in page and all(title in page for title in titles)
 
 
 def test_a_wide_file_of_angles(tmp_path, capsys):
@@ -217,3 +227,40 @@ def test_help_loads_nothing_heavy_and_the_library_changes_no_setting():
         [sys.executable, "-c", program], capture_output=True, text=True, check=True
     )
     assert "--wide" in done.stdout
+
+
+def test_a_column_is_the_control_and_the_folder_holds_running_values(tmp_path):
+    z = jt.systems.LinearSystem([[-1, 1], [0, -1]], [1, 2]).sample(1, 20_000, 0.02)[0]
+    pd.DataFrame({"y": z[:, 1], "x": z[:, 0]}).to_csv(tmp_path / "a.csv", index=False)
+    flags = "--dt", 0.02, "--control", "y", "--temperature", 300, "--model", "polynomial:1"
+    run("fit", tmp_path / "a.csv", *flags, "--out", tmp_path)
+    found, running = summary(tmp_path), pd.read_csv(tmp_path / "running.csv")
+    assert (found["coordinates"], found["settings"]["controls"]) == (["x"], ["y"])
+    assert found["thermal_energy"]["pN nm"] == pytest.approx(4.142, abs=1e-3)
+    assert abs(found["rate"]["value"] - 1) < 4 * found["rate"]["stderr"]
+    heat = jt.load(tmp_path).path_heat(z[:, 0], control=z[:, 1])[0]
+    np.testing.assert_allclose(
+        running[["time", "heat"]].T, [0.02 * np.arange(20_001), heat], atol=1e-3
+    )
+
+
+@pytest.mark.parametrize("by", ["column", "file"])
+def test_conditions_are_compared(by, tmp_path, capsys):
+    tables = {}
+    for dose, forward in (("0.5", 1), ("<b>", 3)):
+        rates = [[0, forward, 1], [1, 0, forward], [forward, 1, 0]]
+        states = jt.systems.JumpSystem(rates).sample(1, 20_000, 0.01)[0]
+        tables[dose] = pd.DataFrame({"track": 1, "frame": range(20_001), "state": states})
+        tables[dose].to_csv(tmp_path / f"{forward}.csv", index=False)
+    pd.concat(tables, names=["dose"]).droplevel(1).to_csv(tmp_path / "all.csv")
+    files = ["all.csv"] if by == "column" else ["1.csv", "3.csv"]
+    flags = ["--dynamics", "jump", "--dt", 0.01, "--misread", 0, "--out", tmp_path / "out"]
+    flags += ["--group", "dose"] * (by == "column")
+    run("compare", *(tmp_path / name for name in files), *flags)
+    table = pd.read_csv(tmp_path / "out/comparison.csv")
+    assert abs(table.change[1] - 2 * np.log(3)) < 4 * table.change_stderr[1]
+    assert "a difference of" in capsys.readouterr().out
+    page = (tmp_path / "out/comparison.html").read_text()
+    folders = [(tmp_path / "out" / link).parent for link in re.findall('href="(.*?)"', page)]
+    assert [summary(own)["points"] for own in folders] == [20_001] * 2 and "<b>:" not in page
+    assert summary(folders[0])["instrument"]["misread"] == 0

@@ -19,6 +19,7 @@ from jaxthermo.likelihood.twin import twin_flow
 from jaxthermo.models.dictionary import build
 from jaxthermo.models.embedding import Sample
 from jaxthermo.solvers.jackknife import Folds
+from tests.checks import assert_agrees
 
 pytestmark = pytest.mark.filterwarnings("error::jaxthermo.ReliabilityWarning")
 
@@ -207,3 +208,15 @@ def test_a_twin_carries_two_clouds():
     learned, exact = fit.path_entropy(x[300:]), system.path_entropy(x[300:], 0.01)
     assert fit.settings["propagated"] > 0.5 and bars(fit, system.entropy(0.3)) < 3
     assert jt.systems.unexplained_variance(learned[:, -1], exact[:, -1]) < 0.1
+
+
+def test_a_resonance_of_high_quality_is_left_to_the_second_route():
+    """The cloud swings by many times its width, which the currents' stencils cannot follow."""
+    coupling = np.array([[0, 1], [-1, -0.04]])
+    experiment = protocols.driven(
+        lambda s: coupling, lambda s: [0, 0.4 * np.sin(20 * s)], [0, 0.04], 120, 1 / 6, seen="both"
+    )
+    data, truth = experiment.sample(2000, 0)
+    fit = experiment.fit(*data)
+    assert_agrees(fit.entropy, experiment.entropy, 0.15 * experiment.entropy)
+    assert np.mean((fit.entropies - truth) ** 2) < 0.2 * truth.var()

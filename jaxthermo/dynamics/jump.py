@@ -91,7 +91,7 @@ class Jumps(Dynamics[JumpData, JumpPaths, JumpFields]):
         self, paths: JumpPaths, selection: Selection, order: int
     ) -> tuple[JumpFields, dict[str, str]]:
         ((p, rates, forces, _),) = tables.tables(paths.graph, selection, [order])
-        logs = np.log(np.c_[p[:1], rates[:1]]) if paths.occupied else None
+        logs = np.log(np.c_[p, rates]) if paths.occupied else None
         models = {name: selection.describe(name) for name in selection.choices}
         if selection.choices["temporal_score"].basis.size == 1:
             models["temporal_score"] = "zero"

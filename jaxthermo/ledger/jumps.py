@@ -25,17 +25,11 @@ class JumpReplicas(NamedTuple):
 
 
 class _Flows(NamedTuple):
-    """Replicas at some times. Each edge's `traffic`, √(flux × reverse flux), is held fixed."""
+    """Replicas at some times, with the whole fit's net flux over force on each edge."""
 
-    logs: Table
+    rates: Table
     forces: Table
-    traffic: Table
-
-    @property
-    def conductances(self) -> Table:
-        """Net flux over force."""
-        half = np.abs(self.forces[:1]).clip(1e-9, 60) / 2
-        return self.traffic * np.sinh(half) / half
+    conductances: Table
 
 
 def heat_fields(fields: JumpFields) -> JumpFields:
@@ -57,9 +51,7 @@ def work_fields(fields: JumpFields) -> JumpFields:
 def potential(whole: JumpFields, kept: JumpReplicas, t: float) -> Estimate[np.ndarray]:
     """−log π of each state."""
     graph, flows = whole.graph, _flows(whole, kept, np.array([t]))
-    fluxes = np.exp(np.c_[flows.forces, -flows.forces] / 2) * np.tile(flows.traffic, 2)
-    rates = (fluxes / np.exp(flows.logs[..., graph.origins]))[:, 0]
-    found = -np.log([_settled(graph, own) for own in rates])
+    found = -np.log([_settled(graph, own) for own in flows.rates[:, 0]])
     return Estimate(found[0], kept.folds.stderr(found), np.zeros(graph.states))
 
 
@@ -92,16 +84,15 @@ def known_logs(fields: JumpFields) -> Table:
 
 
 def _flows(whole: JumpFields, kept: JumpReplicas, times: Float[np.ndarray, " times"]) -> _Flows:
-    graph, logs = whole.graph, whole.at(known_logs(whole), times)
-    fluxes = logs[..., graph.states :] + logs[..., graph.origins]
-    forces, levels = (
-        kept.fields.at(own, times) for own in (kept.fields.forces, kept.fields.levels)
-    )
-    return _Flows(
-        logs[..., : graph.states] + levels - levels[0],
-        whole.at(whole.forces, times) + forces - forces[0],
-        np.exp(sum(np.split(fluxes, 2, axis=-1)) / 2),
-    )
+    def scattered(own: Table, replicas: Table) -> Table:
+        found = kept.fields.at(replicas, times)
+        return whole.at(own, times) + found - found[0]
+
+    graph, forces = whole.graph, scattered(whole.forces, kept.fields.forces)
+    logs = scattered(known_logs(whole), known_logs(kept.fields))
+    fluxes = logs[:1, :, graph.states :] + logs[:1, :, graph.origins]
+    half, traffic = abs(forces[:1]).clip(1e-9, 60) / 2, sum(np.split(fluxes, 2, axis=-1)) / 2
+    return _Flows(np.exp(logs[..., graph.states :]), forces, np.exp(traffic) * np.sinh(half) / half)
 
 
 def _settled(graph: Graph, rates: Float[np.ndarray, " directed"]) -> Float[np.ndarray, " states"]:

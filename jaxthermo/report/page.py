@@ -44,7 +44,7 @@ def page(fit: Fit, pictures: Pictures, command: str) -> str:
         np.argsort(fit.entropies, kind="stable"),
         fit.rate.value > 2 * fit.rate.stderr,
     )
-    count = min(_EXTREMES, len(ranked) // 2) * dissipates
+    count = min(_EXTREMES, len(ranked) // 2)
     extremes = [
         [(str(fit.ids[i]), f"{fit.entropies[i]:.4g}") for i in pair]
         for pair in zip(ranked[::-1][:count], ranked[:count], strict=True)

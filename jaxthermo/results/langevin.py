@@ -125,7 +125,8 @@ class LangevinFit(RunningFit):
                 )
             scale = 1e12 * self.thermal_energy() / length
         z, frames, shape = self._rows(state, t)
-        found = self._motion.values(local.force, z, frames) @ np.linalg.pinv(self._lift.T)
+        lengths = self._lift * (self._step if self._motion.inertial else 1)
+        found = self._motion.values(local.force, z, frames) @ np.linalg.pinv(lengths.T)
         return scale * found.reshape(*shape, -1)
 
     def _local_rate(self, state: States, t: When) -> Estimate[np.ndarray]:

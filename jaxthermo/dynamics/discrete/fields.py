@@ -72,9 +72,9 @@ class JumpFields(NamedTuple):
 
     def whole(self) -> "JumpFields":
         """Without the fits that leave out a fold."""
-        gains = self.gains if self.gains is None else self.gains[:1].copy()
+        tables = {name: getattr(self, name) for name in ("forces", "levels", "logs", "gains")}
         return self._replace(
-            forces=self.forces[:1].copy(), levels=self.levels[:1].copy(), gains=gains
+            **{name: own[:1].copy() for name, own in tables.items() if own is not None}
         )
 
     def read(self, table: Table, replica: Index | int, t: Times, item: Index) -> Times:

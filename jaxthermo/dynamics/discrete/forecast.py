@@ -67,7 +67,7 @@ def forecast(
         amplitudes, clock.reading(times), averages.folds, order, others
     )
 
-    logs = np.log(np.c_[p[:1], rates[:1]])
+    logs = np.log(np.c_[p[:count], rates[:count]])
     fields = JumpFields(graph, clock.nodes, forces[:count], np.log(p[:count]), logs)
     usual = np.r_[1, watched[0].sum(axis=0) / watched[0].sum()]
     pooled = np.diag(usual)
