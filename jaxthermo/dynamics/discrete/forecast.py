@@ -82,8 +82,8 @@ def _log_rates(
     jumps: ByReplica, watched: ByReplica, slices: Shares
 ) -> tuple[Table, list[Protocol]]:
     """For the fields and then for the rate. All edges share a prior, which steadies rare ones."""
-    levels = np.log((jumps[0].sum(axis=0) + 0.5) / np.maximum(watched[0].sum(axis=0), 1e-9))
-    watched, edges = np.maximum(watched, 1e-12) * np.exp(levels), len(levels)
+    levels = np.log((jumps.sum(axis=1) + 0.5) / np.maximum(watched.sum(axis=1), 1e-9))[:, None]
+    watched, edges = np.maximum(watched, 1e-12) * np.exp(levels), levels.shape[-1]
     whole = partial(_poisson, jumps[0], watched[0])
     design = Design(np.full(edges, OFFSET), np.ones(edges), slices, whole, _ROUNDS)
     fits = shapes.search(design)
@@ -96,7 +96,7 @@ def _log_rates(
                 near = _poisson(jumps, watched, slices @ found)
                 found = towards(solved(design, fit, slices, near, generous=generous), found)
             logs[int(generous)] += weight * found
-    return levels + np.concatenate(logs), fits
+    return np.concatenate(levels + logs), fits
 
 
 def _poisson(jumps: ByReplica, watched: ByReplica, logs: ByReplica) -> Quadratic:
