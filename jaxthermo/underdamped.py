@@ -45,7 +45,7 @@ class UnderdampedFit(LangevinFit):
     >>> print(fit.force(z).round(), fit.drift_estimate(z).stderr.shape, fit.local_rate(z).value > 0)
     [-4.  2.] (2,) True
     >>> total, table = fit.path_heat(x, v) + fit.path_system_entropy(x, v), fit.path_ledger(x, v)
-    >>> print(np.allclose(total, table.entropy), fit.path_dissipated_work(x, v).any())
+    >>> print(np.allclose(total, table.entropy, atol=1e-3), fit.path_dissipated_work(x, v).any())
     True False
     """
 

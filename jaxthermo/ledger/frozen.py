@@ -47,7 +47,7 @@ class _Quadratic:
     def __call__(self, z: Points, t: Time, replica: Replica) -> Values:
         (earlier, later, share), table = bracket(self.times, t), jnp.asarray(self.matrices)
         both = jnp.concatenate([jnp.ones_like(z[:1]), z])
-        matrix = (1 - share) * table[earlier] + share * table[later]
+        matrix = table[earlier] + share * (table[later] - table[earlier])
         return (both * mix(matrix, both)).sum(axis=0, keepdims=True)
 
     def whole(self) -> "_Quadratic":
@@ -68,7 +68,7 @@ class _Tabulated:
         places = mix(self.placing, jnp.concatenate([jnp.ones_like(z[:1]), z[: len(self.angles)]]))
         axes = zip(places, self.angles, table.shape[1:], strict=True)
         inside = [own if angle else own.clip(0, size - 1) for own, angle, size in axes]
-        now = (1 - share) * table[earlier] + share * table[later]
+        now = table[earlier] + share * (table[later] - table[earlier])
         return map_coordinates(now, inside, 1, "wrap")[None]
 
     def whole(self) -> "_Tabulated":
