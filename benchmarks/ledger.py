@@ -11,7 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 
 import jaxthermo as jt
-from benchmarks import protocols
+from benchmarks import oracles, protocols
 from benchmarks.repeats import drawn
 from benchmarks.tools import heading, row
 from jaxthermo import systems
@@ -77,7 +77,7 @@ def rotating(rng):
     turn = np.triu(rng.uniform(0.5, 1.5, (dim, dim)) * rng.choice([-1, 1], (dim, dim)), 1)
     coupling = turn - turn.T - np.diag(rng.uniform(0.7, 2, dim))
     start = {"mean": rng.normal(size=dim), "covariance": np.diag(rng.uniform(0.2, 4, dim))}
-    return protocols.driven(
+    return oracles.driven(
         lambda s: coupling, lambda s: np.zeros(dim), rng.uniform(0.5, 2, dim), 80, 0.015, **start
     )
 

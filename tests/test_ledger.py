@@ -6,7 +6,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import jaxthermo as jt
-from benchmarks import ledger, protocols
+from benchmarks import ledger, oracles
 from jaxthermo import systems
 from jaxthermo.ledger.rounding import rounded
 from jaxthermo.models import Polynomial
@@ -15,8 +15,8 @@ from tests.checks import assert_agrees, relative_error
 LINEAR = {"model": Polynomial(1)}
 TURNING = np.array([[-1, -1], [1, -2]])
 PROTOCOLS = {
-    "quench": lambda: protocols.driven(lambda s: -4 if s > 0.5 else -1, lambda s: 0, [1], 48, 0.02),
-    "inertia": lambda: protocols.driven(
+    "quench": lambda: oracles.driven(lambda s: -4 if s > 0.5 else -1, lambda s: 0, [1], 48, 0.02),
+    "inertia": lambda: oracles.driven(
         lambda s: np.array([[0, 1], [-4 if s > 0.25 else -1, -1]]),
         lambda s: np.zeros(2),
         [0, 1],
@@ -24,10 +24,10 @@ PROTOCOLS = {
         0.05,
         seen="both",
     ),
-    "well": lambda: protocols.on_grid(
+    "well": lambda: oracles.on_grid(
         lambda x, s: 4 * x * (1 - x**2) + 6 * s - 3, (-2.6, 2.6), 48, 0.01
     ),
-    "jumps": lambda: protocols.jumping(
+    "jumps": lambda: oracles.jumping(
         lambda t: 4 * np.array([[0, np.exp(3 * t - 1.5)], [np.exp(1.5 - 3 * t), 0]]), 0, True
     ),
 }
@@ -64,7 +64,7 @@ def test_heat_and_work_of_single_paths(name, tmp_path):
 
 def test_a_relaxing_rotation_has_both_excess_and_housekeeping():
     start = {"mean": np.array([2.0, 0]), "covariance": np.diag([3, 0.3])}
-    experiment = protocols.driven(lambda s: TURNING, lambda s: [0, 0], [1, 2], 48, 0.02, **start)
+    experiment = oracles.driven(lambda s: TURNING, lambda s: [0, 0], [1, 2], 48, 0.02, **start)
     fit = experiment.fit(*experiment.sample(4000, 0)[0])
     assert_agrees(fit.housekeeping, experiment.housekeeping, 0.3)
     assert_agrees(fit.excess, experiment.entropy - experiment.housekeeping, 0.3)

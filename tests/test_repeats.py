@@ -7,7 +7,7 @@ import numpy as np
 import pytest
 
 import jaxthermo as jt
-from benchmarks import protocols
+from benchmarks import oracles
 from jaxthermo.likelihood import shapes
 from jaxthermo.likelihood.clock import Clock
 from jaxthermo.likelihood.gaussian import gaussian_flow
@@ -36,9 +36,7 @@ def unexplained(fit, experiment):
 @pytest.fixture(scope="module")
 def quench():
     """A trap stiffens from 1 to 8 at frame 40 of 160."""
-    experiment = protocols.driven(
-        lambda s: -8.0 if s > 0.25 else -1.0, lambda s: 0, [1], 160, 0.005
-    )
+    experiment = oracles.driven(lambda s: -8.0 if s > 0.25 else -1.0, lambda s: 0, [1], 160, 0.005)
     x = experiment.sample(1000, 0)[0][0]
     return experiment, x, experiment.fit(x)
 
@@ -89,7 +87,7 @@ def test_a_quench_with_inertia(seen):
     def coupling(s):
         return np.array([[0, 1], [-6 if s > 0.3 else -1, -1]])
 
-    experiment = protocols.driven(coupling, lambda s: np.zeros(2), [0, 1], 60, 0.04, seen=seen)
+    experiment = oracles.driven(coupling, lambda s: np.zeros(2), [0, 1], 60, 0.04, seen=seen)
     fit = experiment.fit(*experiment.sample(300, 0)[0])
     assert bars(fit, experiment.entropy) < 3 and unexplained(fit, experiment) < 0.1
 
@@ -99,7 +97,7 @@ def test_a_swept_gap_is_unbiased_and_covered(exact_times):
     def rates(t):
         return 4 * np.array([[0, np.exp(4 * t - 2)], [np.exp(2 - 4 * t), 0]])
 
-    experiment = protocols.jumping(rates, 200, exact_times)
+    experiment = oracles.jumping(rates, 200, exact_times)
     events = jt.systems.JumpSystem(rates).sample_events(12 * 100, 1.0)
     states = jt.systems.JumpSystem(rates).sample(12 * 100, 200, 1 / 200)
     fits = []
@@ -120,7 +118,7 @@ def test_two_jumps_in_a_frame_close_no_cycle():
     def rates(t):
         return np.array([[0, 4 * np.exp(3 * t - 1), 0], [4, 0, 8], [0, 8 * np.exp(1 - 3 * t), 0]])
 
-    experiment = protocols.jumping(rates, 100, False)
+    experiment = oracles.jumping(rates, 100, False)
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", jt.ReliabilityWarning)
         fit = experiment.fit(*experiment.sample(200, 0)[0])
@@ -213,7 +211,7 @@ def test_a_twin_carries_two_clouds():
 def test_a_resonance_of_high_quality_is_left_to_the_second_route():
     """The cloud swings by many times its width, which the currents' stencils cannot follow."""
     coupling = np.array([[0, 1], [-1, -0.04]])
-    experiment = protocols.driven(
+    experiment = oracles.driven(
         lambda s: coupling, lambda s: [0, 0.4 * np.sin(20 * s)], [0, 0.04], 120, 1 / 6, seen="both"
     )
     data, truth = experiment.sample(2000, 0)

@@ -7,6 +7,7 @@ from scipy import signal
 
 import jaxthermo as jt
 from benchmarks import steady
+from benchmarks.oracles import driven
 from benchmarks.steady import Camera
 from jaxthermo import systems
 from tests.checks import assert_agrees, missed, warns
@@ -87,8 +88,6 @@ def test_a_noisy_transient_keeps_its_single_paths_when_saved(tmp_path):
 
 
 def test_a_circulation_that_comes_and_goes_is_not_averaged_away():
-    from benchmarks.protocols import driven
-
     def coupling(s):
         return np.array([[0, -1.5], [1.5, 0]]) * (s > 0.5) - np.eye(2)
 

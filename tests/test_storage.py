@@ -1,4 +1,5 @@
 import json
+import re
 from pathlib import Path
 
 import numpy as np
@@ -7,6 +8,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import jaxthermo as jt
+from jaxthermo.io.schema import RECORDS
 
 STORED = Path(__file__).parent / "stored"
 EXPECTED = json.loads((STORED / "expected.json").read_text())
@@ -15,13 +17,20 @@ EXPECTED = json.loads((STORED / "expected.json").read_text())
 @pytest.mark.parametrize("path", sorted(STORED.glob("*.npz")), ids=lambda path: path.stem)
 def test_stored_files_give_what_they_gave(path, tmp_path):
     expected, fit = EXPECTED[path.stem.split("_v")[0]], jt.load(path)
-    np.testing.assert_allclose(
-        fit.path_entropy(np.array(expected["path"])), expected["entropy"], rtol=1e-4, atol=1e-5
-    )
+    given = {name: np.array(values) for name, values in expected.get("given", {}).items()}
+    for name in expected.keys() & {"entropy", "heat"}:
+        found = getattr(fit, f"path_{name}")(np.array(expected["path"]), **given)
+        np.testing.assert_allclose(found, expected[name], rtol=1e-4, atol=1e-5)
     summary = jt.report.summary(fit)
     assert all(summary[key] == value for key, value in expected["summary"].items())
     jt.save(fit, tmp_path / "again")
     assert jt.report.summary(jt.load(tmp_path / "again")) == summary
+
+
+def test_every_record_of_the_schema_is_in_a_stored_file():
+    trees = "".join(np.load(path)["tree"].tobytes().decode() for path in STORED.glob("*.npz"))
+    # A user's own features are code, which only the test that gives them again can supply.
+    assert RECORDS.keys() - set(re.findall(r'"kind": "(\w+)"', trees)) == {"custom_features"}
 
 
 @settings(max_examples=15)
