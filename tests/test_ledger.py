@@ -68,6 +68,9 @@ def test_a_relaxing_rotation_has_both_excess_and_housekeeping():
     fit = experiment.fit(*experiment.sample(4000, 0)[0])
     assert_agrees(fit.housekeeping, experiment.housekeeping, 0.3)
     assert_agrees(fit.excess, experiment.entropy - experiment.housekeeping, 0.3)
+    # No band can be narrower than that of a constant force, though shrinking may make it seem so.
+    least = np.sqrt(2 * np.array([1, 2]) / (4000 * 48 * 0.02))
+    assert (fit.drift_estimate(np.linspace([-1, -1], [2, 1]), 0.5).stderr > least / 2).all()
     twin = fit.simulate(4000, 48)
     assert_agrees(experiment.fit(twin).entropy, fit.entropy.value, 0.3)
 

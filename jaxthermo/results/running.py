@@ -21,6 +21,7 @@ from jaxthermo.data.survey import survey
 from jaxthermo.dynamics.langevin.account import instrument_of
 from jaxthermo.dynamics.langevin.entropy import Trapezoid, running_totals
 from jaxthermo.dynamics.langevin.exact import ExactLangevin, diffusions
+from jaxthermo.dynamics.langevin.forecast import UNSHRUNK
 from jaxthermo.dynamics.langevin.interference import Interference
 from jaxthermo.dynamics.langevin.mending import Rules, mend_alike
 from jaxthermo.dynamics.langevin.passes import stream_of
@@ -64,6 +65,7 @@ class RunningFit(FieldsFit):
         diffusion, noise = np.zeros((dim, dim)), np.zeros(dim)
         mean = diffusions(paths, first, result.solution.order)[0]
         diffusion[np.ix_(paths.moving, paths.moving)] = mean * paths.diffusion_unit
+        named = (learned := result.solution.fields.whole()).named.items()
         instrument, removed = instrument_of(result), result.record.removed
         noise += instrument.noise if instrument else 0
         flawed = instrument and bool(noise.any() or instrument.exposure or instrument.response)
@@ -86,7 +88,7 @@ class RunningFit(FieldsFit):
             instrument=instrument,
             _restorer=paths.restoration.restorer if paths.restoration else None,
             _interference=removed.interference if removed else None,
-            _learned=result.solution.fields.whole(),
+            _learned=replace(learned, named={k: v for k, v in named if k != UNSHRUNK}),
             _chart=paths.stream.chart,
             _edges=layout.edges,
             _by_frame=layout.by_frame,
@@ -201,6 +203,7 @@ def _replicas_of(result: LangevinResult) -> Replicas:
     shift = abs(diffusions(paths, first, neighbour(solution.production, order))[0] - own[0])
     if paths.restoration:
         shift = shift + paths.restoration.misfit * abs(own[0])
-    fields = replace(fields, named={name: fields.named[name] for name in ("drift", "velocity")})
+    drift = fields.named.get(UNSHRUNK, fields.named["drift"])
+    fields = replace(fields, named={"drift": drift, "velocity": fields.named["velocity"]})
     own = np.broadcast_to(own, (len(folds.shares) + 1, *shift.shape))
     return Replicas(folds, fields, own, shift, float(paths.watched), solution.exact is not None)

@@ -5,7 +5,7 @@ from dataclasses import replace
 import numpy as np
 from jaxtyping import Float
 
-from jaxthermo.dynamics.langevin.forecast import Carried
+from jaxthermo.dynamics.langevin.forecast import UNSHRUNK, Carried
 from jaxthermo.likelihood.motion import Indices, Table
 from jaxthermo.pipeline.forecast import contest
 from jaxthermo.pipeline.values import Contest, Selection, Solution
@@ -54,17 +54,18 @@ def blended(solution: Solution[Fields], carried: Carried, share: float) -> Field
     )
     named: dict[str, LearnedField] = {}
     for name, (indices, table) in carried.tables.items():
+        twin = "drift" if name == UNSHRUNK else name
         table, field = (
             (1 - share) * _resampled(reading, table)[np.r_[0, replicas]],
-            direct.named.get(name),
+            direct.named.get(twin),
         )
         if share and isinstance(field, LinearField):
-            own, indices = indices, np.union1d(indices, selection.indices(name))
+            own, indices = indices, np.union1d(indices, selection.indices(twin))
             hats = np.array(
                 [np.interp(times, field.times, hat) for hat in np.eye(len(field.times))]
             )
             other = _widened(
-                _resampled(hats.T, field.coefficients), selection.indices(name), indices
+                _resampled(hats.T, field.coefficients), selection.indices(twin), indices
             )
             table = _widened(table, own, indices) + share * other
         features = selection.plan.dictionary.features.take(indices)

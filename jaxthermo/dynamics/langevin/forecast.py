@@ -14,6 +14,10 @@ from jaxthermo.models.features import Features
 from jaxthermo.pipeline.forecast import batch, has_changed, production_of
 from jaxthermo.pipeline.values import Forecast, Selection
 
+# The drift again, with replicas that scatter as under the wider prior. A coefficient that was
+# shrunk to 0 is so in every fold, and would seem to have no error.
+UNSHRUNK = "unshrunk_drift"
+
 Matrices = Float[np.ndarray, "_replica noisy noisy"]
 
 
@@ -75,5 +79,6 @@ def forecast(
     production, doubts = production_of(flow.amplitudes[:, :, None], reading, folds, order, others)
     fields = {name: (flow.indices, found) for name, found in flow.fields.items()}
     fields["drift"] = drift.indices, tables[0]
+    fields[UNSHRUNK] = drift.indices, tables[0][:1] + tables[1] - tables[1][:1]
     carried = Carried(drift.clock, fields, None if damping is None else damping[0])
     return Forecast(order, production, doubts, changed, carried, drift.describe())
