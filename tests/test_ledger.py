@@ -1,5 +1,7 @@
 """Heat, work and all else that follows from a fit, against oracles and in their limits."""
 
+from dataclasses import replace
+
 import numpy as np
 import pytest
 from hypothesis import given
@@ -189,6 +191,22 @@ def test_twins_of_steady_fits_return_the_rate(beads):
     twin = jt.jump.fit(fit.simulate(1, 100_000, seed=1), 0.005)
     assert_agrees(twin.rate, fit.rate.value, 0.2)
     assert twin.states == fit.states
+
+
+def test_a_twin_that_runs_away_says_so():
+    def drift(x, t):
+        return (x**3 / 4 - x).clip(-2, 2)
+
+    x = np.array(systems.euler_maruyama(drift, 0.3, np.zeros((300, 1)), 0.02, 300, seed=0))
+    x[~np.logical_and.accumulate(abs(x) < 2.1, axis=1)] = np.nan
+    fit = jt.overdamped.fit(x, 0.02, model=jt.models.Polynomial(3), stationary=True)
+    with pytest.warns(jt.ReliabilityWarning, match="ran away"):
+        fit.simulate(100, 3000)
+
+
+def test_a_rate_within_its_systematic_error_gets_no_verdict(beads):
+    doubtful = replace(beads[1], rate=jt.Estimate(1.0, 0.1, 2.0))
+    assert "Undecided" in doubtful._repr_html_() and "Out of" in beads[1]._repr_html_()
 
 
 def test_conditions_share_a_model_and_differ_by_the_truth():

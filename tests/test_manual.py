@@ -33,6 +33,7 @@ def test_links_lead_somewhere(page):
 
 
 @pytest.mark.parametrize("script", SCRIPTS)
+@pytest.mark.slow
 def test_experiments_write_their_numbers_and_figure_and_resume(script, tmp_path, monkeypatch):
     monkeypatch.setattr(sys, "argv", [script, "--out", str(tmp_path)])
     runpy.run_module(f"experiments.{script}")

@@ -9,11 +9,12 @@ from jaxtyping import Array, Float, PRNGKeyArray
 from scipy import special
 from scipy.spatial.distance import cdist
 
+from jaxthermo.ledger import local
 from jaxthermo.ledger.motion import Motion, States
 from jaxthermo.models.embedding import mix, whitener
 from jaxthermo.solvers.fields import Fields, LocalDiffusion, Points, Time, apply
 
-_DRAWS, _WIDTHS, _JUDGED = 2**20, np.geomspace(0.03, 1, 12), 400
+_DRAWS, _WIDTHS, _JUDGED, _FELT = 2**20, np.geomspace(0.03, 1, 12), 400, 2048
 # The fields are held constant beyond the data's range and this share of it.
 _MARGIN = 0.25
 
@@ -42,12 +43,8 @@ def simulate(
 ) -> Float[np.ndarray, "paths frames+1 state"]:
     """States at every multiple of `frame`, which is in the fields' steps."""
     parts = int(np.ceil(frame * (4 if isinstance(motion.fields.diffusion, LocalDiffusion) else 2)))
-    low, high, angles = motion.states.min(axis=0), motion.states.max(axis=0), motion.frequencies > 0
-    margin = np.where(angles, np.inf, _MARGIN * (high - low))
-    box, period = (
-        np.array([low - margin, high + margin], "f4"),
-        2 * np.pi / motion.frequencies[angles],
-    )
+    box, angles = _box(motion), motion.frequencies > 0
+    period = 2 * np.pi / motion.frequencies[angles]
     length = int(np.clip(_DRAWS // (starts.size * parts), 1, frames))
     found, key = np.empty((len(starts), frames + 1, starts.shape[1])), jax.random.key(seed)
     found[:, 0], fields = starts, jax.device_put(motion.fields)
@@ -60,6 +57,23 @@ def simulate(
         moved = np.cumsum(np.asarray(steps, float).transpose(2, 0, 1), axis=1)[:, : frames - done]
         found[:, done + 1 : done + 1 + length] = found[:, done, None] + moved
     return found
+
+
+def runaways(motion: Motion, ends: States, t: float) -> float:
+    """The share of paths that end far beyond the data, under more force than the data ever felt."""
+    held = ends.clip(*_box(motion))
+    if not (beyond := (held != ends).any(axis=1)).any():
+        return 0.0
+    felt = abs(motion.values(local.drift, motion.near(t, _FELT), t)).max(axis=0)
+    return float(
+        np.mean(beyond & (abs(motion.values(local.drift, held, t)) > 3 * felt).any(axis=1))
+    )
+
+
+def _box(motion: Motion) -> Float[np.ndarray, "2 state"]:
+    low, high = motion.states.min(axis=0), motion.states.max(axis=0)
+    margin = np.where(motion.frequencies > 0, np.inf, _MARGIN * (high - low))
+    return np.array([low - margin, high + margin], "f4")
 
 
 @partial(jax.jit, static_argnums=(5, 6))

@@ -73,13 +73,19 @@ class LangevinFit(RunningFit):
         The paths start as the data do, and angles are unwrapped.
         """
         self._check_times(self.times[0], self.times[0] + whole(steps, "steps") * (self.dt or 0))
-        found = self._twin(whole(paths, "paths"), steps, 1, whole(seed, "seed", 0))
-        if self._chart.period.any() or not self.stationary:
+        found, lost = self._twin(whole(paths, "paths"), steps, 1, whole(seed, "seed", 0))
+        if lost:
+            text = (
+                f"{lost:.1%} of these paths ran away: beyond the data the fitted drift pushes "
+                "outwards. Leave them out, or fit a model of lower degree."
+            )
+            warnings.warn(text, ReliabilityWarning, stacklevel=2)
+        elif self._chart.period.any() or not self.stationary:
             self._check_range(found[:, :: steps // 50 + 1].reshape(-1, found.shape[2]), 0.05)
         return found
 
-    def _twin(self, paths: int, steps: int, parts: int, seed: int) -> Sampled:
-        """With so many `parts` to each frame."""
+    def _twin(self, paths: int, steps: int, parts: int, seed: int) -> tuple[Sampled, float]:
+        """With so many `parts` to each frame; and the share of them that ran away."""
         motion, chart = self._motion, self._chart
         if motion.controls:
             raise InputError("The fit has no model of its control, and so cannot simulate.")
@@ -90,7 +96,9 @@ class LangevinFit(RunningFit):
         z = twin.simulate(motion, starts, steps * parts, self.dt / self._step / parts, seed)
         found, own = np.tile(self._bounds[0], (*z.shape[:2], 1)), motion.positions
         found[..., self._moving] = chart.centre[own] + chart.scale[own] * z[..., own]
-        return found
+        return found, twin.runaways(
+            motion, z[:, -1], steps * self.dt / self._step * (not self.stationary)
+        )
 
     def _split(self) -> Parts:
         span = self.entropy.value / (self.rate.value or 1) / self._step

@@ -39,6 +39,8 @@ def verdict(fit: "Fit") -> tuple[str, str]:
             "Not distinguishable from equilibrium",
             f"The entropy production is below {limit:.2g} {unit} (it came out as {quoted(found)}).",
         )
+    if value <= error:
+        return "Undecided", f"The entropy production is {size}, and may all be the model's error."
     headline = "Out of equilibrium" if value > 3 * error else "Probably out of equilibrium"
     return headline, f"The entropy production is {size}."
 

@@ -11,6 +11,7 @@ from tests.checks import assert_agrees, missed, relative_error
 SMALL = {"hidden": (24, 24), "batch_size": 512, "patience": 3}
 
 
+@pytest.mark.slow
 def test_parallel_slices_are_no_worse_than_the_papers_recipe(tmp_path):
     system = systems.LinearSystem([[-2, 1], [1, -2]], [1, 2], covariance=[6, 3])
     x, fresh = system.sample(3000, 6, 0.03), system.sample(1000, 6, 0.03, seed=1)
@@ -42,6 +43,7 @@ def test_any_module_and_optimiser_on_steady_data(tmp_path):
     np.testing.assert_array_equal(loaded.velocity(x[:500]), fit.velocity(x[:500]))
 
 
+@pytest.mark.slow
 def test_underdamped_networks_from_positions():
     system = systems.rotating_trap()
     x, v = system.sample(1, 60_000, 0.1)
@@ -51,6 +53,7 @@ def test_underdamped_networks_from_positions():
     assert relative_error(fit.acceleration(x, v), system.acceleration(x, v)) < 0.15
 
 
+@pytest.mark.slow
 def test_a_network_for_the_diffusion():
     x = systems.beads().sample(1, 60_000, 0.01)[0]
     fit = jt.overdamped.fit(np.sinh(x / 3), 0.01, diffusion=MLP(**SMALL))

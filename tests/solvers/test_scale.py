@@ -97,6 +97,7 @@ def results(*processes):
             process.kill()
 
 
+@pytest.mark.slow
 def test_devices_and_hosts_give_the_single_device_result():
     with socket.socket() as probe:
         probe.bind(("127.0.0.1", 0))
