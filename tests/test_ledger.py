@@ -77,6 +77,16 @@ def test_a_relaxing_rotation_has_both_excess_and_housekeeping():
     assert_agrees(experiment.fit(twin).entropy, fit.entropy.value, 0.3)
 
 
+def test_a_stirring_that_leaves_the_density_alone_has_no_excess():
+    def coupling(s):
+        return np.array([[0, -2], [2, 0]]) * (s > 0.3) - np.eye(2)
+
+    experiment = oracles.driven(coupling, lambda s: [0, 0], [1, 1], 48, 0.02)
+    fit = experiment.fit(*experiment.sample(4000, 0)[0])
+    assert_agrees(fit.excess, 0, 0.05)
+    assert_agrees(fit.housekeeping, experiment.entropy, 0.3)
+
+
 def test_jumps_that_relax_under_a_cycle_have_both_too():
     rates, start = np.array([[0, 3, 1], [1, 0, 3], [3, 1, 0]]), [0.9, 0.05, 0.05]
     system, times = systems.JumpSystem(rates, start=start), (np.arange(100) + 0.5) / 100

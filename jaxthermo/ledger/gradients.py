@@ -19,30 +19,38 @@ from jaxthermo.models.linear import Fourier, Polynomial
 from jaxthermo.pipeline.values import Estimate
 
 _MOST_COORDINATES, _MOST_VALUES, _POINTS = 50, 2e7, 4096
-_NODES, _POINTS_PER_NODE = 40, 1024
+_NODES, _POINTS_PER_NODE, _POINTS_PER_MOMENT = 40, 1024, 8
+# The spread of weights beyond which the fitted density is too unlike the states to be followed.
+_MOST_TILT = 0.5
 
 Vectors = Float[np.ndarray, "replica points noisy"]
 
 
 class _Projection(NamedTuple):
-    """Least squares on D∇φ under the metric D⁻¹, in which `rows` and all results are whitened."""
+    """Least squares on D∇φ under the metric D⁻¹, in which `rows` and all results are whitened.
+
+    `whiteners` also hold the root of each state's weight.
+    """
 
     features: Features
-    inverse_roots: Float[np.ndarray, "points noisy noisy"]
+    whiteners: Float[np.ndarray, "points noisy noisy"]
     rows: Float[np.ndarray, "equations features"]
     solver: Float[np.ndarray, "features features"]
 
     def whitened(self, vectors: Vectors) -> Float[np.ndarray, "replica equations"]:
-        found = np.einsum("pij,rpj->rpi", self.inverse_roots, vectors)
-        return found.reshape(len(found), -1) / np.sqrt(vectors.shape[1])
+        return np.einsum("pij,rpj->rpi", self.whiteners, vectors).reshape(len(vectors), -1)
 
     def weights(self, vectors: Vectors) -> Float[np.ndarray, "replica features"]:
         return self.whitened(vectors) @ self.rows @ self.solver
 
     def rest(self, vectors: Vectors) -> Float[np.ndarray, "replica equations"]:
-        """What no gradient explains, and what the features took of it by chance."""
-        left = self.whitened(vectors) - self.weights(vectors) @ self.rows.T
-        return left / np.sqrt(max(1 - self.rows.shape[1] / len(self.rows), 0.1))
+        """What no gradient explains."""
+        return self.whitened(vectors) - self.weights(vectors) @ self.rows.T
+
+    def chance(self, vectors: Vectors) -> float:
+        """How much of the rest's square the features take by the luck of these states."""
+        leverages = (self.rows @ self.solver * self.rows).sum(axis=1).clip(0, 0.9)
+        return float(self.rest(vectors[:1])[0] ** 2 @ (leverages / (1 - leverages)))
 
 
 def potential(motion: Motion, x: States, t: float) -> Estimate[np.ndarray]:
@@ -50,7 +58,7 @@ def potential(motion: Motion, x: States, t: float) -> Estimate[np.ndarray]:
     if motion.controls:
         raise InputError("Under a control there is no single potential; see force or formula.")
     z = motion.near(t, _POINTS)
-    best, pushes = _best(motion, list(_bases(motion)), z, t)
+    best, pushes = _best(motion, list(_bases(motion)), z, t, np.ones(len(z)))
     centre = values(best.features, z[:, motion.positions]).mean(axis=0)
     found = best.weights(pushes) @ (centre - values(best.features, x)).T
     kept = motion.replicas
@@ -79,11 +87,33 @@ def split(
     seen = np.interp(edges, np.sort(motion.times) + 0.5, np.linspace(0, 1, len(motion.times)))
     for t in nodes:
         z = motion.near(t, min(_POINTS_PER_NODE, max(len(motion.states) // 20, 64)))
-        best, pushes = _best(motion, bases, z, t)
+        shares = _balanced(motion, bases[0], z, t)
+        best, pushes = _best(motion, bases, z, t, np.ones(len(z)) if shares is None else shares)
         flows = motion.scattered(local.velocity, z[: pushes.shape[1]], t)
         parts = (best.weights(flows) @ best.rows.T)[:, None], best.rest(pushes)[:, None]
-        sums.append([np.r_[folds.paired(own, own), folds.crossed(own, own)][:, 0] for own in parts])
+        rows = [np.r_[folds.paired(own, own), folds.crossed(own, own)][:, 0] for own in parts]
+        luck = best.chance(pushes) * (shares is None or best.features is not bases[0])
+        rows[0][: len(pushes)] -= luck
+        rows[1][: len(pushes)] += luck
+        sums.append(rows)
     return reconciled(folds, total, np.tensordot(span * np.diff(seen), sums, 1).T)
+
+
+def _balanced(
+    motion: Motion, features: Features, z: States, t: float
+) -> Float[np.ndarray, " points"] | None:
+    """Weights that give these few states the moments of the fitted density; None if too few.
+
+    Under that density ⟨∇φ·(Φ − u) + D:∇∇φ⟩ is 0 for every φ, which is Stein's identity.
+    """
+    if features.size * _POINTS_PER_MOMENT > len(z):
+        return None
+    pull = motion.values(local.drift, z, t) - motion.values(local.velocity, z, t)
+    terms = np.einsum("fpi,pi->pf", _slopes(features, z.T), pull)
+    terms += np.einsum("fpij,pij->pf", _curvatures(features, z.T), local.mobility(motion, z, t))
+    mean = terms.mean(axis=0)
+    tilt = (terms - mean) @ np.linalg.pinv(np.cov(terms.T), 1e-9, hermitian=True) @ mean
+    return (1 - tilt / max(tilt.std() / _MOST_TILT, 1)).clip(0.05)
 
 
 def _bases(motion: Motion) -> Iterator[Features]:
@@ -103,10 +133,15 @@ def _bases(motion: Motion) -> Iterator[Features]:
 
 
 def _best(
-    motion: Motion, bases: list[Features], z: States, t: float
+    motion: Motion,
+    bases: list[Features],
+    z: States,
+    t: float,
+    shares: Float[np.ndarray, " points"],
 ) -> tuple[_Projection, Vectors]:
-    """The projection that suits the force at these states, and that force's replicas."""
+    """The projection that suits the force at these weighted states, and that force's replicas."""
     z = z[: int(_MOST_VALUES / (bases[-1].size * motion.noisy))]
+    scales = np.sqrt(shares[: len(z)] / shares[: len(z)].sum())[:, None, None]
     pushes, roots = (
         motion.scattered(local.push, z, t),
         np.linalg.cholesky(local.mobility(motion, z, t)),
@@ -114,12 +149,12 @@ def _best(
     best, least = None, np.inf
     for features in bases:
         slopes = np.asarray(_slopes(features, z[:, motion.positions].T), float)
-        rows = np.einsum("pji,fpj->pif", roots, slopes).reshape(-1, features.size) / len(z) ** 0.5
+        rows = np.einsum("pji,fpj->pif", scales * roots, slopes).reshape(-1, features.size)
         solver = np.linalg.pinv(rows.T @ rows, 1e-9, hermitian=True)
-        found = _Projection(features, np.linalg.inv(roots), rows, solver)
+        found = _Projection(features, scales * np.linalg.inv(roots), rows, solver)
         left = (found.rest(pushes[:1]) ** 2).sum()
-        # Richer features must gain more than they could from the choice of states.
-        if best is None or least - left > 4 * left * (2 * features.size) ** 0.5 / len(rows):
+        # Richer features must gain well over what they would by chance.
+        if least - left > 3 * found.chance(pushes):
             best, least = found, left
         if left < 1e-8 * (found.whitened(pushes[:1]) ** 2).sum():
             break
@@ -130,3 +165,8 @@ def _best(
 @jax.jit
 def _slopes(features: Features, z: Columns) -> Float[Array, "features points dim"]:
     return jax.jacfwd(lambda shift: features(z + shift[:, None]))(0 * z[:, 0])
+
+
+@jax.jit
+def _curvatures(features: Features, z: Columns) -> Float[Array, "features points dim dim"]:
+    return jax.jacfwd(lambda shift: _slopes(features, z + shift[:, None]))(0 * z[:, 0])
