@@ -54,8 +54,8 @@ def _readings(fit: LangevinResult, name: str) -> tuple[str, bool]:
         more = _dissipation(fit, removed.drift_speeds)
         text = (
             f"A slow drift (rms {', '.join(where[:6])}) was taken for the instrument's, and "
-            f"removed. If the trap itself moved, the rate is {rate.value + more:.3g} rather than "
-            f"{rate.value:.3g}: keep the drift with Instrument(drift=0) (--drift 0)."
+            f"removed. If the trap itself moved, the rate is higher by {more:.2g}: keep the drift "
+            "with Instrument(drift=0) (--drift 0)."
         )
     return text, getattr(given, name) is None and (name == "drift" or more > rate.stderr)
 

@@ -9,6 +9,7 @@ import pytest
 from jaxthermo._files import RESULT_FILES, staged
 
 CHANGES = ("replace", "symlink", "link", "unlink", "rmdir", "mkdir")
+COUNT = len(RESULT_FILES)
 
 
 def write(folder, text):
@@ -52,10 +53,10 @@ def test_a_kill_at_any_moment_leaves_one_side_whole(earlier, tmp_path, monkeypat
     with monkeypatch.context() as patch:
         watch(patch, copy_as_a_kill_would_leave_it)
         write(folder, "new")
-    assert {tuple(contents(copy)) for copy in copies} == {(earlier,) * 6, ("new",) * 6}
+    assert {tuple(contents(copy)) for copy in copies} == {(earlier,) * COUNT, ("new",) * COUNT}
     for copy in copies:
         write(copy, "newer")
-        assert contents(copy) == ["newer"] * 6 and (copy / "mine.csv").read_text() == "mine"
+        assert contents(copy) == ["newer"] * COUNT and (copy / "mine.csv").read_text() == "mine"
         assert not any(path.is_symlink() for path in copy.iterdir())
     assert {path.name for path in folder.iterdir()} == {*RESULT_FILES, "mine.csv"}
 
@@ -82,4 +83,4 @@ def test_an_interruption_at_any_moment_leaves_one_side_whole(links, tmp_path, mo
                 break
             except KeyboardInterrupt:
                 assert set(contents(tmp_path)) in ({"old"}, {"new"})
-    assert moment > 12 and contents(tmp_path) == ["new"] * 6
+    assert moment > 12 and contents(tmp_path) == ["new"] * COUNT
