@@ -63,6 +63,7 @@ def test_an_instrument_fakes_no_dissipation(flaw):
     assert abs(rate.value) < 4 * rate.stderr < 0.2
 
 
+@pytest.mark.slow
 def test_path_entropy_survives_a_nonlinear_change_of_coordinates():
     system = systems.LinearSystem([[-2, 1], [1, -2]], [1, 4], mean=[1, -1], covariance=[3, 0.5])
     x, fresh = system.sample(6000, 40, 0.01), system.sample(2000, 40, 0.01, seed=1)

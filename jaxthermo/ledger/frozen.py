@@ -3,6 +3,8 @@
 The dissipated work is ∫ ∂ₜψ dt. Linear forces give π by Lyapunov's equation, and others on a grid.
 """
 
+from typing import cast
+
 import jax.numpy as jnp
 import numpy as np
 from flax import struct
@@ -47,7 +49,7 @@ class _Quadratic:
     def __call__(self, z: Points, t: Time, replica: Replica) -> Values:
         (earlier, later, share), table = bracket(self.times, t), jnp.asarray(self.matrices)
         both = jnp.concatenate([jnp.ones_like(z[:1]), z])
-        matrix = table[earlier] + share * (table[later] - table[earlier])
+        matrix = (1 - share) * table[earlier] + share * table[later]
         return (both * mix(matrix, both)).sum(axis=0, keepdims=True)
 
     def whole(self) -> "_Quadratic":
@@ -68,7 +70,7 @@ class _Tabulated:
         places = mix(self.placing, jnp.concatenate([jnp.ones_like(z[:1]), z[: len(self.angles)]]))
         axes = zip(places, self.angles, table.shape[1:], strict=True)
         inside = [own if angle else own.clip(0, size - 1) for own, angle, size in axes]
-        now = table[earlier] + share * (table[later] - table[earlier])
+        now = (1 - share) * table[earlier] + share * table[later]
         return map_coordinates(now, inside, 1, "wrap")[None]
 
     def whole(self) -> "_Tabulated":
@@ -77,6 +79,8 @@ class _Tabulated:
 
 def step_work(fields: Fields, start: Points, end: Points, t: Time, replica: Replica) -> Values:
     """ψ, which `fields` hold as "frozen", changes at the frames: a quench there is then exact."""
+    if len(cast(_Quadratic | _Tabulated, fields.named["frozen"]).times) == 1:
+        return jnp.zeros_like(start[:1])
 
     def change(z: Points, since: Time) -> Values:
         return fields("frozen", z, since + 0.5, replica) - fields("frozen", z, since, replica)

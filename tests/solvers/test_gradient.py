@@ -62,6 +62,7 @@ def test_a_network_for_the_diffusion():
     assert relative_error(learned / np.cosh(x[::100, 1] / 3) ** 2, 10 / 9) < 0.15
 
 
+@pytest.mark.slow
 def test_jump_networks_agree_with_the_oracle():
     system = systems.flashing_ratchet(1.5, start=[0.05, 0.05, 0.6, 0.1, 0.1, 0.1])
     fit = jt.jump.fit(system.sample_events(20_000, 1.0), model=MLP(**SMALL))
