@@ -21,13 +21,18 @@ def with_jaxthermo(x, degree):
     return fit.drift, fit.mean_diffusion, fit.rate.value
 
 
-def with_sfi(x, degree):
+def fitted_by_sfi(x, dt, degree):
     from SFI import OverdampedLangevinInference, TrajectoryCollection
     from SFI.bases import monomials_up_to
 
-    inference = OverdampedLangevinInference(TrajectoryCollection.from_arrays(X=x, dt=DT))
+    inference = OverdampedLangevinInference(TrajectoryCollection.from_arrays(X=x, dt=dt))
     inference.compute_diffusion_constant()
     inference.infer_force_linear(monomials_up_to(order=degree, dim=x.shape[1], rank="vector"))
+    return inference
+
+
+def with_sfi(x, degree):
+    inference = fitted_by_sfi(x, DT, degree)
     rate = inference.compute_entropy_production()["Sdot_debiased"]
     return inference.force_inferred, np.asarray(inference.diffusion_average), rate
 
@@ -57,12 +62,7 @@ def law_of_jaxthermo(x, dt):
 
 
 def law_of_sfi(x, dt):
-    from SFI import OverdampedLangevinInference, TrajectoryCollection
-    from SFI.bases import monomials_up_to
-
-    inference = OverdampedLangevinInference(TrajectoryCollection.from_arrays(X=x, dt=dt))
-    inference.compute_diffusion_constant()
-    inference.infer_force_linear(monomials_up_to(order=3, dim=x.shape[1], rank="vector"))
+    inference = fitted_by_sfi(x, dt, 3)
     inference.sparsify_force()
 
     def twin():

@@ -37,7 +37,7 @@ def pair_of(fit: LangevinFit) -> Pair:
     frames = min(data.shape[1], _SEGMENT) if fit.stationary else data.shape[1]
     parts, spare = _PARTS if found.exposure or found.response else 1, _WARMING * fit.stationary
     count = int(np.clip(_TWIN_VALUES // frames // len(fit._moving), 8, 512))
-    fine = fit._twin(count, frames + spare, parts, 0)[0][..., columns]
+    fine = fit._positions_of(fit._twin(count, frames + spare, parts, 0))[..., columns]
     if found.response:
         kept = np.exp(-fit.dt / parts / found.response)
         for before, now in zip(fine.swapaxes(0, 1), fine.swapaxes(0, 1)[1:], strict=False):

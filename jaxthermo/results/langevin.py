@@ -73,8 +73,10 @@ class LangevinFit(RunningFit):
         The paths start as the data do, and angles are unwrapped.
         """
         self._check_times(self.times[0], self.times[0] + whole(steps, "steps") * (self.dt or 0))
-        found, lost = self._twin(whole(paths, "paths"), steps, 1, whole(seed, "seed", 0))
-        if lost:
+        z = self._twin(whole(paths, "paths"), steps, 1, whole(seed, "seed", 0))
+        end = 0.0 if self.stationary else steps * (self.dt or 0) / self._step
+        found = self._positions_of(z)
+        if lost := twin.runaways(self._motion, z[:, -1], end):
             text = (
                 f"{lost:.1%} of these paths ran away: beyond the data the fitted drift pushes "
                 "outwards. Leave them out, or fit a model of lower degree."
@@ -84,21 +86,22 @@ class LangevinFit(RunningFit):
             self._check_range(found[:, :: steps // 50 + 1].reshape(-1, found.shape[2]), 0.05)
         return found
 
-    def _twin(self, paths: int, steps: int, parts: int, seed: int) -> tuple[Sampled, float]:
-        """With so many `parts` to each frame; and the share of them that ran away."""
-        motion, chart = self._motion, self._chart
+    def _twin(self, paths: int, steps: int, parts: int, seed: int) -> Sampled:
+        """States in standard units, with so many `parts` to each frame."""
+        motion = self._motion
         if motion.controls:
             raise InputError("The fit has no model of its control, and so cannot simulate.")
         seen = motion.states if self.stationary else self._starts
         if seen is None or self.dt is None:
             raise InputError(TOO_OLD)
         starts = twin.drawn_starts(motion, seen, paths, np.random.default_rng(seed))
-        z = twin.simulate(motion, starts, steps * parts, self.dt / self._step / parts, seed)
-        found, own = np.tile(self._bounds[0], (*z.shape[:2], 1)), motion.positions
+        return twin.simulate(motion, starts, steps * parts, self.dt / self._step / parts, seed)
+
+    def _positions_of(self, z: Sampled) -> Sampled:
+        chart, own = self._chart, self._motion.positions
+        found = np.tile(self._bounds[0], (*z.shape[:2], 1))
         found[..., self._moving] = chart.centre[own] + chart.scale[own] * z[..., own]
-        return found, twin.runaways(
-            motion, z[:, -1], steps * self.dt / self._step * (not self.stationary)
-        )
+        return found
 
     def _split(self) -> Parts:
         span = self.entropy.value / (self.rate.value or 1) / self._step

@@ -65,7 +65,8 @@ class RunningFit(FieldsFit):
         diffusion, noise = np.zeros((dim, dim)), np.zeros(dim)
         mean = diffusions(paths, first, result.solution.order)[0]
         diffusion[np.ix_(paths.moving, paths.moving)] = mean * paths.diffusion_unit
-        named = (learned := result.solution.fields.whole()).named.items()
+        learned = result.solution.fields.whole()
+        named = {name: field for name, field in learned.named.items() if name != UNSHRUNK}
         instrument, removed = instrument_of(result), result.record.removed
         noise += instrument.noise if instrument else 0
         flawed = instrument and bool(noise.any() or instrument.exposure or instrument.response)
@@ -88,7 +89,7 @@ class RunningFit(FieldsFit):
             instrument=instrument,
             _restorer=paths.restoration.restorer if paths.restoration else None,
             _interference=removed.interference if removed else None,
-            _learned=replace(learned, named={k: v for k, v in named if k != UNSHRUNK}),
+            _learned=replace(learned, named=named),
             _chart=paths.stream.chart,
             _edges=layout.edges,
             _by_frame=layout.by_frame,

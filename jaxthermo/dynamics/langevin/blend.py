@@ -54,18 +54,18 @@ def blended(solution: Solution[Fields], carried: Carried, share: float) -> Field
     )
     named: dict[str, LearnedField] = {}
     for name, (indices, table) in carried.tables.items():
-        twin = "drift" if name == UNSHRUNK else name
+        counterpart = "drift" if name == UNSHRUNK else name
         table, field = (
             (1 - share) * _resampled(reading, table)[np.r_[0, replicas]],
-            direct.named.get(twin),
+            direct.named.get(counterpart),
         )
         if share and isinstance(field, LinearField):
-            own, indices = indices, np.union1d(indices, selection.indices(twin))
+            own, indices = indices, np.union1d(indices, selection.indices(counterpart))
             hats = np.array(
                 [np.interp(times, field.times, hat) for hat in np.eye(len(field.times))]
             )
             other = _widened(
-                _resampled(hats.T, field.coefficients), selection.indices(twin), indices
+                _resampled(hats.T, field.coefficients), selection.indices(counterpart), indices
             )
             table = _widened(table, own, indices) + share * other
         features = selection.plan.dictionary.features.take(indices)
