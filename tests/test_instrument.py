@@ -97,6 +97,7 @@ def test_diagnostics_name_what_is_wrong():
     assert warns(fit(x[:150], 0.02), "too little data")
     assert warns(fit(x, 0.02, diffusion=[2, 20]), "given diffusion")
     drifting = x + np.linspace(0, 20, len(x))[:, None]
+    assert warns(fit(drifting, 0.02), "A slow drift")
     assert warns(fit(drifting, 0.02, instrument=jt.Instrument(drift=0)), "Nothing was detrended")
     assert warns(fit(systems.rotating_trap().sample(1, 20_000, 0.3)[0], 0.3), "not white")
     x[5000, 0] += 30

@@ -15,6 +15,7 @@ def test_every_kind_of_fit_gets_its_page(path, tmp_path):
     jt.report.write(fit, tmp_path)
     page = (tmp_path / "report.html").read_text()
     assert str(fit.rate) in page and "equilibrium</h1>" in page
+    assert f"<td>{fit.ids[fit.entropies.argmax()]}</td>" in page
     assert (tmp_path / "figure.png").read_bytes().startswith(b"\x89PNG")
 
 
