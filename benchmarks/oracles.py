@@ -10,6 +10,7 @@ import jaxthermo as jt
 from jaxthermo import systems
 
 _SUBSTEPS = 4
+_GAUSS = 0.5 + np.array([-1, 1]) / 12**0.5
 
 
 class Experiment(NamedTuple):
@@ -128,11 +129,11 @@ def on_grid(force, bounds, steps, dt, periodic=False):
             system.sample(paths, 2 * steps, dt / 2, substeps=10, seed=seed),
             np.linspace(*bounds, 2001),
         )
-        pulls = [
-            force(end[..., 0], times / duration * np.ones((paths, 1)))
-            for end in (x[:, 1:], x[:, :-1])
-        ]
-        heat, logs = np.sum(sum(pulls) * np.diff(x[..., 0]), axis=1) / 2, []
+        ends = x[:, :-1, 0], x[:, 1:, 0]
+        # Gauss's rule along each step, which is exact for a cubic force.
+        points = (ends[0] + share * (ends[1] - ends[0]) for share in _GAUSS)
+        pulls = sum(force(point, times / duration * np.ones((paths, 1))) for point in points)
+        heat, logs = np.sum(pulls * (ends[1] - ends[0]), axis=1) / 2, []
         for s, now in ((0.0, x[:, 0, 0]), (1.0, x[:, -1, 0])):
             log = integrate.cumulative_trapezoid(force(cells, s), cells, initial=0)
             logs.append(

@@ -6,6 +6,7 @@ import numpy as np
 import pytest
 from hypothesis import given
 from hypothesis import strategies as st
+from scipy import integrate
 
 import jaxthermo as jt
 from benchmarks import ledger, oracles
@@ -44,6 +45,15 @@ def beads():
 
 def covers(estimate, truth):
     return (np.abs(estimate.value - truth) < 4 * np.hypot(*estimate[1:])).all()
+
+
+def test_heat_in_a_fixed_well_is_the_fall_in_its_potential():
+    x = systems.euler_maruyama(lambda x, t: 4 * x - 4 * x**3, 1.0, [[1.0]], 0.02, 5000, substeps=10)
+    fit = jt.overdamped.fit(x, 0.02, model=jt.models.Polynomial(3), measurement_error=False)
+    grid = np.linspace(x.min(), x.max(), 2001)
+    force = fit.drift(grid[:, None])[:, 0] / fit.mean_diffusion[0, 0]
+    fall = np.interp(x[0, :, 0], grid, integrate.cumulative_trapezoid(force, grid, initial=0))
+    np.testing.assert_allclose(fit.path_heat(x)[0], fall - fall[0], atol=1e-3)
 
 
 @pytest.mark.parametrize("name", PROTOCOLS)
@@ -147,6 +157,11 @@ def test_a_double_well_gives_its_terms_and_its_potential():
     value, *errors = fit.potential(x)
     miss = value - (x**4 - 2 * x**2)
     assert (abs(miss - miss.mean()) < 4 * np.hypot(*errors).max()).all() and errors[0].max() < 0.1
+
+
+def test_a_formula_leaves_units_out_of_its_symbols(beads):
+    found = replace(beads[1], coordinates=("x (µm)", "y [µm]")).formula()
+    assert list(found.terms["x (µm)"]) == ["x", "y"] and "µm" not in str(found) + found.latex
 
 
 def test_a_formula_is_in_the_users_units_and_place(beads):

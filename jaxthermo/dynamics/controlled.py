@@ -17,6 +17,7 @@ from jaxthermo.currents.states import ControlledStates, FrameStates
 from jaxthermo.data.chart import Chart
 from jaxthermo.data.controls import Control, with_control
 from jaxthermo.data.sources import Source
+from jaxthermo.dynamics.langevin.entropy import Trapezoid
 from jaxthermo.dynamics.langevin.exact import ExactLangevin, diffusions
 from jaxthermo.dynamics.langevin.paths import ContinuousPaths, prepare, reread
 from jaxthermo.dynamics.overdamped import step_heat
@@ -106,7 +107,7 @@ def _described(controls: int) -> Controlled:
         Field("drift", partial(_drift_current, states)),
         Field("velocity", partial(_velocity_current, states)),
     )
-    return Controlled(states, learned, diffusion_current, step_heat, step_heat=step_heat)
+    return Controlled(states, learned, diffusion_current, step_heat, step_heat=Trapezoid(step_heat))
 
 
 def _drift_current(

@@ -3,6 +3,7 @@
 from jaxthermo.currents import overdamped as currents
 from jaxthermo.currents.base import Field
 from jaxthermo.currents.states import FrameStates
+from jaxthermo.dynamics.langevin.entropy import Simpson
 from jaxthermo.dynamics.langevin.refined import Langevin
 from jaxthermo.solvers.fields import Fields, Points, Replica, Time, Values
 
@@ -29,5 +30,5 @@ OVERDAMPED = Langevin(
     currents.diffusion_current,
     _step_entropy,
     propagates=True,
-    step_heat=step_heat,
+    step_heat=Simpson(step_heat),
 )

@@ -14,6 +14,7 @@ from jaxthermo.currents.schemes import FromPositions, Scheme
 from jaxthermo.currents.states import FrameStates, StepStates
 from jaxthermo.data._inputs import square_matrix
 from jaxthermo.data.sources import Source
+from jaxthermo.dynamics.langevin.entropy import Trapezoid
 from jaxthermo.dynamics.langevin.exact import Matrices
 from jaxthermo.dynamics.langevin.paths import ContinuousPaths
 from jaxthermo.dynamics.langevin.refined import Langevin
@@ -125,7 +126,8 @@ def _described(kind: type[Underdamped], states: FrameStates) -> Underdamped:
         Field("temporal_score", score_current, rank=0, transient=True),
     )
     diffusion = partial(currents.velocity_diffusion_current, share)
-    return kind(states, learned, diffusion, _step_entropy, propagates=True, step_heat=_step_heat)
+    heat = Trapezoid(_step_heat)
+    return kind(states, learned, diffusion, _step_entropy, propagates=True, step_heat=heat)
 
 
 _WITH_VELOCITIES = _described(Underdamped, FrameStates())

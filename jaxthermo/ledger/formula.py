@@ -66,9 +66,9 @@ def formula(motion: Motion, chart: Chart, names: Sequence[str], step: float, t: 
 
     `names` are those of the state's entries, and `step` is the fields' unit of time.
     """
-    kept = motion.replicas
+    kept, symbols = motion.replicas, _without_units(names)
     z = motion.near(t, _POINTS if motion.steady else max(len(motion.states) // 4, 512))
-    degrees, factors = zip(*_library(z * chart.scale + chart.centre, chart, names), strict=True)
+    degrees, factors = zip(*_library(z * chart.scale + chart.centre, chart, symbols), strict=True)
     design, degree = np.array([factor.values for factor in factors]), np.array(degrees)
     drifts = motion.scattered(local.drift, z, t)
     gram, targets = design @ design.T / len(z), design @ drifts / len(z)
@@ -90,9 +90,10 @@ def formula(motion: Motion, chart: Chart, names: Sequence[str], step: float, t: 
         rows = np.c_[weights[0], kept.folds.stderr(weights), kept.bias * abs(weights[0])].tolist()
         found[name] = [(factors[i], Estimate(*rows[i])) for i in np.flatnonzero(chosen)]
     symbol = "a" if motion.inertial else "Φ"
-    text = "\n".join(f"{symbol}[{name}] = {_sum(own, False)}" for name, own in found.items())
+    rules = list(zip(symbols[motion.positions], found.values(), strict=True))
+    text = "\n".join(f"{symbol}[{name}] = {_sum(own, False)}" for name, own in rules)
     symbol = symbol.replace("Φ", r"\Phi")
-    lines = (f"{symbol}_{{{_symbol(name)}}} &= {_sum(own, True)}" for name, own in found.items())
+    lines = (f"{symbol}_{{{_symbol(name)}}} &= {_sum(own, True)}" for name, own in rules)
     terms = {
         name: {factor.text or "1": size for factor, size in own} for name, own in found.items()
     }
@@ -138,6 +139,12 @@ def _factors(values: np.ndarray, name: str, period: float, n: int) -> list[_Fact
     if n > 1:
         text, latex = text + str(n).translate(_RAISED), f"{latex}^{{{n}}}"
     return [_Factor(text, latex, values**n)]
+
+
+def _without_units(names: Sequence[str]) -> Sequence[str]:
+    """A column "x (µm)" is the symbol x, unless that would confuse two."""
+    bare = [re.sub(r"(?<=\S)\s*[(\[][^()\[\]]*[)\]]$", "", name) for name in names]
+    return bare if len(set(bare)) == len(names) else names
 
 
 def _symbol(name: str) -> str:

@@ -78,13 +78,12 @@ def split(
             "field that acts on velocities alone moves a density at the least cost."
         )
     folds, bases, sums = motion.replicas.folds, list(_bases(motion)), []
-    grid = np.linspace(0, motion.times.max() + 1, len(rates))
+    grid = np.linspace(0, max(motion.times.max(), span), len(rates))
     # The nodes crowd where the rate is high.
     density = rates.clip(0) + abs(rates).mean() + 1e-300
     mass = np.r_[0, np.cumsum(density[1:] + density[:-1])]
     marks = np.interp(np.linspace(0, mass[-1], 2 * _NODES + 1), mass, grid)
     nodes, edges = marks[1::2], marks[::2]
-    seen = np.interp(edges, np.sort(motion.times) + 0.5, np.linspace(0, 1, len(motion.times)))
     for t in nodes:
         z = motion.near(t, min(_POINTS_PER_NODE, max(len(motion.states) // 20, 64)))
         shares = _balanced(motion, bases[0], z, t)
@@ -96,7 +95,18 @@ def split(
         rows[0][: len(pushes)] -= luck
         rows[1][: len(pushes)] += luck
         sums.append(rows)
-    return reconciled(folds, total, np.tensordot(span * np.diff(seen), sums, 1).T)
+    return reconciled(folds, total, np.tensordot(_watched(motion, edges, span), sums, 1).T)
+
+
+def _watched(
+    motion: Motion, edges: Float[np.ndarray, " edges"], span: float
+) -> Float[np.ndarray, " edges-1"]:
+    """How long the mean track spends between the edges, judging by the typical states."""
+    counts = np.bincount(motion.times.astype(int))
+    seen = np.diff(np.interp(edges + 0.5, np.arange(len(counts) + 1), np.r_[0, counts.cumsum()]))
+    # No track spends longer than all the time, which frees whole records of the sample's noise.
+    tried = np.minimum(np.outer(np.geomspace(1, 4, 200), span * seen / seen.sum()), np.diff(edges))
+    return tried[np.abs(tried.sum(axis=1) - span).argmin()]
 
 
 def _balanced(

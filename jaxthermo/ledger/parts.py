@@ -29,5 +29,6 @@ def reconciled(
     # Where one part cannot exist, its folds show only rounding.
     stderrs = np.maximum(stderrs, total.stderr / 100)
     systematics = np.sqrt(shares) * total.systematic + shares.prod() * abs(gap)
+    systematics *= systematics > 1e-6 * stderrs
     found = np.c_[rows[0] + shares * gap, stderrs, systematics].tolist()
     return Parts(*(Estimate(*own) for own in found))

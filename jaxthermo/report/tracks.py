@@ -142,6 +142,7 @@ def plot_theorem(fit: Fit, ledger: Ledger, ax: Axes) -> Axes | None:
     ax.errorbar(spans, means, bars, fmt="o", ms=4, color=BLUE, label=label)
     ax.plot(spans, np.exp(-entropies), color=ORANGE, label="exp(−⟨σ⟩)")
     ax.axhline(1, color=GREY, lw=0.6)
+    ax.locator_params(axis="x", nbins=4)
     ax.legend(frameon=False, fontsize="small", loc="lower left")
     return labelled(ax, with_unit("span", fit.time_unit), "", "The integral fluctuation theorem")
 

@@ -188,7 +188,7 @@ class RunningFit(FieldsFit):
         layout = Layout(self._edges, self._by_frame, np.zeros(tracks, np.int8), nothing, nothing)
         nodes = nearest(np.arange(frames), stride / rows) * (count // rows)
         assert dynamics.step_heat
-        steps = Trapezoid(dynamics.step_entropy), Trapezoid(dynamics.step_heat), frozen.step_work
+        steps = Trapezoid(dynamics.step_entropy), dynamics.step_heat, frozen.step_work
         parts = tuple(steps[Ledger.NAMES.index(name)] for name in names)
         size = tracks, int(nodes[-1]) + count, opening.dtype
         streams = (Stream(own, chart, layout, points * count, dynamics.states) for own in sources)

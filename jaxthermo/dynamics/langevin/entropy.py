@@ -35,6 +35,19 @@ class Trapezoid:
         return (at_start + at_end) / 2
 
 
+@dataclass(frozen=True)
+class Simpson:
+    """For a force's work along the step, which then is exact in a quartic potential."""
+
+    step: StepEntropy
+
+    def __call__(
+        self, fields: Fields, start: Points, end: Points, t: Time, replica: Replica
+    ) -> Values:
+        middle = self.step(fields, (start + end) / 2, end - start, t, replica)
+        return (Trapezoid(self.step)(fields, start, end, t, replica) + 2 * middle) / 3
+
+
 def track_totals(
     stream: Stream, fields: Fields, step: StepEntropy, tracks: int
 ) -> Float[np.ndarray, " tracks"]:

@@ -14,7 +14,7 @@ from jaxthermo.currents.states import FrameStates
 from jaxthermo.data._inputs import square_matrix
 from jaxthermo.data.sources import Source
 from jaxthermo.dynamics.langevin import blend, closure, passes, restoring
-from jaxthermo.dynamics.langevin.entropy import StepEntropy, track_totals
+from jaxthermo.dynamics.langevin.entropy import StepEntropy, StepTotal, track_totals
 from jaxthermo.dynamics.langevin.forecast import forecast
 from jaxthermo.dynamics.langevin.paths import ContinuousPaths, prepare
 from jaxthermo.dynamics.langevin.spectral import spectral_rate
@@ -74,7 +74,7 @@ class ExactLangevin(Dynamics[Source, ContinuousPaths, Fields]):
     diffusion_current: CurrentFunction
     step_entropy: StepEntropy
     propagates: bool = False
-    step_heat: StepEntropy | None = None
+    step_heat: StepTotal | None = None
     inertial: ClassVar[bool] = False
     no_order = (
         "The diffusion matrix is singular or negative: the paths are too short, or some "
