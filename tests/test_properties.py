@@ -18,7 +18,8 @@ from jaxthermo.dynamics.langevin.entropy import _batch_steps
 from jaxthermo.dynamics.overdamped import OVERDAMPED
 from jaxthermo.pipeline.options import Options
 from jaxthermo.solvers import moments
-from jaxthermo.solvers.moments import Inputs, Integrands, _batch_moments, sum_moments
+from jaxthermo.solvers.moments import _batch_moments, sum_moments
+from jaxthermo.solvers.products import Inputs, Integrands
 from jaxthermo.solvers.stream import Batch
 
 QUADRATIC = jt.models.Polynomial(2)

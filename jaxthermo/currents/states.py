@@ -34,11 +34,9 @@ class FrameStates:
         """Their states at lag 1, in NumPy; NaN where missing."""
         return self.standardise(chart, rows)
 
-    def __call__(
-        self, tile: Float[Array | np.ndarray, "rows frames dim"], lag: int
-    ) -> tuple[Tile, Tile]:
+    def __call__(self, tile: Tile, lag: int) -> tuple[Tile, Tile]:
         """The states of pairs at this lag, zero where missing, and 1 where they are present."""
-        z = self._states(jnp.transpose(tile, (1, 2, 0)), lag)
+        z = self._states(tile, lag)
         present = ~jnp.isnan(z).any(axis=1, keepdims=True)
         return jnp.where(present, z, 0), present.astype(z.dtype)
 

@@ -181,4 +181,5 @@ def _chunked(chunks: _Chunks, opening: Source) -> Iterator[Block]:
             raise InputError("Every chunk must have the same coordinates as the first.")
         for block in source.blocks():
             seen = before + (source.paths or int(block.tracks[-1]) + 1)
-            yield block._replace(tracks=block.tracks + before)
+            # The next chunk may come in the same buffer, while other threads still read this one.
+            yield block._replace(values=block.values.copy(), tracks=block.tracks + before)

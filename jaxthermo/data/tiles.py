@@ -4,7 +4,8 @@ A row is a window of one track plus the frames that its last pairs reach. A tile
 fold and one stretch of time, padded with NaN.
 """
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
@@ -43,7 +44,7 @@ class Thinning(NamedTuple):
     stretch: int = 256
 
 
-def tiles(
+def cuts(
     source: Source,
     layout: Layout,
     *,
@@ -52,10 +53,15 @@ def tiles(
     count: int,
     thinning: Thinning = Thinning(),  # noqa: B008
     part: tuple[int, int] = (0, 1),
-) -> Iterator[Tiles]:
-    """Batches of `count` tiles of `rows` rows. `part=(i, n)` yields every n-th from the i-th."""
+) -> Iterator[Callable[[], Tiles]]:
+    """Functions that each cut `count` tiles of `rows` rows.
+
+    `part=(i, n)` yields every n-th from the i-th.
+    """
     batches = 0
     for block in source.blocks():
+        # Or else every batch would copy the whole block.
+        block = block._replace(values=np.ascontiguousarray(block.values))
         run, start = _windows(block, thinning)
         folds = layout.folds(block.tracks[run], start)
         moment = start // WINDOW if layout.by_frame else layout.bin_of(start)
@@ -63,10 +69,15 @@ def tiles(
         for batch in chosen:
             batches += 1
             if batches % part[1] == part[0]:
-                real = batch >= 0
-                values = _gather(block, run[batch], start[batch], real, WINDOW + halo)
-                tracks = np.where(real, block.tracks[run[batch]], -1)
-                yield Tiles(values, tracks, start[batch], folds[batch[:, 0]])
+                yield partial(_cut, block, run, start, folds, batch, WINDOW + halo)
+
+
+def _cut(
+    block: Block, run: _PerWindow, start: _PerWindow, folds: _PerWindow, batch: _PerRow, width: int
+) -> Tiles:
+    real, run, start = batch >= 0, run[batch], start[batch]
+    values = _gather(block, run, start, real, width)
+    return Tiles(values, np.where(real, block.tracks[run], -1), start, folds[batch[:, 0]])
 
 
 def _windows(block: Block, thinning: Thinning) -> tuple[_PerWindow, _PerWindow]:
@@ -111,9 +122,9 @@ def _gather(
     reached = base[~inside][:, None] + np.arange(width)
     out[~inside] = values[reached.clip(0, len(values) - 1)]
     out[~real] = np.nan
-    partial = real & ((base < low) | (base + width > high))
-    tile, row = np.nonzero(partial)
-    reached = base[partial][:, None] + np.arange(width)
-    which, frame = np.nonzero((reached < low[partial, None]) | (reached >= high[partial, None]))
+    short = real & ((base < low) | (base + width > high))
+    tile, row = np.nonzero(short)
+    reached = base[short][:, None] + np.arange(width)
+    which, frame = np.nonzero((reached < low[short, None]) | (reached >= high[short, None]))
     out[tile[which], row[which], frame] = np.nan
     return out

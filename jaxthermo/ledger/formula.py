@@ -10,6 +10,7 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Float
 
+from jaxthermo._progress import progress
 from jaxthermo.data.chart import Chart
 from jaxthermo.ledger import local
 from jaxthermo.ledger.motion import Motion
@@ -61,6 +62,7 @@ class _Term(NamedTuple):
     factor: _Factor
 
 
+@progress("Choosing terms")
 def formula(motion: Motion, chart: Chart, names: Sequence[str], step: float, t: float) -> Formula:
     """Sparse regression of the fitted drift, under the likelihood that the data gave it.
 

@@ -8,6 +8,7 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from jaxthermo._errors import InputError
+from jaxthermo._progress import progress
 from jaxthermo.ledger import local
 from jaxthermo.ledger.motion import Motion, States
 from jaxthermo.ledger.parts import Parts, reconciled
@@ -53,6 +54,7 @@ class _Projection(NamedTuple):
         return float(self.rest(vectors[:1])[0] ** 2 @ (leverages / (1 - leverages)))
 
 
+@progress("Finding the potential")
 def potential(motion: Motion, x: States, t: float) -> Estimate[np.ndarray]:
     """The U that minimises ⟨(Φ − ∇·D + D∇U)ᵀ D⁻¹ (…)⟩ near a time; its mean there is 0."""
     if motion.controls:
@@ -65,6 +67,7 @@ def potential(motion: Motion, x: States, t: float) -> Estimate[np.ndarray]:
     return Estimate(found[0], kept.folds.stderr(found), kept.bias * abs(found[0]))
 
 
+@progress("Parting excess from housekeeping")
 def split(
     motion: Motion, total: Estimate[float], rates: Float[np.ndarray, " times"], span: float
 ) -> Parts:
@@ -86,14 +89,21 @@ def split(
     nodes, edges = marks[1::2], marks[::2]
     for t in nodes:
         z = motion.near(t, min(_POINTS_PER_NODE, max(len(motion.states) // 20, 64)))
-        shares = _balanced(motion, bases[0], z, t)
-        best, pushes = _best(motion, bases, z, t, np.ones(len(z)) if shares is None else shares)
+        balanced = _balanced(motion, bases[0], z, t)
+        shares = np.ones((1, len(z))) if balanced is None else balanced
+        best, pushes = _best(motion, bases, z, t, shares[0])
         flows = motion.scattered(local.velocity, z[: pushes.shape[1]], t)
         parts = (best.weights(flows) @ best.rows.T)[:, None], best.rest(pushes)[:, None]
         rows = [np.r_[folds.paired(own, own), folds.crossed(own, own)][:, 0] for own in parts]
-        luck = best.chance(pushes) * (shares is None or best.features is not bases[0])
+        luck = best.chance(pushes) * (balanced is None or best.features is not bases[0])
         rows[0][: len(pushes)] -= luck
         rows[1][: len(pushes)] += luck
+        # Without a fold the density differs too, which gives the states other weights.
+        shares = shares[:, : pushes.shape[1]]
+        gains = shares / shares[0] * shares[0].sum() / shares.sum(axis=1, keepdims=True) - 1
+        flow, rest = best.whitened(flows[:1])[0], parts[1][0, 0]
+        for row, squares in zip(rows, (flow**2 - rest**2, rest**2), strict=True):
+            row[: len(pushes)] += gains @ squares.reshape(-1, motion.noisy).sum(axis=1)
         sums.append(rows)
     return reconciled(folds, total, np.tensordot(_watched(motion, edges, span), sums, 1).T)
 
@@ -111,7 +121,7 @@ def _watched(
 
 def _balanced(
     motion: Motion, features: Features, z: States, t: float
-) -> Float[np.ndarray, " points"] | None:
+) -> Float[np.ndarray, "replica points"] | None:
     """Weights that give these few states the moments of the fitted density; None if too few.
 
     Under that density ⟨∇φ·(Φ − u) + D:∇∇φ⟩ is 0 for every φ, which is Stein's identity.
@@ -119,11 +129,14 @@ def _balanced(
     if features.size * _POINTS_PER_MOMENT > len(z):
         return None
     pull = motion.values(local.drift, z, t) - motion.values(local.velocity, z, t)
-    terms = np.einsum("fpi,pi->pf", _slopes(features, z.T), pull)
+    pulls = motion.scattered(local.drift, z, t) - motion.scattered(local.velocity, z, t)
+    slopes = np.asarray(_slopes(features, z.T))
+    terms = np.einsum("fpi,pi->pf", slopes, pull)
     terms += np.einsum("fpij,pij->pf", _curvatures(features, z.T), local.mobility(motion, z, t))
     mean = terms.mean(axis=0)
-    tilt = (terms - mean) @ np.linalg.pinv(np.cov(terms.T), 1e-9, hermitian=True) @ mean
-    return (1 - tilt / max(tilt.std() / _MOST_TILT, 1)).clip(0.05)
+    tilting = np.linalg.pinv(np.cov(terms.T), 1e-9, hermitian=True) @ (terms - mean).T
+    tilt, moved = mean @ tilting, np.einsum("fpi,rpi->rf", slopes, pulls - pulls[0]) / len(z)
+    return (1 - tilt / max(tilt.std() / _MOST_TILT, 1)).clip(0.05) - moved @ tilting
 
 
 def _bases(motion: Motion) -> Iterator[Features]:

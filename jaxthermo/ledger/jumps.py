@@ -9,6 +9,7 @@ from scipy.sparse.csgraph import connected_components
 from scipy.sparse.linalg import spsolve
 
 from jaxthermo._errors import InputError
+from jaxthermo._progress import progress
 from jaxthermo.dynamics.discrete.fields import Graph, JumpFields, Table
 from jaxthermo.ledger.parts import Parts, reconciled
 from jaxthermo.pipeline.values import Estimate
@@ -63,6 +64,7 @@ def edge_rates(whole: JumpFields, kept: JumpReplicas, t: float) -> Estimate[np.n
     return Estimate(rows[0], folds.stderr_of_square(rows), 0 * rows[0])
 
 
+@progress("Parting excess from housekeeping")
 def split(whole: JumpFields, kept: JumpReplicas, total: Estimate[float]) -> Parts:
     """Excess is the least entropy that moves the probabilities so, at the same conductances."""
     times, folds, incidence = whole.times, kept.folds, whole.graph.incidence()

@@ -9,6 +9,7 @@ import numpy as np
 from jaxtyping import Array, Float, Int
 
 from jaxthermo._errors import InputError
+from jaxthermo._progress import progress
 from jaxthermo.solvers.fields import Fields, Points, Replica, Time, Values
 from jaxthermo.solvers.jackknife import Folds
 
@@ -90,6 +91,7 @@ class Motion(NamedTuple):
         return found - found[0] + self.values(quantity, z, t) if kept.borrowed else found
 
 
+@progress("Evaluating the fields")
 def _evaluated(
     quantity: Quantity, fields: Fields, z: States, t: Times, replicas: Int[np.ndarray, " replica"]
 ) -> Float[np.ndarray, "replica points _"]:

@@ -9,6 +9,7 @@ from jaxtyping import Array, Float, PRNGKeyArray
 from scipy import special
 from scipy.spatial.distance import cdist
 
+from jaxthermo._progress import progress
 from jaxthermo.ledger import local
 from jaxthermo.ledger.motion import Motion, States
 from jaxthermo.models.embedding import mix, whitener
@@ -38,6 +39,7 @@ def drawn_starts(motion: Motion, seen: States, paths: int, rng: np.random.Genera
     return starts
 
 
+@progress("Simulating")
 def simulate(
     motion: Motion, starts: States, frames: int, frame: float, seed: int
 ) -> Float[np.ndarray, "paths frames+1 state"]:

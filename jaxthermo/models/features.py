@@ -42,11 +42,14 @@ class Features:
     def __call__(self, z: Columns) -> _Values:
         if not len(self.widths):
             return self._products(z)
-        point = self.bent(z)
-        lengths = (self.centres**2).sum(axis=1)[:, None] + (point**2).sum(axis=0)[None, :]
-        squared = lengths - 2 * mix(self.centres, point)
+        point, centres = self.bent(z), self.centres
+        powers = jnp.concatenate([point, (point**2).sum(axis=0)[None], jnp.ones_like(point[:1])])
+        squares = jnp.c_[-2 * centres, jnp.ones(len(centres)), (centres**2).sum(axis=1)]
+        exponents = jnp.matmul(
+            squares / (2 * self.widths[:, None] ** 2), powers, precision="highest"
+        )
         # Capped, because denormal numbers are very slow to multiply.
-        bumps = jnp.exp(-jnp.minimum(squared / (2 * self.widths[:, None] ** 2), 30))
+        bumps = jnp.exp(-jnp.minimum(exponents, 30))
         return jnp.concatenate([self._products(z), bumps])
 
     def _products(self, z: Columns) -> _Values:

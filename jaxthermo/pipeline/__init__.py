@@ -5,6 +5,7 @@ from collections.abc import Sequence
 import jax
 from threadpoolctl import threadpool_limits
 
+from jaxthermo._progress import progress
 from jaxthermo.pipeline.check import Check, Findings, check
 from jaxthermo.pipeline.dynamics import Data, Dynamics
 from jaxthermo.pipeline.estimate import estimate
@@ -16,6 +17,7 @@ from jaxthermo.pipeline.solve import solve
 from jaxthermo.pipeline.values import F, P, Result
 
 
+@progress("Fitting")
 def fit(
     data: Data, dynamics: Dynamics[Data, P, F], options: Options, checks: Sequence[Check]
 ) -> tuple[Result[P, F], Findings]:

@@ -8,6 +8,7 @@ from jaxtyping import Float, Int
 from scipy import special
 
 from jaxthermo._errors import InputError
+from jaxthermo._progress import progress
 from jaxthermo.pipeline.dynamics import Data, Dynamics
 from jaxthermo.pipeline.orders import usual
 from jaxthermo.pipeline.timeline import timeline
@@ -31,6 +32,7 @@ _CHANCE, _SURE_ODDS = 1e-3, 3.0
 _SURE = 3.0
 
 
+@progress("Carrying the density forward")
 def forecast(
     paths: P, selection: Selection, dynamics: Dynamics[Data, P, F], order: int = 0
 ) -> Forecast | None:

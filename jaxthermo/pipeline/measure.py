@@ -13,7 +13,7 @@ from jaxthermo.solvers.averages import average
 from jaxthermo.solvers.jackknife import Folds
 
 # A pilot on more of the data than this would not repay its time.
-_LARGEST_PILOT = 0.3
+_LARGEST_PILOT = 1 / 3
 
 
 def measure(paths: Paths, plans: Sequence[Plan], dynamics: Dynamics) -> Measurement:

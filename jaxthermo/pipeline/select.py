@@ -3,6 +3,7 @@
 import os
 from concurrent.futures import Future, ThreadPoolExecutor
 
+from jaxthermo._progress import progress
 from jaxthermo.pipeline.dynamics import Dynamics
 from jaxthermo.pipeline.orders import usual
 from jaxthermo.pipeline.values import Forecast, Measurement, Paths, Selection
@@ -21,6 +22,7 @@ def pool_if_steady(
     return choose_models(paths, Measurement(plan, averages.pooled()), dynamics)
 
 
+@progress("Choosing models")
 def choose_models(
     paths: Paths, measurement: Measurement, dynamics: Dynamics, order: int = 0, share: float = 1.0
 ) -> Selection:

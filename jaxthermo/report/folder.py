@@ -21,6 +21,7 @@ from pyarrow import csv as arrow_csv
 from jaxthermo import __version__
 from jaxthermo._errors import InputError, ReliabilityWarning
 from jaxthermo._files import COMPARISON_FILES, RESULT_FILES, printable, staged
+from jaxthermo._progress import progress
 from jaxthermo.conditions import Comparison
 from jaxthermo.io.saved import save
 from jaxthermo.pipeline.values import Estimate
@@ -67,6 +68,7 @@ def summary(fit: Fit) -> dict[str, Any]:
 _PARTICULARS = ("length_unit", "coordinates", "noise", "damping", "states", "edges", "edge_rates")
 
 
+@progress("Writing the results")
 def write(
     fit: Fit,
     folder: str | os.PathLike[str],

@@ -10,6 +10,7 @@ from jaxtyping import Float, Shaped
 from scipy import sparse
 
 from jaxthermo._errors import InputError, ReliabilityWarning
+from jaxthermo._progress import progress
 from jaxthermo._shapes import ArrayLike
 from jaxthermo.checks.jumps import listed
 from jaxthermo.data import dwells
@@ -194,6 +195,7 @@ class JumpFit(Fit):
             parts += [] if self.stationary else [jumps.work_fields(self._learned)]
         return self._running(states, times, *parts)
 
+    @progress("Following the paths")
     def _running(self, states: JumpsLike, times: When, *parts: fields.JumpFields) -> Ledger:
         """The totals of these fields, in the ledger's order."""
         data, (origin, unit) = as_jump_data(states), self._clock

@@ -10,6 +10,7 @@ import numpy as np
 from jaxtyping import Float
 
 from jaxthermo._errors import InputError, ReliabilityWarning
+from jaxthermo._progress import progress
 from jaxthermo.data.controls import Control, with_control
 from jaxthermo.data.layout import Layout
 from jaxthermo.data.limits import require_dense
@@ -138,6 +139,7 @@ class RunningFit(FieldsFit):
             )
         return field
 
+    @progress("Following the paths")
     def _running(
         self,
         source: Source,

@@ -1,6 +1,5 @@
 """Run a compiled function over every tile of the data."""
 
-from collections import deque
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from typing import NamedTuple
@@ -10,15 +9,15 @@ import numpy as np
 from jaxtyping import Array, Float, Int, PyTree
 
 from jaxthermo._progress import progress
+from jaxthermo._threads import in_order
 from jaxthermo.currents.states import FrameStates
 from jaxthermo.data.chart import Chart, Rows
 from jaxthermo.data.layout import FOLDS, WINDOW, Layout
 from jaxthermo.data.sources import Source
-from jaxthermo.data.tiles import Thinning, Tiles, tiles
-from jaxthermo.solvers.devices import host_share
+from jaxthermo.data.tiles import Thinning, Tiles, cuts
+from jaxthermo.solvers.devices import host_share, map_items
 
 _BATCH_ROWS = 8192
-_IN_FLIGHT = 2
 _LONG = 256
 
 
@@ -67,7 +66,7 @@ class Stream:
         rows = 128 if self.layout.by_frame or width > 64 else 512
         rows = 16 if self._is_thin(share) else rows
         count = max(_BATCH_ROWS // max(rows, 128) // (1 + width // 64), 1)
-        batches = tiles(
+        batches = cuts(
             self.source,
             self.layout,
             halo=self.halo(lags),
@@ -76,17 +75,17 @@ class Stream:
             thinning=Thinning(share),
             part=(0, 1) if everywhere else host_share(),
         )
-        # The device works on one batch while the next is being cut.
-        pending: deque[tuple[Tiles, PyTree]] = deque()
+
+        def computed(cut: Callable[[], Tiles]) -> tuple[Tiles, PyTree]:
+            batch = cut()
+            values = self.states.standardise(self.chart, batch.values)
+            output = kernel(Batch(values, self._times(batch), batch.folds))
+            return batch, jax.tree.map(np.asarray, output)
+
         with progress(label, share * self.points) as advance:
-            for batch in batches:
-                values = self.states.standardise(self.chart, batch.values)
-                pending.append((batch, kernel(Batch(values, self._times(batch), batch.folds))))
+            for batch, output in in_order(computed, batches):
                 advance(WINDOW * int((batch.tracks >= 0).sum()))
-                if len(pending) > _IN_FLIGHT:
-                    yield _fetched(*pending.popleft())
-            while pending:
-                yield _fetched(*pending.popleft())
+                yield batch, output
 
     def _is_thin(self, share: float) -> bool:
         """Whether a few long tracks are followed in time, so that tall tiles would be padding."""
@@ -105,17 +104,24 @@ class Stream:
         return (self.layout.times[self.layout.bin_of(starts)] + 0 * offsets).astype(np.float32)
 
 
-def _fetched(batch: Tiles, output: PyTree) -> tuple[Tiles, PyTree]:
-    return batch, jax.tree.map(np.asarray, output)
+def map_tiles(function: Callable[[PyTree, Batch], PyTree], shared: PyTree, batch: Batch) -> PyTree:
+    """`function(shared, tile)`, with the tile's rows last.
+
+    Inside the loop, XLA would fuse that transposition into every reader, and vectorise none.
+    """
+    return map_items(function, shared, batch._replace(values=batch.values.transpose(0, 2, 3, 1)))
 
 
 def sampled_rows(
     source: Source, layout: Layout, halo: int, thinning: Thinning, convert: Callable[[Rows], Rows]
 ) -> tuple[np.ndarray, ...]:
     """Converted windows in memory, with each one's track, first frame and fold."""
-    parts = []
-    for batch in tiles(source, layout, halo=halo, rows=32, count=64, thinning=thinning):
+
+    def converted(cut: Callable[[], Tiles]) -> tuple[np.ndarray, ...]:
+        batch = cut()
         real = batch.tracks >= 0
         folds = np.broadcast_to(batch.folds[:, None], real.shape)[real]
-        parts.append((convert(batch.values[real]), batch.tracks[real], batch.starts[real], folds))
+        return convert(batch.values[real]), batch.tracks[real], batch.starts[real], folds
+
+    parts = map(converted, cuts(source, layout, halo=halo, rows=32, count=64, thinning=thinning))
     return tuple(map(np.concatenate, zip(*parts, strict=True)))

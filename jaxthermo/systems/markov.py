@@ -12,6 +12,7 @@ from jaxtyping import Array, Float, Int
 from scipy import integrate, sparse
 
 from jaxthermo._errors import InputError
+from jaxthermo._progress import progress
 from jaxthermo._shapes import ArrayLike
 from jaxthermo.data._inputs import positive, whole
 from jaxthermo.data.events import Events
@@ -49,6 +50,7 @@ class JumpSystem:
     _: KW_ONLY
     start: Float[ArrayLike, " states"] | None = None
 
+    @progress("Simulating")
     def sample_events(self, paths: int, duration: float, *, seed: int = 0) -> Events:
         """Dwells with exact times. Rates that vary are linear between 1025 even times."""
         duration, rng = positive(duration, "duration"), np.random.default_rng(seed)

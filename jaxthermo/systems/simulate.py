@@ -10,7 +10,9 @@ from jax.tree_util import Partial
 from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
 
 from jaxthermo._errors import InputError
+from jaxthermo._progress import progress
 from jaxthermo._shapes import ArrayLike, DiagonalLike, MatrixLike
+from jaxthermo._threads import in_order
 from jaxthermo.data._inputs import positive, whole
 
 _PATHS_PER_BLOCK = 4096
@@ -128,25 +130,31 @@ def iterate(
     start = start.astype(jax.dtypes.canonicalize_dtype(float))
     out = np.empty((paths, frames + 1, dim), start.dtype)
     out[:, 0] = start
-    for block, first in enumerate(range(0, paths, width)):
-        rows = out[first : first + width]
+    key = jax.random.key(seed)
+
+    def fill(block: int) -> None:
+        rows = out[block * width : (block + 1) * width]
         state = np.resize(rows[:, 0], (width, dim))
         for done in range(0, frames, length):
-            key = jax.random.fold_in(jax.random.fold_in(jax.random.key(seed), block), done)
-            state, kept, finite = _advance(step, state, done * stride, key, length, stride)
+            state, kept, finite = _advance(step, state, key, block, done, length, stride)
             if not finite:
                 raise InputError("The simulation diverged; shorten dt or raise substeps.")
             rows[:, done + 1 : done + 1 + length] = np.asarray(kept)[: len(rows), : frames - done]
+            advance(len(rows) * min(length, frames - done))
+
+    with progress("Simulating", paths * frames) as advance:
+        list(in_order(fill, range(-(-paths // width))))
     return out
 
 
 @partial(jax.jit, static_argnames=("length", "stride"))
 def _advance(
-    step: Partial, state: Cloud, first: Index, key: PRNGKeyArray, length: int, stride: int
+    step: Partial, state: Cloud, key: PRNGKeyArray, block: int, done: int, length: int, stride: int
 ) -> tuple[Cloud, Float[Array, "paths length dim"], Bool[Array, ""]]:
+    key = jax.random.fold_in(jax.random.fold_in(key, block), done)
     noise = jax.random.normal(key, (length * stride * state.size,), state.dtype)
     noise = noise.reshape(length, stride, *state.shape)
-    indices = first + jnp.arange(length * stride).reshape(length, stride)
+    indices = done * stride + jnp.arange(length * stride).reshape(length, stride)
 
     def frame(
         x: Cloud, inputs: tuple[Int[Array, " stride"], Float[Array, "stride paths dim"]]

@@ -82,7 +82,6 @@ def test_a_slow_read_shows_progress_on_a_terminal(tmp_path, monkeypatch, capsys)
         return opened(*arguments)
 
     monkeypatch.setattr(ensemble, "open_source", busy)
-    monkeypatch.setattr(ensemble, "_PATIENCE", 0.02)
     monkeypatch.setattr(_progress, "_DELAY", 0.01)
     monkeypatch.setattr(sys.stderr, "isatty", lambda: True)
     monkeypatch.setenv("TERM", "xterm")

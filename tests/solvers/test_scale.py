@@ -11,6 +11,7 @@ import numpy as np
 import pytest
 
 import jaxthermo as jt
+from jaxthermo import _threads
 from jaxthermo.data import sources
 from jaxthermo.models import Polynomial
 from jaxthermo.solvers.moments import _batch_moments
@@ -40,6 +41,22 @@ def test_disk_chunks_and_small_blocks_change_nothing(shape, tmp_path, monkeypatc
             assert other.points == whole.points
             assert other.rate.value == pytest.approx(whole.rate.value, rel=1e-3)
             np.testing.assert_allclose(other.entropies, whole.entropies, rtol=1e-2, atol=1e-2)
+
+
+def test_threads_change_no_digit_even_if_chunks_share_a_buffer(monkeypatch):
+    x = SYSTEM.sample(600, 20, 0.03)
+
+    def chunks():
+        buffer = np.empty_like(x[:100])
+        for part in np.split(x, 6):
+            buffer[:] = part
+            yield buffer
+
+    found = []
+    for cores in (1, 4):
+        monkeypatch.setattr(_threads, "_cores", lambda cores=cores: cores)
+        found.append(fit(chunks).entropies)
+    np.testing.assert_array_equal(*found)
 
 
 def test_a_new_number_of_paths_compiles_nothing():

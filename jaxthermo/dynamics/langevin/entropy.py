@@ -5,15 +5,16 @@ from dataclasses import dataclass
 from functools import partial
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
 from jaxthermo.currents.states import FrameStates
 from jaxthermo.data.layout import WINDOW
 from jaxthermo.data.tiles import Tiles
-from jaxthermo.solvers.devices import map_items, sum_over_hosts
+from jaxthermo.solvers.devices import sum_over_hosts
 from jaxthermo.solvers.fields import Fields, Points, Replica, Time, Values
-from jaxthermo.solvers.stream import Batch, Stream
+from jaxthermo.solvers.stream import Batch, Stream, map_tiles
 
 # The entropy of a step, with the fields read at one point: (fields, point, step, time, replica).
 StepEntropy = Callable[[Fields, Points, Points, Time, Replica], Values]
@@ -97,10 +98,10 @@ def _batch_steps(
     parts: Parts, states: FrameStates, shared: tuple[Fields, Replica], batch: Batch
 ) -> list[Float[Array, "tiles window rows"]]:
     def of_tile(shared: tuple[Fields, Replica], tile: Batch) -> list[Float[Array, "window rows"]]:
-        (fields, held_out), (z, present) = shared, states(tile.values, 1)
+        (fields, held_out), (z, present) = shared, states(jnp.asarray(tile.values), 1)
         times = (tile.times[states.lookahead :][:WINDOW] + tile.times[1 : WINDOW + 1]) / 2
         start, end = z[:-1], jax.vmap(states.reached)(z[:-1], z[1:])
         rest, both = (start, end, times, held_out * (tile.folds + 1)), present[:-1] * present[1:]
         return [(jax.vmap(own, (None, 0, 0, 0, None))(fields, *rest) * both)[:, 0] for own in parts]
 
-    return map_items(of_tile, shared, batch)
+    return map_tiles(of_tile, shared, batch)

@@ -78,7 +78,7 @@ class _WindowLoss:
             return Terms(inputs, (found.weights[:, None] * unscale[None]).sum(2), found.shares)
 
         cut = partial(jax.lax.dynamic_slice_in_dim, windows.values, slice_size=self.width)
-        z = self.states(jax.vmap(cut)(windows.places[batch]), self.pairs[0][1])[0]
+        z = self.states(jax.vmap(cut, out_axes=2)(windows.places[batch]), self.pairs[0][1])[0]
         found = jax.vmap(terms, (2, 0, 0))(z, windows.stencils[batch], windows.slices[batch])
         return found.quadratic_loss(network)
 

@@ -9,7 +9,8 @@ from jaxthermo.data.layout import lay_out
 from jaxthermo.dynamics.langevin.paths import ContinuousPaths
 from jaxthermo.pipeline.values import Measurement, Plan
 from jaxthermo.solvers.averages import Bins, Moments
-from jaxthermo.solvers.moments import Inputs, Integrands, sum_moments
+from jaxthermo.solvers.moments import sum_moments
+from jaxthermo.solvers.products import Inputs, Integrands
 from jaxthermo.solvers.stream import Stream
 
 _PILOT_FLOPS = 2.5e10
@@ -22,7 +23,8 @@ _ABRUPT = 0.2
 def piloted(paths: ContinuousPaths, plan: Plan) -> Plan:
     """With the share of the data that a pilot can afford."""
     size, terms = plan.dictionary.features.size, sum(field.terms for field in plan.fields)
-    flops = 2 * size * (size + 2 * plan.scheme.lags * paths.dim * terms)
+    grams, lags = len(plan.scheme.products), plan.scheme.lags
+    flops = 2 * size * (grams * size + 2 * lags * paths.dim * terms)
     return plan._replace(pilot=np.clip(_PILOT_FLOPS / flops, *_PILOT_POINTS) / paths.points)
 
 

@@ -6,6 +6,7 @@ from dataclasses import replace
 import numpy as np
 
 from jaxthermo._errors import InputError
+from jaxthermo._progress import progress
 from jaxthermo.data.instrument import Instrument
 from jaxthermo.data.sources import Source
 from jaxthermo.data.sparse import ROWS
@@ -51,6 +52,7 @@ def cleaned(paths: ContinuousPaths, options: Options) -> ContinuousPaths:
     return replace(paths, removed=removed)
 
 
+@progress("Finding the instrument")
 def restored(
     paths: ContinuousPaths, options: Options, given: Given, measure: Measure
 ) -> ContinuousPaths:

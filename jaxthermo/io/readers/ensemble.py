@@ -1,9 +1,7 @@
 """Read each file in turn, and join them."""
 
 import re
-import threading
-from collections.abc import Callable, Iterator, Sequence
-from contextlib import contextmanager
+from collections.abc import Iterator, Sequence
 from dataclasses import replace
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -28,8 +26,6 @@ from jaxthermo.io.readers.request import Request
 from jaxthermo.io.readers.sources import Readable, gathered
 from jaxthermo.io.readers.table import Table, listed
 
-# A library that is busy reports nothing, so the bar is called up after so many seconds.
-_PATIENCE = 1.2
 _MOST_GROUPS = 24
 
 
@@ -46,7 +42,7 @@ def read_all(source: Readable | Sequence[Readable], request: Request) -> Reading
     sources, parts, name = gathered(source), [], ""
     periods: dict[str, float] = {}
     try:
-        with _watched(len(sources.named)) as advance, np.errstate(all="ignore"):
+        with progress("Reading", len(sources.named)) as advance, np.errstate(all="ignore"):
             for name, one in sources.named.items():  # noqa: B007
                 part, stated = _read_one(one, replace(request, advance=advance))
                 parts.append(part)
@@ -71,6 +67,7 @@ def read_all(source: Readable | Sequence[Readable], request: Request) -> Reading
     return Reading(replace(data, notes=(*data.notes[:-1], note, data.notes[-1])), files, period)
 
 
+@progress("Reading")
 def read_groups(
     source: Readable | Sequence[Readable], column: str, request: Request
 ) -> dict[str, Reading]:
@@ -108,28 +105,6 @@ def _for_columns(request: Request, table: Table) -> Request:
     axes = (request.axes or "").replace(" ", "").casefold()
     wide = axes == "frames,paths" and not (request.track or table.known.get("track"))
     return replace(request, wide=True) if wide else request
-
-
-@contextmanager
-def _watched(files: int) -> Iterator[Callable[[float], float]]:
-    """Yield a function that reports a further share of a file, and gives the sum so far."""
-    lock, done = threading.Lock(), 0.0
-    with progress("Reading", files) as show:
-
-        def advance(share: float) -> float:
-            nonlocal done
-            with lock:
-                done += share
-                show(share)
-            return done
-
-        timer = threading.Timer(_PATIENCE, advance, [0.0])
-        timer.start()
-        try:
-            yield advance
-        finally:
-            timer.cancel()
-            timer.join()
 
 
 def _merged(parts: list[Data], names: list[str]) -> Data:

@@ -1,0 +1,46 @@
+"""Share work among the cores. NumPy and XLA both release the interpreter while they compute."""
+
+import os
+from collections import deque
+from collections.abc import Callable, Iterable, Iterator
+from concurrent.futures import Future, ThreadPoolExecutor
+from contextlib import ExitStack
+from typing import TypeVar
+
+import jax
+
+_MOST_THREADS = 8
+# JAX keeps these for each thread, and a caller may have set them in a `with` block.
+_SETTINGS = ("default_device", "default_matmul_precision", "enable_x64", "disable_jit")
+
+Item = TypeVar("Item")
+Value = TypeVar("Value")
+
+
+def _cores() -> int:
+    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+
+
+def in_order(function: Callable[[Item], Value], items: Iterable[Item]) -> Iterator[Value]:
+    """`map`, a few items ahead on other threads. The order keeps sums reproducible."""
+    if (threads := min(_cores(), _MOST_THREADS)) == 1:
+        yield from map(function, items)
+        return
+    settings = {name: getattr(jax.config, f"jax_{name}") for name in _SETTINGS}
+
+    def as_the_caller(item: Item) -> Value:
+        with ExitStack() as stack:
+            for name, value in settings.items():
+                stack.enter_context(getattr(jax, name)(value))
+            return function(item)
+
+    pool, pending = ThreadPoolExecutor(threads), deque[Future[Value]]()
+    try:
+        for item in items:
+            pending.append(pool.submit(as_the_caller, item))
+            if len(pending) > threads:
+                yield pending.popleft().result()
+        while pending:
+            yield pending.popleft().result()
+    finally:
+        pool.shutdown(cancel_futures=True)
