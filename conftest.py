@@ -1,5 +1,6 @@
 """Tests spend most of their time compiling, so they compile cheaply, and each program once."""
 
+import gc
 import os
 import subprocess
 import sys
@@ -17,6 +18,7 @@ _CHEAP_COMPILING = "--xla_backend_optimization_level=1 --xla_cpu_use_fusion_emit
 jax.config.update("jax_numpy_rank_promotion", "raise")
 settings.register_profile("quick", max_examples=25, deadline=None, derandomize=True, database=None)
 settings.load_profile("quick")
+gc.set_threshold(100_000)
 os.environ["MPLBACKEND"] = "agg"
 
 

@@ -7,9 +7,6 @@ from concurrent.futures import Future, ThreadPoolExecutor
 from contextlib import ExitStack
 from typing import TypeVar
 
-import jax
-
-_MOST_THREADS = 8
 # JAX keeps these for each thread, and a caller may have set them in a `with` block.
 _SETTINGS = ("default_device", "default_matmul_precision", "enable_x64", "disable_jit")
 
@@ -21,11 +18,15 @@ def _cores() -> int:
     return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
 
 
-def in_order(function: Callable[[Item], Value], items: Iterable[Item]) -> Iterator[Value]:
-    """`map`, a few items ahead on other threads. The order keeps sums reproducible."""
-    if (threads := min(_cores(), _MOST_THREADS)) == 1:
+def in_order(
+    function: Callable[[Item], Value], items: Iterable[Item], most: int = 8
+) -> Iterator[Value]:
+    """`map`, a few items ahead on at `most` so many threads. The order keeps sums reproducible."""
+    if (threads := min(_cores(), most)) == 1:
         yield from map(function, items)
         return
+    import jax
+
     settings = {name: getattr(jax.config, f"jax_{name}") for name in _SETTINGS}
 
     def as_the_caller(item: Item) -> Value:

@@ -1,5 +1,7 @@
 """The command line. Only the flags live here, so that `--help` loads nothing heavy."""
 
+import atexit
+import gc
 import inspect
 import sys
 from collections.abc import Sequence
@@ -192,6 +194,10 @@ _app.command("compare")(_compare)
 def main(arguments: Sequence[str] | None = None) -> None:
     """Run the command line. Bad input gives one line on stderr, and the exit code 2."""
     words = list(sys.argv[1:] if arguments is None else arguments) or ["--help"]
+    if arguments is None:
+        # Searching the libraries' many lasting objects for garbage costs a tenth of a short run.
+        gc.set_threshold(100_000)
+        atexit.register(gc.freeze)
     for stream in (sys.stdout, sys.stderr):
         # A console with a legacy code page lacks ± and the like.
         getattr(stream, "reconfigure", dict)(errors="replace")

@@ -1,14 +1,12 @@
 """Break tracks at their leaps, and tell which leaps are swaps of identity."""
 
-from collections.abc import Iterator
-from dataclasses import replace
-
 import numpy as np
 from jaxtyping import Bool, Float, Int
 from scipy.spatial import KDTree
 
 from jaxthermo.data.excerpt import ByCoordinate, largest, shortest
 from jaxthermo.data.leaps import Leaps
+from jaxthermo.data.sharing import mapped
 from jaxthermo.data.sources import Block, Source
 from jaxthermo.data.survey import Survey
 
@@ -30,11 +28,7 @@ def latest(leaps: Leaps, found: Survey, tracks: ByPoint, frames: ByPoint) -> ByP
 
 def broken(source: Source, found: Survey, leaps: Leaps, offsets: Offsets) -> Source:
     """With no step across a leap, no stray frames, and each later stretch less its offset."""
-
-    def blocks() -> Iterator[Block]:
-        return (_broken(block, found, leaps, offsets) for block in source.blocks())
-
-    return replace(source, blocks=blocks)
+    return mapped(source, lambda block: _broken(block, found, leaps, offsets))
 
 
 def _broken(block: Block, found: Survey, leaps: Leaps, offsets: Offsets) -> Block:

@@ -1,6 +1,5 @@
 """A recorded protocol, as further columns of the paths."""
 
-from collections.abc import Iterator
 from dataclasses import replace
 
 import numpy as np
@@ -9,6 +8,7 @@ from jaxtyping import Float
 from jaxthermo._errors import InputError
 from jaxthermo._shapes import ArrayLike
 from jaxthermo.data._inputs import real_array
+from jaxthermo.data.sharing import mapped
 from jaxthermo.data.sources import Block, Source
 from jaxthermo.data.stretches import places
 from jaxthermo.data.trajectories import Trajectories
@@ -48,12 +48,11 @@ def control_names(control: ControlLike, count: int) -> tuple[str, ...]:
 def with_control(source: Source, control: Control) -> Source:
     """The controls follow the coordinates. A point without them is missing."""
 
-    def blocks() -> Iterator[Block]:
-        for block in source.blocks():
-            run, frames = places(block)
-            own = control[block.tracks[run] * (len(control) > 1), frames]
-            values = np.c_[block.values[: len(own)], own]
-            values[np.isnan(own).any(axis=1)] = np.nan
-            yield block._replace(values=values)
+    def extended(block: Block) -> Block:
+        run, frames = places(block)
+        own = control[block.tracks[run] * (len(control) > 1), frames]
+        values = np.c_[block.values[: len(own)], own]
+        values[np.isnan(own).any(axis=1)] = np.nan
+        return block._replace(values=values)
 
-    return replace(source, blocks=blocks, dim=source.dim + control.shape[2])
+    return replace(mapped(source, extended), dim=source.dim + control.shape[2])

@@ -4,8 +4,6 @@ A held frame has a step of zero, and a point on a straight line has a change of 
 Rounding makes zeros too, but no more of them than of the values next to zero.
 """
 
-from collections.abc import Iterator
-from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
@@ -20,6 +18,7 @@ from jaxthermo.data.excerpt import (
     largest,
     typical_size,
 )
+from jaxthermo.data.sharing import mapped
 from jaxthermo.data.sources import Block, Source
 
 # What may count as zero, in standard deviations. A line that was rounded in print needs the most.
@@ -72,15 +71,14 @@ def is_resampled(excerpt: Excerpt, fills: Fills) -> bool:
 
 
 def without_fills(source: Source, fills: Fills, period: ByCoordinate) -> Source:
-    def blocks() -> Iterator[Block]:
-        for block in source.blocks():
-            x = block.values[:, : source.dim]
-            held, straight = (fills.made_up(x, period, order) for order in (1, 2))
-            held[block.offsets[:-1]] = False
-            straight[block.offsets[:-1]] = straight[block.offsets[1:] - 1] = False
-            yield block._replace(values=np.where((held | straight)[:, None], np.nan, block.values))
+    def emptied(block: Block) -> Block:
+        x = block.values[:, : source.dim]
+        held, straight = (fills.made_up(x, period, order) for order in (1, 2))
+        held[block.offsets[:-1]] = False
+        straight[block.offsets[:-1]] = straight[block.offsets[1:] - 1] = False
+        return block._replace(values=np.where((held | straight)[:, None], np.nan, block.values))
 
-    return replace(source, blocks=blocks) if any(fills) else source
+    return mapped(source, emptied) if any(fills) else source
 
 
 def plateau_share(excerpt: Excerpt) -> float:

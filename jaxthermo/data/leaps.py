@@ -21,6 +21,7 @@ from jaxthermo.data.excerpt import (
     shortest,
     typical_size,
 )
+from jaxthermo.data.sharing import of_blocks
 from jaxthermo.data.sources import Block, Source
 
 _THRESHOLDS = 6 * 1.15 ** np.arange(100)
@@ -112,7 +113,7 @@ def leap_rule(source: Source, excerpt: Excerpt, order: int) -> LeapRule | None:
 
 def find_leaps(source: Source, excerpt: Excerpt, rule: LeapRule, order: int) -> Leaps:
     """One pass over all the data."""
-    parts = [_of_block(block, excerpt, rule, order) for block in source.blocks()]
+    parts = of_blocks(source, lambda block: _of_block(block, excerpt, rule, order))
     return Leaps(*map(np.concatenate, zip(*parts, strict=True)))
 
 

@@ -40,6 +40,19 @@ class Block(NamedTuple):
     owned: Int[np.ndarray, " runs"]
 
 
+Reader = Callable[[], Block]
+
+
+@dataclass(frozen=True)
+class Unread:
+    """Blocks that can be read one by one. `readers(n)` cuts the data into at least about n."""
+
+    readers: Callable[[int], Iterator[Reader]]
+
+    def __call__(self) -> Iterator[Block]:
+        return (read() for read in self.readers(1))
+
+
 @dataclass(frozen=True, eq=False)
 class Source:
     """Paths that can be read again and again, and what is known about them.
@@ -80,7 +93,7 @@ def as_source(x: Any, velocity: ArraysLike | None = None) -> Source:
         if first is None:
             raise InputError("The source of chunks is empty.")
         opening = as_source(first)
-        return Source(partial(_chunked, x, opening), opening.dim, opening.has_velocities)
+        return Source(Unread(partial(_chunked, x, opening)), opening.dim, opening.has_velocities)
     if isinstance(x, str | bytes):
         raise InputError("x must hold the paths; read a file with jaxthermo.read first.")
     if not _inputs.is_list_of_paths(x):
@@ -111,21 +124,24 @@ def _of_array(x: Any, velocity: Any) -> Source:
         raise InputError(f"velocity has shape {velocity.shape}, but x has {x.shape}.")
     arrays = [x] if velocity is None else [x, velocity]
 
-    def blocks() -> Iterator[Block]:
-        room = _room(dim * len(arrays))
+    def read(tracks: Int[np.ndarray, " runs"], frame: int, room: int) -> Block:
+        cut = (slice(int(tracks[0]), int(tracks[-1]) + 1), slice(frame, frame + room + REACH))
+        parts = [_inputs.real_array(a[cut if x.ndim == 3 else cut[1]], "x") for a in arrays]
+        parts = [part.reshape(-1, dim) for part in parts]
+        values = parts[0] if velocity is None else np.concatenate(parts, axis=1)
+        offsets = np.arange(len(tracks) + 1) * (len(values) // len(tracks))
+        owned = np.full(len(tracks), min(room, frames - frame))
+        return Block(values, offsets, np.full(len(tracks), frame), tracks, owned)
+
+    def readers(fewest: int) -> Iterator[Reader]:
+        share = -(-paths // fewest) * frames if paths >= fewest else -(-frames // fewest)
+        room = min(_room(dim * len(arrays)), -(-share // _CUT) * _CUT)
         together = max(room // frames, 1)
         for first in range(0, paths, together):
             tracks = np.arange(first, min(first + together, paths))
-            for frame in range(0, frames, room):
-                cut = (slice(first, tracks[-1] + 1), slice(frame, frame + room + REACH))
-                parts = [_inputs.real_array(a[cut if x.ndim == 3 else cut[1]], "x") for a in arrays]
-                parts = [part.reshape(-1, dim) for part in parts]
-                values = parts[0] if velocity is None else np.concatenate(parts, axis=1)
-                offsets = np.arange(len(tracks) + 1) * (len(values) // len(tracks))
-                owned = np.full(len(tracks), min(room, frames - frame))
-                yield Block(values, offsets, np.full(len(tracks), frame), tracks, owned)
+            yield from (partial(read, tracks, frame, room) for frame in range(0, frames, room))
 
-    return Source(blocks, dim, velocity is not None, None, paths, frames)
+    return Source(Unread(readers), dim, velocity is not None, None, paths, frames)
 
 
 def _room(columns: int) -> int:
@@ -173,13 +189,22 @@ def _filled(data: Trajectories, first: int, stop: int, end: int) -> Block:
     return Block(values, offsets[: runs + 1], frames[heads][:runs], tracks[:runs], owned[:runs])
 
 
-def _chunked(chunks: _Chunks, opening: Source) -> Iterator[Block]:
+def _chunked(chunks: _Chunks, opening: Source, _fewest: int) -> Iterator[Reader]:
+    def moved(read: Reader, before: int) -> Block:
+        block = read()
+        # The next chunk may come in the same buffer, while other threads still read this one.
+        return block._replace(values=block.values.copy(), tracks=block.tracks + before)
+
     seen = 0
     for chunk in chunks() if callable(chunks) else chunks:
-        source, before = as_source(chunk), seen
+        source = as_source(chunk)
         if (source.dim, source.has_velocities) != (opening.dim, opening.has_velocities):
             raise InputError("Every chunk must have the same coordinates as the first.")
+        if isinstance(source.blocks, Unread) and source.paths:
+            yield from (partial(moved, read, seen) for read in source.blocks.readers(1))
+            seen += source.paths
+            continue
+        before = seen
         for block in source.blocks():
             seen = before + (source.paths or int(block.tracks[-1]) + 1)
-            # The next chunk may come in the same buffer, while other threads still read this one.
-            yield block._replace(values=block.values.copy(), tracks=block.tracks + before)
+            yield partial(moved, partial(Block, *block), before)

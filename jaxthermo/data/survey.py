@@ -7,6 +7,7 @@ import numpy as np
 from jaxtyping import Float, Int
 
 from jaxthermo._errors import InputError
+from jaxthermo.data.sharing import of_blocks
 from jaxthermo.data.sources import Block, Source
 
 _LANDMARKS_PER_BLOCK = 2048
@@ -42,10 +43,8 @@ class Survey(NamedTuple):
 
 def survey(source: Source) -> Survey:
     """Look at every block, and refuse infinities."""
-    parts, count = [], 0
-    for block in source.blocks():
-        parts += [part] if (part := _of_block(block)) else []
-        count = int(block.tracks[-1]) + 1
+    found = of_blocks(source, lambda block: (block.tracks[-1:], *_of_block(block)))
+    parts, count = [part[1:] for part in found if part[1:]], int(found[-1][0][0]) + 1
     if not parts:
         raise InputError("There are no points: every one has a NaN, which marks it as missing.")
     runs, steps, extremes, landmarks = zip(*parts, strict=True)
@@ -55,10 +54,11 @@ def survey(source: Source) -> Survey:
     totals, limits = np.bincount(tracks, counts, count).astype(np.int64), np.stack(extremes)
     marks = np.concatenate(landmarks, axis=1)
     lowest, (highest, longest) = limits[:, 0].min(axis=0), limits[:, 1:].max(axis=0)
-    return Survey(firsts, lasts, totals, sum(steps), lowest, highest, longest, marks)
+    return Survey(firsts, lasts, totals, int(np.sum(steps)), lowest, highest, longest, marks)
 
 
-def _of_block(block: Block) -> tuple[Int[np.ndarray, "4 runs"], int, _Extremes, _Landmarks] | None:
+def _of_block(block: Block) -> tuple[np.ndarray, ...]:
+    """The runs, the number of steps, the extremes and the landmarks; nothing if it is empty."""
     extremes, starts, owned = _extremes(block.values), block.offsets[:-1], block.owned
     spacing = len(block.values) // _LANDMARKS_PER_BLOCK + 1
     if np.isfinite(extremes).all():
@@ -73,7 +73,7 @@ def _of_block(block: Block) -> tuple[Int[np.ndarray, "4 runs"], int, _Extremes, 
         run = np.searchsorted(block.offsets, rows, side="right") - 1
         rows, run = (part[rows < (starts + owned)[run]] for part in (rows, run))
         if not len(rows):
-            return None
+            return ()
         steps = (present[rows + 1] & (rows + 1 < block.offsets[run + 1])).sum()
         opens = np.flatnonzero(np.diff(run, prepend=-1))
         counts, frames = np.diff(opens, append=len(run)), rows + (block.firsts - starts)[run]
@@ -82,7 +82,7 @@ def _of_block(block: Block) -> tuple[Int[np.ndarray, "4 runs"], int, _Extremes, 
         extremes, marks = _extremes(block.values[rows]), rows[::spacing]
     run = np.searchsorted(block.offsets, marks, side="right") - 1
     places = block.tracks[run], marks + (block.firsts - starts)[run], np.full(len(run), spacing)
-    return runs, int(steps), np.r_[extremes, _longest(block)[None]], np.stack(places)
+    return runs, np.asarray(steps), np.r_[extremes, _longest(block)[None]], np.stack(places)
 
 
 def _longest(block: Block) -> Float[np.ndarray, " columns"]:

@@ -14,7 +14,7 @@ from numpy.lib.stride_tricks import sliding_window_view
 
 from jaxthermo.data._inputs import ramps
 from jaxthermo.data.layout import FOLDS, WINDOW, Layout
-from jaxthermo.data.sources import Block, Source
+from jaxthermo.data.sources import Block
 
 GOLDEN = (5**0.5 - 1) / 2
 
@@ -45,31 +45,16 @@ class Thinning(NamedTuple):
 
 
 def cuts(
-    source: Source,
-    layout: Layout,
-    *,
-    halo: int,
-    rows: int,
-    count: int,
-    thinning: Thinning = Thinning(),  # noqa: B008
-    part: tuple[int, int] = (0, 1),
+    block: Block, layout: Layout, *, halo: int, rows: int, count: int, thinning: Thinning
 ) -> Iterator[Callable[[], Tiles]]:
-    """Functions that each cut `count` tiles of `rows` rows.
-
-    `part=(i, n)` yields every n-th from the i-th.
-    """
-    batches = 0
-    for block in source.blocks():
-        # Or else every batch would copy the whole block.
-        block = block._replace(values=np.ascontiguousarray(block.values))
-        run, start = _windows(block, thinning)
-        folds = layout.folds(block.tracks[run], start)
-        moment = start // WINDOW if layout.by_frame else layout.bin_of(start)
-        chosen = _grouped((moment - moment.min(initial=2**62)) * FOLDS + folds, rows, count)
-        for batch in chosen:
-            batches += 1
-            if batches % part[1] == part[0]:
-                yield partial(_cut, block, run, start, folds, batch, WINDOW + halo)
+    """Functions that each cut `count` tiles of `rows` rows."""
+    # Or else every batch would copy the whole block.
+    block = block._replace(values=np.ascontiguousarray(block.values))
+    run, start = _windows(block, thinning)
+    folds = layout.folds(block.tracks[run], start)
+    moment = start // WINDOW if layout.by_frame else layout.bin_of(start)
+    for batch in _grouped((moment - moment.min(initial=2**62)) * FOLDS + folds, rows, count):
+        yield partial(_cut, block, run, start, folds, batch, WINDOW + halo)
 
 
 def _cut(

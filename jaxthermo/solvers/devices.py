@@ -36,11 +36,6 @@ def map_items(function: Callable, shared: PyTree, items: PyTree, block: int = 1)
     return sharded(shared, items)
 
 
-def host_share() -> tuple[int, int]:
-    """This process's index, and the number of processes."""
-    return jax.process_index(), jax.process_count()
-
-
 def sum_over_hosts(arrays: PyTree) -> PyTree:
     """The sum of every process's NumPy arrays, on each of them."""
     if jax.process_count() == 1:

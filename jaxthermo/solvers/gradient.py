@@ -12,9 +12,10 @@ import optax
 from jaxtyping import Array, Bool, Float, Int, PyTree
 
 from jaxthermo._errors import InputError
+from jaxthermo._hosts import host_share
 from jaxthermo._progress import progress
 from jaxthermo.models.network import MLP
-from jaxthermo.solvers.devices import host_share, map_items, sum_over_hosts
+from jaxthermo.solvers.devices import map_items, sum_over_hosts
 
 Network = Callable[[Float[Array, "batch inputs"]], Float[Array, "batch ..."]]
 Indices = Int[Array, " batch"]

@@ -2,6 +2,8 @@
 
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
+from functools import partial
+from itertools import chain
 from typing import NamedTuple
 
 import jax
@@ -13,9 +15,10 @@ from jaxthermo._threads import in_order
 from jaxthermo.currents.states import FrameStates
 from jaxthermo.data.chart import Chart, Rows
 from jaxthermo.data.layout import FOLDS, WINDOW, Layout
-from jaxthermo.data.sources import Source
+from jaxthermo.data.sharing import of_blocks, own_work
+from jaxthermo.data.sources import Block, Source
 from jaxthermo.data.tiles import Thinning, Tiles, cuts
-from jaxthermo.solvers.devices import host_share, map_items
+from jaxthermo.solvers.devices import map_items
 
 _BATCH_ROWS = 8192
 _LONG = 256
@@ -66,15 +69,15 @@ class Stream:
         rows = 128 if self.layout.by_frame or width > 64 else 512
         rows = 16 if self._is_thin(share) else rows
         count = max(_BATCH_ROWS // max(rows, 128) // (1 + width // 64), 1)
-        batches = cuts(
-            self.source,
-            self.layout,
-            halo=self.halo(lags),
-            rows=rows,
-            count=-(-count // jax.local_device_count()) * jax.local_device_count(),
-            thinning=Thinning(share),
-            part=(0, 1) if everywhere else host_share(),
+        count = -(-count // jax.local_device_count()) * jax.local_device_count()
+        halo, thinning = self.halo(lags), Thinning(share)
+        of_block = partial(
+            cuts, layout=self.layout, halo=halo, rows=rows, count=count, thinning=thinning
         )
+        if everywhere:
+            batches: Iterator = chain.from_iterable(map(of_block, self.source.blocks()))
+        else:
+            batches = own_work(self.source, of_block)
 
         def computed(cut: Callable[[], Tiles]) -> tuple[Tiles, PyTree]:
             batch = cut()
@@ -123,5 +126,9 @@ def sampled_rows(
         folds = np.broadcast_to(batch.folds[:, None], real.shape)[real]
         return convert(batch.values[real]), batch.tracks[real], batch.starts[real], folds
 
-    parts = map(converted, cuts(source, layout, halo=halo, rows=32, count=64, thinning=thinning))
+    def of_block(block: Block) -> tuple[np.ndarray, ...]:
+        own = cuts(block, layout, halo=halo, rows=32, count=64, thinning=thinning)
+        return tuple(map(np.concatenate, zip(*map(converted, own), strict=True)))
+
+    parts = filter(len, of_blocks(source, of_block))
     return tuple(map(np.concatenate, zip(*parts, strict=True)))

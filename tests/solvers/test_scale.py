@@ -98,11 +98,39 @@ print(json.dumps([[*f.entropy[:2], *f.entropies[::1000]] for f in (exact, networ
 """
 
 
-def start(*arguments, devices=1):
+READING = """
+import json, sys, jax, numpy as np
+if len(sys.argv) > 1:
+    address, rank = sys.argv[1], int(sys.argv[2])
+    jax.distributed.initialize(address, 2, rank, coordinator_bind_address=address)
+import jaxthermo as jt
+opened, touched = set(), set()
+sys.addaudithook(lambda event, what: event == "open" and opened.add(str(what[0])))
+data = jt.read("runs", distributed=True)
+
+class OnDisk:
+    def __init__(self, x):
+        self.x, self.shape, self.dtype, self.ndim, self.chunks = x, x.shape, x.dtype, 3, None
+    def __getitem__(self, cut):
+        touched.update(range(len(self.x))[cut[0]])
+        return self.x[cut]
+
+x = data.to_array()
+fit = jt.overdamped.fit(OnDisk(x), 0.03, model=jt.models.Polynomial(1), order=1, stationary=True)
+x[-1, -1] = np.inf
+try:
+    jt.overdamped.fit(OnDisk(x), 0.03)
+except jt.InputError as error:
+    files = sorted(name[-5] for name in opened if name.endswith(".npy") and "runs" in name)
+    print(json.dumps([files, sorted(touched), [*fit.rate, *fit.entropies], data.ids, str(error)]))
+"""
+
+
+def start(program, *arguments, devices=1):
     flags = {"JAX_NUM_CPU_DEVICES": str(devices), "JAX_PLATFORMS": "cpu"}
     # Loopback must not be sent through a proxy.
     plain = {name: value for name, value in os.environ.items() if "proxy" not in name.lower()}
-    command = [sys.executable, "-c", PROGRAM, *arguments]
+    command = [sys.executable, "-c", program, *arguments]
     return subprocess.Popen(command, env=plain | flags, stdout=subprocess.PIPE, text=True)
 
 
@@ -114,10 +142,28 @@ def results(*processes):
             process.kill()
 
 
-@pytest.mark.slow
-def test_devices_and_hosts_give_the_single_device_result():
+def alone_and_on_two_hosts(program, devices):
     with socket.socket() as probe:
         probe.bind(("127.0.0.1", 0))
         address = f"127.0.0.1:{probe.getsockname()[1]}"
-    single, *hosts = results(start(), *(start(address, rank, devices=2) for rank in "01"))
+    hosts = (start(program, address, rank, devices=devices) for rank in "01")
+    return results(start(program), *hosts)
+
+
+@pytest.mark.slow
+def test_devices_and_hosts_give_the_single_device_result():
+    single, *hosts = alone_and_on_two_hosts(PROGRAM, 2)
     np.testing.assert_allclose(hosts, [single] * 2, rtol=1e-3, atol=1e-4)
+
+
+@pytest.mark.slow
+def test_each_host_reads_only_its_share_and_hears_of_the_others_errors(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    (tmp_path / "runs").mkdir()
+    for seed in range(4):
+        np.save(f"runs/{seed}.npy", jt.systems.beads().sample(16, 199, 0.03, seed=seed))
+    single, *hosts = alone_and_on_two_hosts(READING, 1)
+    assert [host[0] for host in hosts] == [["0", "2"], ["1", "3"]]
+    assert [host[1] for host in hosts] == [[*range(32)], [*range(32, 64)]]
+    np.testing.assert_allclose([host[2] for host in hosts], [single[2]] * 2, rtol=1e-3, atol=1e-4)
+    assert all(host[3:] == single[3:] for host in hosts) and "infinite" in single[4]

@@ -1,7 +1,5 @@
 """Tell an instrument's lines and drift from the system's own motion, and take them out."""
 
-from collections.abc import Iterator
-from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
@@ -11,6 +9,7 @@ from jaxthermo.data import lines, spectra, wander
 from jaxthermo.data.chart import Chart
 from jaxthermo.data.instrument import Instrument
 from jaxthermo.data.lines import Line, Peak
+from jaxthermo.data.sharing import mapped
 from jaxthermo.data.sources import Block, Source
 from jaxthermo.data.stretches import (
     Values,
@@ -62,13 +61,12 @@ class Interference(NamedTuple):
     def removed(self, source: Source, chart: Chart) -> Source:
         """Cleaned anew whenever it is read."""
 
-        def blocks() -> Iterator[Block]:
-            for block in source.blocks():
-                values = block.values[: block.offsets[-1]].astype(float)
-                values[:, chart.columns] -= sum(self.of(standardised(block, chart))) * chart.scale
-                yield block._replace(values=values)
+        def cleaned(block: Block) -> Block:
+            values = block.values[: block.offsets[-1]].astype(float)
+            values[:, chart.columns] -= sum(self.of(standardised(block, chart))) * chart.scale
+            return block._replace(values=values)
 
-        return replace(source, blocks=blocks) if self.lines or self.knots else source
+        return mapped(source, cleaned) if self.lines or self.knots else source
 
 
 class Removed(NamedTuple):

@@ -12,6 +12,7 @@ from jaxthermo.data._inputs import real_array
 from jaxthermo.data.borders import passes_through
 from jaxthermo.data.chart import Chart, Rows
 from jaxthermo.data.layout import WINDOW, has_ensemble, lay_out
+from jaxthermo.data.sharing import among_hosts
 from jaxthermo.data.sources import Source
 from jaxthermo.data.sparse import ROWS, Points, Spacing, is_sparse, spacing_of
 from jaxthermo.data.survey import Survey
@@ -108,7 +109,7 @@ def prepare(
     source: Source, options: Options, states: FrameStates, inertial: bool
 ) -> ContinuousPaths:
     """Check the paths, and gather what later choices need."""
-    about = source.about
+    about, source = source.about, among_hosts(source)
     dt = time_step(options.dt, about.dt if about else None)
     period = periods(options.period, source.dim)
     excerpt = excerpt_of(source, period, options.seed)

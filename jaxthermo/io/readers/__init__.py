@@ -33,6 +33,7 @@ def read(
     time_unit: str | None = None,
     length_unit: str | None = None,
     time_format: str | None = None,
+    distributed: bool = False,
 ) -> Trajectories | Events:
     """Read paths, sampled states or an event list. The result's `notes` say what was understood.
 
@@ -64,6 +65,8 @@ def read(
         length_unit: Name of the unit of length. Nothing is converted.
         time_format: Where a file leaves it in doubt: "day-first" or "month-first" for dates,
             "h:m" or "m:s" for 12:30, "serial" or "number" for what could be a spreadsheet's days.
+        distributed: Every process of `jax.distributed` makes this call. Each then opens only its
+            share of the files, and gets the rest from the others.
 
     Raises:
         InputError: Naming what is wrong or ambiguous, and the cure.

@@ -2,7 +2,9 @@
 
 import re
 from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
 from dataclasses import replace
+from functools import partial
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -17,6 +19,7 @@ from jaxthermo.data._inputs import natural_order
 from jaxthermo.data.events import Events
 from jaxthermo.data.sparse import regridded, spacing_of
 from jaxthermo.data.trajectories import Trajectories
+from jaxthermo.io.readers import parcels
 from jaxthermo.io.readers.assemble import assemble
 from jaxthermo.io.readers.files import open_source
 from jaxthermo.io.readers.finish import Data, finished
@@ -39,25 +42,24 @@ class Reading(NamedTuple):
 
 def read_all(source: Readable | Sequence[Readable], request: Request) -> Reading:
     """See `jaxthermo.read`."""
-    sources, parts, name = gathered(source), [], ""
-    periods: dict[str, float] = {}
-    try:
-        with progress("Reading", len(sources.named)) as advance, np.errstate(all="ignore"):
-            for name, one in sources.named.items():  # noqa: B007
-                part, stated = _read_one(one, replace(request, advance=advance))
-                parts.append(part)
-                periods |= stated
-                advance(len(parts) - advance(0))
-            name = ""
+    sources = gathered(source)
+    with progress("Reading", len(sources.named)) as advance, np.errstate(all="ignore"):
+
+        def read(index: int, name: str) -> tuple[Data, dict[str, float]]:
+            advance(index - advance(0))
+            with _blamed(name):
+                return _read_one(sources.named[name], replace(request, advance=advance))
+
+        reads = [partial(read, *numbered) for numbered in enumerate(sources.named)]
+        found = parcels.shared(reads) if request.distributed else [one() for one in reads]
+        parts, periods = (
+            [part for part, _ in found],
+            {k: v for _, own in found for k, v in own.items()},
+        )
+        with _blamed(""):
             data = parts[0] if len(parts) == 1 else _merged(parts, list(sources.named))
             notes, warnings = (*sources.notes, *data.notes), (*sources.warnings, *data.warnings)
             data = finished(replace(data, notes=notes, warnings=warnings), request)
-    except InputError as error:
-        error.args = (printable(f"{name}: {error}" if name else str(error)),)
-        raise error.with_traceback(None) from None
-    except MemoryError:
-        parts.clear()
-        raise InputError(f"{name or 'The ensemble'} does not fit in memory; {CURE}.") from None
     files = [one for one in sources.named.values() if isinstance(one, Path)]
     names = getattr(data, "coordinates", ())
     if data.labels or not periods.keys() & names:
@@ -87,6 +89,18 @@ def read_groups(
             f"2 to {_MOST_GROUPS}; check --group."
         )
     return {n: read_all(own, replace(request, only=(column, n))) for n, own in holders.items()}
+
+
+@contextmanager
+def _blamed(name: str) -> Iterator[None]:
+    """Errors name the file, if there is one."""
+    try:
+        yield
+    except InputError as error:
+        error.args = (printable(f"{name}: {error}" if name else str(error)),)
+        raise error.with_traceback(None) from None
+    except MemoryError:
+        raise InputError(f"{name or 'The ensemble'} does not fit in memory; {CURE}.") from None
 
 
 def _read_one(source: Path | pd.DataFrame, request: Request) -> tuple[Data, dict[str, float]]:

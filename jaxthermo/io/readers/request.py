@@ -49,6 +49,7 @@ class Request:
     time_unit: str | None
     length_unit: str | None
     time_format: str | None
+    distributed: bool = False
     control: tuple[Column, ...] = ()
     only: tuple[Column, str] | None = None
     advance: Callable[[float], object] = lambda share: None
