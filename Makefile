@@ -2,7 +2,11 @@ PYTHON ?= python3
 BIN := .venv/bin
 QUICK := tests/io tests/currents tests/systems tests/test_package.py tests/test_jump.py tests/test_storage.py
 
-.PHONY: demo pages quick slow test
+# Python compiles only the modules that are used, which is far quicker than having pip compile all.
+INSTALL := $(BIN)/python -m pip install --quiet --no-compile
+unexport PYTHONDONTWRITEBYTECODE
+
+.PHONY: cases demo pages quick slow test types
 
 demo: .venv/installed
 	$(BIN)/jaxthermo demo --out out/demo --overwrite
@@ -13,23 +17,28 @@ quick: .venv/installed-dev
 test: .venv/installed-dev
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
+	$(MAKE) --no-print-directory -j 2 types cases
+
+types: .venv/installed-dev
 	$(BIN)/mypy
+
+cases: .venv/installed-dev
 	$(BIN)/pytest -q -n 2 --dist worksteal
 
 slow: .venv/installed-dev
 	$(BIN)/pytest -q -n 2 --dist worksteal -m slow
 
 pages: .venv/installed-dev
-	$(BIN)/python -m pip install --quiet -e ".[browser]"
+	$(INSTALL) -e ".[browser]"
 	$(BIN)/pytest -q -m browser tests/report
 
 $(BIN)/python:
 	$(PYTHON) -m venv .venv
 
 .venv/installed: pyproject.toml | $(BIN)/python
-	$(BIN)/python -m pip install --quiet -e .
+	$(INSTALL) -e .
 	touch $@
 
 .venv/installed-dev: pyproject.toml | $(BIN)/python
-	$(BIN)/python -m pip install --quiet -e ".[dev]"
+	$(INSTALL) -e ".[dev]"
 	touch $@ .venv/installed

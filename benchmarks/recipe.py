@@ -1,6 +1,13 @@
-"""The default fit and the parallel networks against the paper's recipe, on the same five beads."""
+"""The default fit and the networks: against the paper's recipe, and far from linear.
+
+Arguments: the tables to print (beads, cycles), and numbers of paths for the first.
+"""
 
 import sys
+
+import jax
+import jax.numpy as jnp
+import numpy as np
 
 import jaxthermo as jt
 from benchmarks.tools import heading, measured, missed, row
@@ -11,11 +18,12 @@ ESTIMATORS = {
     "Default": {},
 }
 
-if __name__ == "__main__":
+
+def beads():
     system = jt.systems.paper_beads()
     fresh = system.sample(10_000, 60, 0.01, seed=1)
     heading("Paths", "Estimator", "Compiling (s)", "Running (s)", "Faster by", "1 − R²")
-    for paths in map(int, sys.argv[1:] or (10**4, 10**5)):
+    for paths in [int(word) for word in sys.argv if word.isdigit()] or (10**4, 10**5):
         x, baseline = system.sample(paths, 60, 0.01), None
         for name, settings in ESTIMATORS.items():
             with measured() as cost:
@@ -24,3 +32,43 @@ if __name__ == "__main__":
             baseline = baseline or running
             score = missed(fit.path_entropy(fresh), system.path_entropy(fresh, 0.01))
             row(f"{paths:,}", name, cost.compiling, running, f"{baseline / running:.1f}×", score)
+
+
+def sheared_cycles(count, paths, steps, seed, dt=0.01, diffusion=0.3):
+    """Limit cycles that turn at a pace set by their radius, mixed by a random rotation.
+
+    Returns steady paths, their running entropies, and the rate.
+    """
+    mixer = np.linalg.qr(np.random.default_rng(count).normal(size=(2 * count,) * 2))[0]
+
+    def parts(x):
+        pairs = (x @ mixer).reshape(count, 2)
+        short = 1 - (pairs**2).sum(axis=1, keepdims=True)
+        turning = (1 + 3 * short) * pairs[:, ::-1] * jnp.array([[-1, 1]])
+        return mixer @ (short * pairs).ravel(), mixer @ turning.ravel()
+
+    start, settling = np.zeros((paths, 2 * count)), int(5 / dt)
+    x = jt.systems.euler_maruyama(
+        lambda x, t: sum(parts(x)), diffusion, start, dt, settling + steps, substeps=5, seed=seed
+    )[:, settling:]
+    u = np.asarray(jax.jit(jax.vmap(jax.vmap(parts)))(x)[1])
+    made = ((u[:, 1:] + u[:, :-1]) * np.diff(x, axis=1)).sum(axis=2) / 2 / diffusion
+    return x, made.cumsum(axis=1), float((u**2).sum(axis=2).mean() / diffusion)
+
+
+def cycles():
+    heading("Coordinates", "Estimator", "Seconds", "Rate", "Truth", "1 − R²")
+    for count in (5, 8):
+        x, _, truth = sheared_cycles(count, 100, 10_000, 0)
+        fresh, exact, _ = sheared_cycles(count, 2000, 60, 1)
+        for name in ("Default", "`MLP()`"):
+            with measured() as cost:
+                fit = jt.overdamped.fit(x, 0.01, stationary=True, **ESTIMATORS[name])
+            score = missed(fit.path_entropy(fresh), exact)
+            row(2 * count, name, cost.seconds, fit.rate, truth, score)
+
+
+if __name__ == "__main__":
+    named = [table for table in (beads, cycles) if table.__name__ in sys.argv]
+    for table in named or (beads, cycles):
+        table()

@@ -30,7 +30,7 @@ from jaxthermo.pipeline.values import Estimate
 from jaxthermo.results.jump import JumpFit, JumpSpecimen
 from jaxthermo.solvers import fields
 from jaxthermo.solvers.jackknife import Folds
-from jaxthermo.solvers.network_field import NetworkField
+from jaxthermo.solvers.network_field import CorrectedField, NetworkField
 from jaxthermo.underdamped import UnderdampedFit
 
 FORMAT_VERSION = 3
@@ -93,6 +93,7 @@ RECORDS = {
     "network_field": Record(
         NetworkField, "embedding times clock params members weights output module"
     ),
+    "corrected_field": Record(CorrectedField, "exact correction"),
     "constant_diffusion": Record(fields.ConstantDiffusion, "matrix inverse"),
     "local_diffusion": Record(fields.LocalDiffusion, "root log_scale stages"),
 }

@@ -23,6 +23,7 @@ _MOST_COORDINATES, _MOST_VALUES, _POINTS = 50, 2e7, 4096
 _NODES, _POINTS_PER_NODE, _POINTS_PER_MOMENT = 40, 1024, 8
 # The spread of weights beyond which the fitted density is too unlike the states to be followed.
 _MOST_TILT = 0.5
+_RESTING = 4
 
 Vectors = Float[np.ndarray, "replica points noisy"]
 
@@ -39,7 +40,7 @@ class _Projection(NamedTuple):
     solver: Float[np.ndarray, "features features"]
 
     def whitened(self, vectors: Vectors) -> Float[np.ndarray, "replica equations"]:
-        return np.einsum("pij,rpj->rpi", self.whiteners, vectors).reshape(len(vectors), -1)
+        return (self.whiteners @ vectors.transpose(1, 2, 0)).reshape(-1, len(vectors)).T
 
     def weights(self, vectors: Vectors) -> Float[np.ndarray, "replica features"]:
         return self.whitened(vectors) @ self.rows @ self.solver
@@ -87,11 +88,14 @@ def split(
     mass = np.r_[0, np.cumsum(density[1:] + density[:-1])]
     marks = np.interp(np.linspace(0, mass[-1], 2 * _NODES + 1), mass, grid)
     nodes, edges = marks[1::2], marks[::2]
-    for t in nodes:
+    tried = bases
+    for node, t in enumerate(nodes):
         z = motion.near(t, min(_POINTS_PER_NODE, max(len(motion.states) // 20, 64)))
         balanced = _balanced(motion, bases[0], z, t)
         shares = np.ones((1, len(z))) if balanced is None else balanced
-        best, pushes = _best(motion, bases, z, t, shares[0])
+        best, pushes = _best(motion, tried, z, t, shares[0])
+        # The rich features are slow, and rest for a few nodes once they have lost.
+        tried = bases if best.features is not bases[0] or (node + 1) % _RESTING == 0 else bases[:1]
         flows = motion.scattered(local.velocity, z[: pushes.shape[1]], t)
         parts = (best.weights(flows) @ best.rows.T)[:, None], best.rest(pushes)[:, None]
         rows = [np.r_[folds.paired(own, own), folds.crossed(own, own)][:, 0] for own in parts]
@@ -172,7 +176,7 @@ def _best(
     best, least = None, np.inf
     for features in bases:
         slopes = np.asarray(_slopes(features, z[:, motion.positions].T), float)
-        rows = np.einsum("pji,fpj->pif", scales * roots, slopes).reshape(-1, features.size)
+        rows = ((scales * roots).mT @ slopes.transpose(1, 2, 0)).reshape(-1, features.size)
         solver = np.linalg.pinv(rows.T @ rows, 1e-9, hermitian=True)
         found = _Projection(features, scales * np.linalg.inv(roots), rows, solver)
         left = (found.rest(pushes[:1]) ** 2).sum()

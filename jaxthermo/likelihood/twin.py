@@ -11,6 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
+from jaxthermo._threads import in_order
 from jaxthermo.likelihood.motion import Curved, Flow, Indices, Motions
 from jaxthermo.models.features import Features
 
@@ -32,29 +33,33 @@ def twin_flow(
     features = motions.features.take(indices), motions.features.take(motions.indices)
     ridge = np.where(curved, _RIDGE, _RIDGE / 100)
     each = start, motions.drift, motions.diffusion, motions.damping
-    amplitudes, fields = _flows(*features, ridge, particles.T, motions.clock.width, each)
+    shared = jax.device_put((*features, ridge, particles.T, motions.clock.width))
+
+    def flow(model: int) -> _Found:
+        return jax.block_until_ready(_flow(*shared, jax.tree.map(lambda own: own[model], each)))
+
+    amplitudes, fields = jax.tree.map(
+        lambda *own: np.stack(own), *in_order(flow, range(len(start)))
+    )
     fields = {name: np.asarray(table[: motions.mapped], float) for name, table in fields.items()}
     return Flow(np.asarray(amplitudes, float).reshape(*amplitudes.shape[:2], -1), indices, fields)
 
 
 @jax.jit
-def _flows(
-    features: Features, forces: Features, ridge: Array, cloud: Cloud, width: float, each: tuple
+def _flow(
+    features: Features, forces: Features, ridge: Array, cloud: Cloud, width: float, model: tuple
 ) -> _Found:
-    def flow(model: tuple) -> _Found:
-        weights, drifts, diffusion, damping = model
+    weights, drifts, diffusion, damping = model
 
-        def step(z: Cloud, drift: Matrix) -> tuple[Cloud, _Found]:
-            velocity = partial(
-                _velocity, features, ridge, weights, diffusion, damping, width, forces, drift
-            )
-            moved, found = velocity(z + width / 2 * velocity(z)[0])
-            return z + width * moved, found
-
-        return jax.lax.scan(step, cloud, drifts)[1]
+    def step(z: Cloud, drift: Matrix) -> tuple[Cloud, _Found]:
+        velocity = partial(
+            _velocity, features, ridge, weights, diffusion, damping, width, forces, drift
+        )
+        moved, found = velocity(z + width / 2 * velocity(z)[0])
+        return z + width * moved, found
 
     with jax.default_matmul_precision("highest"):
-        return jax.lax.map(flow, each)
+        return jax.lax.scan(step, cloud, drifts)[1]
 
 
 def _velocity(

@@ -8,7 +8,7 @@ from flax import struct
 from jaxtyping import Array, Float
 from scipy.special import ndtr
 
-_UNROLLED_DIMENSION = 6
+_UNROLLED_DIMENSION = 2
 _NORMAL_SCORES = np.linspace(-3, 3, 13)
 # A coordinate is bent if its quantiles miss a Gaussian's by this many standard deviations.
 _HEAVY = 0.15

@@ -15,8 +15,10 @@ class Perceptron(nn.Module):
 
     @nn.compact
     def __call__(self, x: Float[Array, "*batch inputs"]) -> Float[Array, "*batch outputs"]:
+        # Around 0 a SiLU is a line plus an even function, and so cannot begin to learn a cube.
+        biases = nn.initializers.normal(1.0 if self.activation in ("silu", "gelu") else 0.0)
         for width in self.hidden:
-            x = getattr(nn, self.activation)(nn.Dense(width)(x))
+            x = getattr(nn, self.activation)(nn.Dense(width, bias_init=biases)(x))
         small = nn.initializers.variance_scaling(0.01, "fan_in", "truncated_normal")
         return nn.Dense(self.outputs, kernel_init=small)(x)
 

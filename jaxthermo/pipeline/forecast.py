@@ -40,9 +40,8 @@ def forecast(
     options, bins = selection.plan.options, selection.averages.bins
     wanted = options.propagate
     if wanted is None:
-        # A network on the parallel schedule may build on the result.
-        free = options.model is None or getattr(options.model, "schedule", "") == "parallel"
-        wanted = free and options.time_functions is None and paths.count <= _MOST_PATHS
+        free = options.leaves_model_open and options.time_functions is None
+        wanted = free and paths.count <= _MOST_PATHS
     found = None
     if wanted and len(bins.times) > 3 and not (paths.adjoin or bins.skipped.any()):
         order = order or usual(dynamics.orders(paths, selection), options)

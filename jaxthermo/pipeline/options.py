@@ -46,6 +46,11 @@ class Options:
         """The settings among a front door's arguments."""
         return cls(**{name: arguments[name] for name in arguments.keys() & cls.__annotations__})
 
+    @property
+    def leaves_model_open(self) -> bool:
+        """Networks on the parallel schedule build on the default fit."""
+        return self.model is None or getattr(self.model, "schedule", "") == "parallel"
+
     def __post_init__(self) -> None:
         whole(self.seed, "seed", 0)
         if self.temperature is not None:

@@ -77,7 +77,7 @@ def _further_figures(fit: Fit, dissipates: bool) -> dict[str, str]:
             f"{wording.quoted(spectral)} k_B{wording.per_time(fit)}"
         )
     with suppress(InputError):
-        parts = fit._split()._asdict() if dissipates and not fit.stationary else {}
+        parts = fit._parts._asdict() if dissipates and not fit.stationary else {}
         found |= {f"Of it {name}": f"{wording.quoted(own)} k_B" for name, own in parts.items()}
     return found
 

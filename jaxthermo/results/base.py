@@ -4,6 +4,7 @@ import textwrap
 import warnings
 from collections.abc import Mapping
 from dataclasses import dataclass, fields
+from functools import cached_property
 from typing import TYPE_CHECKING, Any, ClassVar, Literal, Self
 
 from flax.core import FrozenDict
@@ -154,12 +155,12 @@ class Fit:
     @property
     def excess(self) -> Estimate[float]:
         """The least entropy that could move the density as it moves; 0 in a steady state."""
-        return Estimate(0.0, 0.0, 0.0) if self._settled() else self._split().excess
+        return Estimate(0.0, 0.0, 0.0) if self._settled() else self._parts.excess
 
     @property
     def housekeeping(self) -> Estimate[float]:
         """The rest of `entropy`, which forces that are not conservative keep up."""
-        return self.entropy if self._settled() else self._split().housekeeping
+        return self.entropy if self._settled() else self._parts.housekeeping
 
     def _settled(self) -> bool:
         if self.settings.get("controls"):
@@ -167,6 +168,10 @@ class Fit:
                 "Under a control the density depends on its history, and is not known."
             )
         return self.stationary
+
+    @cached_property
+    def _parts(self) -> Parts:
+        return self._split()
 
     def _split(self) -> Parts:
         raise NotImplementedError

@@ -14,6 +14,7 @@ from jaxtyping import Array, Bool, Float, Int, PyTree
 from jaxthermo._errors import InputError
 from jaxthermo._hosts import host_share
 from jaxthermo._progress import progress
+from jaxthermo._threads import in_order
 from jaxthermo.models.network import MLP
 from jaxthermo.solvers.devices import map_items, sum_over_hosts
 
@@ -27,6 +28,7 @@ _CACHED_SLICES = 2
 _MOST_VALIDATION = 3 * 2**14
 _POOLED_STEPS = (100, 140)
 _SLICE_STEPS = 10
+_SURE = 2.5
 
 Mask = Bool[np.ndarray, " examples"]
 
@@ -72,10 +74,12 @@ def train(
     data: PyTree,
     examples: Examples,
     seed: int,
+    optional: bool = False,
 ) -> PyTree:
     """Parameters with the leading axes (member, slice).
 
     The parallel schedule has two members, each trained on one half; the sequential has one.
+    An `optional` network is None unless its validation loss is surely below that of zero.
     """
     slices, data = int(examples.slices.max()) + 1, jax.device_put(data)
     fresh = _initial(module, inputs, seed)
@@ -88,7 +92,9 @@ def train(
     # More data can resolve smaller gains, which take longer to make.
     steps = int(np.clip(pooled.training_count.min() // (4 * model.batch_size), *_POOLED_STEPS))
     regime = _Regime(model.batch_size, steps, 1.0, model.patience, 1 - 1.5 / steps, anneal=0.4)
-    shared = run(regime, pooled._replace(params=fresh), 1)
+    shared, (sums, squares) = run(regime, pooled._replace(params=fresh), 1)
+    if optional and sums.sum() > -_SURE * squares.sum() ** 0.5:
+        return None
     if slices == 1:
         return jax.tree.map(lambda leaf: leaf[:, None], shared)
     # A slice alone has little data, so it moves slowly, and only for a gain that is sure.
@@ -96,9 +102,8 @@ def train(
     tasks = _tasks(groups, 2 * slices, validates, _MOST_VALIDATION // 48)
     tasks = tasks._replace(params=jax.tree.map(lambda leaf: leaf.repeat(slices, axis=0), shared))
     batch = min(model.batch_size, 256)
-    tuned = run(
-        _Regime(batch, _SLICE_STEPS, 0.03, min(model.patience, 2), 0.8, 3.0), tasks, _CACHED_SLICES
-    )
+    regime = _Regime(batch, _SLICE_STEPS, 0.03, min(model.patience, 2), 0.8, 3.0)
+    tuned = run(regime, tasks, _CACHED_SLICES)[0]
     return jax.tree.map(lambda leaf: leaf.reshape(2, slices, *leaf.shape[1:]), tuned)
 
 
@@ -116,7 +121,7 @@ def _sequential(model: MLP, run: Callable, params: PyTree, tasks: _Task) -> PyTr
     with progress("Training", len(tasks.training)) as advance:
         for index in range(len(tasks.training)):
             task = _rows(tasks, slice(index, index + 1))._replace(params=params)
-            params = run(regime, task, 1, shared=False)
+            params = run(regime, task, 1, shared=False)[0]
             trained.append(params)
             advance(1)
     return jax.tree.map(lambda *leaves: np.stack(leaves, axis=1), *trained)
@@ -151,30 +156,29 @@ def _run(
     block: int,
     shared: bool = True,
 ) -> PyTree:
-    """Train every task, a few blocks to a call, with the calls dealt out among the hosts."""
-    count = len(tasks.training)
-    size = (
-        jax.local_device_count()
-        * block
-        * max(1, min(4, count // block // jax.local_device_count()))
-    )
+    """Each task's parameters, with the sums of its validation losses and of their squares.
+
+    The calls, of a block for each device, are dealt out among the hosts and their cores.
+    """
+    count, size = len(tasks.training), jax.local_device_count() * block
     size = size if jax.default_backend() == "cpu" else size * -(-count // size)
     optimizer = model.optimizer or _adam(model.learning_rate, model.weight_decay)
     out = jax.tree.map(lambda leaf: np.zeros(leaf.shape, leaf.dtype), tasks.params)
-    host, hosts = host_share() if shared else (0, 1)
-    with progress("Training", count / hosts) as advance:
-        for first in range(host * size, count, hosts * size):
-            rows = np.arange(first, first + size)
-            part = _rows(tasks, rows.clip(0, count - 1))
-            done = _train_tasks(
-                data, part, module, loss, optimizer, regime, model.max_epochs, block
-            )
-            for total, leaf in zip(jax.tree.leaves(out), jax.tree.leaves(done), strict=True):
-                total[first : first + size] = np.asarray(leaf)[: count - first]
-            advance(size if shared else 0)
-    if not all(np.isfinite(leaf).all() for leaf in jax.tree.leaves(out)):
+    out, (host, hosts) = (out, tuple(np.zeros((2, count)))), host_share() if shared else (0, 1)
+
+    def call(first: int) -> None:
+        part = _rows(tasks, np.arange(first, first + size).clip(0, count - 1))
+        done = _train_tasks(data, part, module, loss, optimizer, regime, model.max_epochs, block)
+        for total, leaf in zip(jax.tree.leaves(out), jax.tree.leaves(done), strict=True):
+            total[first : first + size] = np.asarray(leaf)[: count - first]
+
+    with progress("Training", count / hosts if count > 2 else None) as advance:
+        for _ in in_order(call, range(host * size, count, hosts * size)):
+            advance(size)
+    out = sum_over_hosts(out) if shared else out
+    if not all(np.isfinite(leaf).all() for leaf in jax.tree.leaves(out[0])):
         raise InputError("The network's training diverged; lower its learning_rate.")
-    return sum_over_hosts(out) if shared else out
+    return out
 
 
 @cache
@@ -253,6 +257,7 @@ def _train_tasks(
         start = _Progress(
             params, params, optimizer.init(params), rate, zero, zero, params, validate(params)
         )
-        return jax.lax.while_loop(unfinished, epoch, start).best
+        last = jax.lax.while_loop(unfinished, epoch, start)
+        return last.best, (last.best_losses.sum(), (last.best_losses**2).sum())
 
     return map_items(one, data, tasks, block)

@@ -10,7 +10,7 @@ from flax import struct
 from jaxtyping import Array, Float, Int, PyTree
 
 from jaxthermo.models.embedding import Embedding, mix
-from jaxthermo.solvers.fields import Points, Replica, Time, Values, bracket
+from jaxthermo.solvers.fields import LearnedField, Points, Replica, Time, Values, bracket
 
 
 @struct.dataclass
@@ -52,6 +52,20 @@ class NetworkField:
         distinct = np.unique(self.members, axis=0)
         weights = np.tile(self.weights, len(distinct)) / len(distinct)
         return replace(self, members=distinct.reshape(1, -1), weights=weights)
+
+
+@struct.dataclass
+class CorrectedField:
+    """The exact solver's field, and networks that learned what it lacks."""
+
+    exact: LearnedField
+    correction: NetworkField
+
+    def __call__(self, z: Points, t: Time, replica: Replica) -> Values:
+        return self.exact(z, t, replica) + self.correction(z, t, replica)
+
+    def whole(self) -> "CorrectedField":
+        return CorrectedField(self.exact.whole(), self.correction.whole())
 
 
 def with_clock(points: Float[Array, "n inputs"], clock: Time) -> Float[Array, "n inputs+1"]:

@@ -128,10 +128,11 @@ class JumpSystem:
         rates = sparse.csr_array(self.rates(t) if callable(self.rates) else self.rates, dtype=float)
         if rates.shape[0] != rates.shape[1]:
             raise InputError(f"rates must be a square matrix, not {rates.shape}.")
-        rates = rates - sparse.diags_array(rates.diagonal())
+        if (diagonal := rates.diagonal()).any():
+            rates = sparse.csr_array(rates - sparse.diags_array(diagonal))
         if not (np.isfinite(rates.data) & (rates.data >= 0)).all():
             raise InputError("Jump rates must be finite and not negative.")
-        return sparse.csr_array(rates)
+        return rates
 
     @cached_property
     def _evolution(self) -> Evolution:

@@ -29,13 +29,17 @@ class Evolution:
         self.rates, self.start = rates, start
         self._pieces: list[integrate.OdeSolution] = []
 
+    def _change(self, t: float, p: Probabilities) -> Probabilities:
+        rates = self.rates(t)
+        return p @ rates - p * (rates @ np.ones(len(p)))
+
     def __call__(self, t: float) -> Probabilities:
         if t <= 0:
             return self.start
         reached = self._pieces[-1].t_max if self._pieces else 0.0
         if t > reached:
             solved = integrate.solve_ivp(
-                lambda s, p: generator(self.rates(s)) @ p,
+                self._change,
                 (reached, max(t, 2 * reached)),
                 self(reached),
                 method="Radau",

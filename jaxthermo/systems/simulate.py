@@ -17,6 +17,8 @@ from jaxthermo.data._inputs import positive, whole
 
 _PATHS_PER_BLOCK = 4096
 _DRAWS_PER_BLOCK = 2**21
+# Noise is drawn in multiples of this, since each amount is compiled. The surplus changes nothing.
+_DRAWS = 2**17
 
 Paths = Float[np.ndarray, "paths frames dim"]
 SampledLike = Float[ArrayLike, "paths frames dim"]
@@ -130,13 +132,16 @@ def iterate(
     start = start.astype(jax.dtypes.canonicalize_dtype(float))
     out = np.empty((paths, frames + 1, dim), start.dtype)
     out[:, 0] = start
-    key = jax.random.key(seed)
+    key, drawn = jax.random.key(seed), -(-length * stride * width * dim // _DRAWS) * _DRAWS
 
     def fill(block: int) -> None:
         rows = out[block * width : (block + 1) * width]
         state = np.resize(rows[:, 0], (width, dim))
         for done in range(0, frames, length):
-            state, kept, finite = _advance(step, state, key, block, done, length, stride)
+            noise = np.asarray(_normals(key, block, done, drawn))[: length * stride * state.size]
+            state, kept, finite = _advance(
+                step, state, noise.reshape(length, stride, width, dim), done
+            )
             if not finite:
                 raise InputError("The simulation diverged; shorten dt or raise substeps.")
             rows[:, done + 1 : done + 1 + length] = np.asarray(kept)[: len(rows), : frames - done]
@@ -147,13 +152,16 @@ def iterate(
     return out
 
 
-@partial(jax.jit, static_argnames=("length", "stride"))
+@partial(jax.jit, static_argnames="count")
+def _normals(key: PRNGKeyArray, block: int, done: int, count: int) -> Float[Array, " count"]:
+    return jax.random.normal(jax.random.fold_in(jax.random.fold_in(key, block), done), (count,))
+
+
+@jax.jit
 def _advance(
-    step: Partial, state: Cloud, key: PRNGKeyArray, block: int, done: int, length: int, stride: int
+    step: Partial, state: Cloud, noise: Float[Array, "length stride paths dim"], done: int
 ) -> tuple[Cloud, Float[Array, "paths length dim"], Bool[Array, ""]]:
-    key = jax.random.fold_in(jax.random.fold_in(key, block), done)
-    noise = jax.random.normal(key, (length * stride * state.size,), state.dtype)
-    noise = noise.reshape(length, stride, *state.shape)
+    length, stride = noise.shape[:2]
     indices = done * stride + jnp.arange(length * stride).reshape(length, stride)
 
     def frame(

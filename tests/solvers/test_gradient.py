@@ -4,43 +4,74 @@ import optax
 import pytest
 
 import jaxthermo as jt
+from benchmarks.recipe import sheared_cycles
 from jaxthermo import systems
-from jaxthermo.models import MLP
+from jaxthermo.dynamics.langevin import exact
+from jaxthermo.models import MLP, Polynomial
 from tests.checks import assert_agrees, missed, relative_error
 
 SMALL = {"hidden": (24, 24), "batch_size": 512, "patience": 3}
+
+
+class Cubic(nn.Module):
+    outputs: int
+
+    @nn.compact
+    def __call__(self, x):
+        return nn.Dense(self.outputs)(x) + nn.Dense(self.outputs)(
+            x * (x**2).mean(-1, keepdims=True)
+        )
 
 
 @pytest.mark.slow
 def test_parallel_slices_are_no_worse_than_the_papers_recipe(tmp_path):
     system = systems.LinearSystem([[-2, 1], [1, -2]], [1, 2], covariance=[6, 3])
     x, fresh = system.sample(3000, 6, 0.03), system.sample(1000, 6, 0.03, seed=1)
-    exact = system.path_entropy(fresh, 0.03)
+    truth = system.path_entropy(fresh, 0.03)
     parallel = jt.overdamped.fit(x, 0.03, model=MLP(**SMALL))
     recipe = jt.overdamped.fit(x, 0.03, model=MLP.paper(), order=1)
     assert (
-        missed(parallel.path_entropy(fresh), exact)
-        < missed(recipe.path_entropy(fresh), exact)
+        missed(parallel.path_entropy(fresh), truth)
+        < missed(recipe.path_entropy(fresh), truth)
         < 0.2
     )
-    assert_agrees(parallel.entropy, system.entropy(0.18), 4 * exact[:, -1].std() / np.sqrt(3000))
+    assert_agrees(parallel.entropy, system.entropy(0.18), 4 * truth[:, -1].std() / np.sqrt(3000))
     jt.save(parallel, tmp_path / "fit")
     np.testing.assert_array_equal(
         jt.load(tmp_path / "fit").path_entropy(fresh), parallel.path_entropy(fresh)
     )
 
 
-def test_any_module_and_optimiser_on_steady_data(tmp_path):
-    system = systems.beads()
-    x = system.sample(1, 50_000, 0.03)[0]
-    fit = jt.overdamped.fit(x, 0.03, model=MLP(module=nn.Dense, optimizer=optax.sgd(0.02)))
-    assert_agrees(fit.rate, 2.025, 0.25)
-    assert relative_error(fit.velocity(x[:500]), system.velocity(x[:500])) < 0.15
+def test_any_module_and_optimiser_add_what_the_exact_solver_lacks(tmp_path, monkeypatch):
+    monkeypatch.setattr(exact, "default_models", lambda frequencies: [Polynomial(1)])
+    x, _, rate = sheared_cycles(1, 16, 4000, 0)
+    model = MLP(module=Cubic, optimizer=optax.adam(0.02), batch_size=256)
+    fit = jt.overdamped.fit(x, 0.01, model=model, stationary=True, instrument=False)
+    assert_agrees(fit.rate, rate, 1.5)
+    assert fit.model["velocity"] == f"{model!r} adds to Polynomial(degree=1)"
     jt.save(fit, tmp_path / "fit")
     with pytest.raises(jt.InputError, match="your own"):
         jt.load(tmp_path / "fit")
-    loaded = jt.load(tmp_path / "fit", model=MLP(module=nn.Dense))
-    np.testing.assert_array_equal(loaded.velocity(x[:500]), fit.velocity(x[:500]))
+    loaded = jt.load(tmp_path / "fit", model=MLP(module=Cubic))
+    np.testing.assert_array_equal(loaded.velocity(x[0, :500]), fit.velocity(x[0, :500]))
+
+
+@pytest.mark.slow
+def test_networks_that_find_nothing_leave_the_default_fit():
+    x = systems.beads().sample(1, 50_000, 0.03)[0]
+    plain, fit = (jt.overdamped.fit(x, 0.03, model=model) for model in (None, MLP(**SMALL)))
+    assert fit.rate == plain.rate and "adds nothing" in fit.model["velocity"]
+
+
+@pytest.mark.slow
+def test_networks_beat_the_default_in_ten_curved_dimensions():
+    (x, _, rate), (fresh, truth, _) = (
+        sheared_cycles(5, 50, 10_000, 0),
+        sheared_cycles(5, 500, 60, 1),
+    )
+    plain, fit = (jt.overdamped.fit(x, 0.01, model=own, stationary=True) for own in (None, MLP()))
+    assert missed(fit.path_entropy(fresh), truth) < missed(plain.path_entropy(fresh), truth) / 4
+    assert abs(fit.rate.value - rate) < abs(plain.rate.value - rate) / 4
 
 
 @pytest.mark.slow

@@ -239,7 +239,7 @@ class ExactLangevin(Dynamics[Source, ContinuousPaths, Fields]):
 
     def forecast(self, paths: ContinuousPaths, selection: Selection, order: int) -> Forecast | None:
         options = selection.plan.options
-        if not self.propagates or is_model(options.diffusion) or options.model is not None:
+        if not self.propagates or is_model(options.diffusion) or not options.leaves_model_open:
             return None
         matrices = {p: diffusions(paths, selection, p) for p in self.orders(paths, selection)}
         found = forecast(paths, selection, order, matrices, self.inertial)

@@ -8,7 +8,7 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float, Int
+from jaxtyping import Array, Float, Int, PyTree
 
 from jaxthermo.currents.base import CurrentFunction
 from jaxthermo.currents.schemes import Stencils
@@ -46,13 +46,17 @@ class _Windows(NamedTuple):
 
 
 class _Units(NamedTuple):
-    """From states and slices to a network's inputs, and from a current to its outputs' units."""
+    """From states and slices to a network's inputs, and from a current to its outputs' units.
+
+    The network learns the field less what is `known` of it.
+    """
 
     embedding: Embedding
     clock: Float[np.ndarray, " slice"]
     times: Float[np.ndarray, " slice"]
     unscale: Square
     rough: LocalDiffusion | None
+    known: LearnedField | None
 
 
 @dataclass(frozen=True)
@@ -75,7 +79,11 @@ class _WindowLoss:
                 whitener = units.rough.whitener(z[0][:, None], units.times[index])[..., 0]
                 unscale = unscale @ jnp.kron(whitener, whitener)
             inputs = with_clock(units.embedding(found.points.T).T, units.clock[index])
-            return Terms(inputs, (found.weights[:, None] * unscale[None]).sum(2), found.shares)
+            weights = found.weights
+            if units.known is not None:
+                known = units.known(found.points.T, units.times[index], 0).T
+                weights = weights - found.shares[:, None] * known
+            return Terms(inputs, (weights[:, None] * unscale[None]).sum(2), found.shares)
 
         cut = partial(jax.lax.dynamic_slice_in_dim, windows.values, slice_size=self.width)
         z = self.states(jax.vmap(cut, out_axes=2)(windows.places[batch]), self.pairs[0][1])[0]
@@ -85,7 +93,7 @@ class _WindowLoss:
 
 def trainer(
     model: MLP, paths: ContinuousPaths, selection: Selection, order: int
-) -> Callable[..., LearnedField]:
+) -> Callable[..., NetworkField | None]:
     """A function that trains a field on the examples of these paths, which all fields share."""
     stream, scheme = stream_of(paths, selection), selection.plan.scheme
     seed = selection.plan.options.seed
@@ -101,14 +109,26 @@ def trainer(
     ]
 
     def field(
-        current: CurrentFunction, scale: Square, rough: LocalDiffusion | None
-    ) -> NetworkField:
-        """Networks whose outputs, times `scale`, are the field; whitened by a `rough` D, if any."""
-        module, trained = module_of(model, len(scale)), []
-        units = _Units(embedding, clock, layout.times, np.linalg.inv(scale), rough)
+        current: CurrentFunction,
+        scale: Square,
+        *,
+        rough: LocalDiffusion | None = None,
+        known: LearnedField | None = None,
+    ) -> NetworkField | None:
+        """Networks whose outputs, times `scale`, are the field; whitened by a `rough` D, if any.
+
+        They leave out what is `known`. None if the parallel schedule finds nothing more.
+        """
+        module, trained = module_of(model, len(scale)), list[PyTree]()
+        units = _Units(embedding, clock, layout.times, np.linalg.inv(scale), rough, known)
         for width, pairs, windows, examples in parts:
             loss, data = _WindowLoss(current, states, pairs, width), (windows, units)
-            trained.append(train(model, module, embedding.size + 1, loss, data, examples, seed))
+            optional = rough is None and not trained
+            trained.append(
+                train(model, module, embedding.size + 1, loss, data, examples, seed, optional)
+            )
+            if trained[0] is None:
+                return None
         params = jax.tree.map(lambda *leaves: np.concatenate(leaves), *trained)
         halves, slices = jax.tree.leaves(trained[0])[0].shape[:2]
         members = blind_members(FOLDS, halves)[:, None] + halves * np.arange(len(trained))

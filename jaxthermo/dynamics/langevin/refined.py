@@ -55,13 +55,12 @@ class Langevin(ExactLangevin):
             # A whitener that varies does not commute with the mixing of a current's terms.
             whole = self.unmixed(velocity, fields)
             plan = plan._replace(fields=(whole,), whitener=_whitener(diffusion))
-        exact = fields if network else None
+        exact, trained = fields if network else None, dict[str, LearnedField]()
         if network:
-            trained = self._networks(network, paths, solution)
-            fields = replace(fields, named=fields.named | trained)
-            models |= dict.fromkeys(trained, repr(network))
+            trained, described = self._networks(network, paths, solution)
+            fields, models = replace(fields, named=fields.named | trained), models | described
         # The sequential recipe holds no paths out, so its own rate would count what it overfitted.
-        if network and network.schedule == "parallel":
+        if network and network.schedule == "parallel" and "velocity" in trained:
             plan = _calibrating(paths, plan, fields.named["velocity"])
         elif not plan.whitener:
             return replace(solution, fields=fields, models=models, exact=exact)
@@ -70,7 +69,7 @@ class Langevin(ExactLangevin):
         else:
             plan = _among(paths, plan, linear_models(options.model, "model"))
         rated = self._again(paths, first, plan._replace(known=self.constants(paths, first)))
-        if not network:
+        if "velocity" not in trained:
             white = self.field(paths, rated, "velocity", order)
             coloured = learned.ColouredField(white, diffusion)
             fields = replace(fields, named=fields.named | {"velocity": coloured})
@@ -85,21 +84,38 @@ class Langevin(ExactLangevin):
 
     def _networks(
         self, model: MLP, paths: ContinuousPaths, solution: Solution[Fields]
-    ) -> dict[str, LearnedField]:
-        """A network in place of each field that the exact solver found not to be zero."""
+    ) -> tuple[dict[str, LearnedField], dict[str, str]]:
+        """The fields that networks change, and every model that was tried, in words."""
         from jaxthermo.dynamics.langevin.networks import trainer
+        from jaxthermo.solvers.network_field import CorrectedField
 
         train, exact = trainer(model, paths, solution.selection, solution.order), solution.fields
-        # The paper's recipe has no network for a drift that the entropy does not need.
-        spared = {"drift"} if model.schedule == "sequential" and not self.inertial else set()
-        typical, trained = paths.windows.typical(2000), {}
-        for field in self.learned:
-            if field.name in exact.named.keys() - spared:
-                values = np.asarray(evaluate(exact.named[field.name], *typical), float)
-                size = np.sqrt(np.mean(values**2, axis=0))
-                scale = np.diag(size + 0.1 * size.mean() + 1e-12)
-                trained[field.name] = train(self.unmixed(field, exact).current, scale, None)
-        return trained
+        typical, adds = paths.windows.typical(2000), model.schedule == "parallel"
+        sizes = {
+            name: np.sqrt(np.mean(np.asarray(evaluate(own, *typical), float) ** 2, axis=0))
+            for name, own in exact.named.items()
+        }
+        # The paper's recipe has no network for a zero, or for a drift that its entropy can spare.
+        wanted = (
+            solution.selection.choices if adds else sizes.keys() - ["drift"] * (not self.inertial)
+        )
+        trained: dict[str, LearnedField] = {}
+        models = {}
+        for field in (field for field in self.learned if field.name in wanted):
+            size, known = (
+                sizes.get(field.name, np.zeros(1)),
+                exact.named.get(field.name) if adds else None,
+            )
+            # What the exact solver missed may be far larger than what it found.
+            scale = np.diag(size + 0.1 * size.mean() + 0.3 * adds * sizes["drift"].mean() + 1e-12)
+            found = train(self.unmixed(field, exact).current, scale, known=known)
+            if found:
+                trained[field.name] = CorrectedField(known, found) if known else found
+            added = (
+                f"{model!r} adds {'to' if found else 'nothing to'} {solution.models[field.name]}"
+            )
+            models[field.name] = added if adds else repr(model)
+        return trained, models
 
     def _local_diffusion(
         self, paths: ContinuousPaths, first: Selection, plan: Plan
@@ -132,7 +148,8 @@ class Langevin(ExactLangevin):
             from jaxthermo.dynamics.langevin.networks import trainer
 
             train = trainer(model, paths, first, order)
-            trained = train(self.diffusion_current, np.eye(paths.dim**2), diffusion)
+            trained = train(self.diffusion_current, np.eye(paths.dim**2), rough=diffusion)
+            assert trained
             return replace(diffusion, stages=(trained.whole(),)), repr(model)
         typical, descriptions = paths.windows.typical(2000), []
         for _ in range(_STAGES):
