@@ -70,24 +70,25 @@ def rooflines():
 
 
 def start_up():
-    heading("Command", "Seconds")
+    heading("Command", "Seconds", "Over JAX alone")
     with tempfile.TemporaryDirectory() as folder:
         np.save(f"{folder}/small.npy", jt.systems.beads().sample(1, 10_000, 0.01)[0])
         fit = ["fit", f"{folder}/small.npy", "--dt", "0.01", "--out", folder, "--overwrite"]
+
+        def timed(*words):
+            began, env = time.perf_counter(), os.environ | {"XDG_CACHE_HOME": folder}
+            subprocess.run([sys.executable, *words], env=env, capture_output=True, check=True)
+            return time.perf_counter() - began
+
+        bare = np.median([timed("-c", "import jax.numpy as jnp; jnp.ones(1)") for _ in range(3)])
         runs = {
             "`--help`": ["--help"],
             "`fit` of 10⁴ points, with its report": fit,
             "The same again": fit,
         }
         for name, words in runs.items():
-            began, env = time.perf_counter(), os.environ | {"XDG_CACHE_HOME": folder}
-            subprocess.run(
-                [sys.executable, "-m", "jaxthermo", *words],
-                env=env,
-                capture_output=True,
-                check=True,
-            )
-            row(name, time.perf_counter() - began)
+            seconds = timed("-m", "jaxthermo", *words)
+            row(name, seconds, seconds / bare)
 
 
 if __name__ == "__main__":

@@ -7,6 +7,7 @@ from jaxtyping import Float, Int
 
 # In an unwrapped record, a step this far from the usual one is a turn counted wrongly.
 _SLIP = 0.8
+_CACHED_VALUES = 2**14
 
 ByColumn = Float[np.ndarray, " columns"]
 Rows = Float[np.ndarray, "*rows frames _columns"]
@@ -39,13 +40,17 @@ class Chart:
             rows = rows.astype(float)
             for axis in np.flatnonzero(self.period):
                 rows[..., axis] = unwrap(rows[..., axis], self.period[axis])
-        # One long last axis lets NumPy vectorise.
-        frames, flat = rows.shape[-2], rows.reshape(*rows.shape[:-2], -1)
         exact = np.result_type(rows, dtype)
-        centred = flat - np.tile(self.centre, frames).astype(exact)
-        gain = np.tile(1 / self.scale, frames).astype(exact)
-        out: np.ndarray = np.empty(flat.shape, dtype)
-        return np.multiply(centred, gain, out=out, casting="same_kind").reshape(rows.shape)
+        out: np.ndarray = np.empty(rows.shape, dtype)
+        flat, into = rows.reshape(-1), out.reshape(-1)
+        # One long axis lets NumPy vectorise, and pieces stay in the cache.
+        times = _CACHED_VALUES // len(self.columns) + 1
+        centre, gain = (np.tile(own.astype(exact), times) for own in (self.centre, 1 / self.scale))
+        for first in range(0, len(flat), len(centre)):
+            piece = flat[first : first + len(centre)]
+            centred, done = piece - centre[: len(piece)], into[first : first + len(piece)]
+            np.multiply(centred, gain[: len(piece)], out=done, casting="same_kind")
+        return out
 
     @property
     def frequencies(self) -> ByColumn:

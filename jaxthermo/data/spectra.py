@@ -23,8 +23,9 @@ def segments(block: Block, longest: int, fewest: int, overlap: int = 1) -> tuple
 
 def steps_of(values: Values, starts: ByRow, length: int) -> Segments:
     """Less their mean over all segments; short gaps are bridged."""
-    steps = np.diff(bridged(values), axis=0).astype(np.float32)
-    found = np.lib.stride_tricks.sliding_window_view(steps, length, axis=0)[starts]
+    # NumPy is many times faster along contiguous frames.
+    steps = np.diff(bridged(values).T, axis=1).astype(np.float32, order="C")
+    found = np.lib.stride_tricks.sliding_window_view(steps, length, axis=1).swapaxes(0, 1)[starts]
     return (found - found.mean(axis=(0, 2), keepdims=True, dtype=float).astype("f4")).swapaxes(1, 2)
 
 

@@ -33,7 +33,7 @@ def spacings(block: Block) -> Spacings:
         octaves = np.log2(len(values) / np.arange(1, len(means))).astype(int)
         np.add.at(sums, octaves, power)
         counts += np.bincount(octaves, minlength=_OCTAVES)
-        variances += len(values) * values.var(axis=0)
+        variances += len(values) * np.array([column.var() for column in values.T])
     return np.array([_spacing(own, counts, v) for own, v in zip(sums.T, variances, strict=True)])
 
 

@@ -172,19 +172,34 @@ def _currents(
 
     frames = np.arange(WINDOW)[:, None] + leads.ravel()
     found: dict[str, list[Array]] = {field.name: [] for field in fields}
+
+    def add(values: ByPair, named: dict[str, ByPair]) -> None:
+        weights = jnp.concatenate(list(named.values()), axis=3)
+        flat = weights.reshape(*values.shape[:3], -1, values.shape[4])
+        sums = _products(values.swapaxes(0, 1), flat.swapaxes(0, 1), by_frame).mT
+        sums = sums.reshape(len(sums), leads.size, weights.shape[3], -1).mT
+        sums = sums[frames, np.arange(leads.size)] if by_frame else sums
+        cuts = np.cumsum([own.shape[3] for own in named.values()])[:-1]
+        for name, own in zip(named, jnp.split(sums, cuts, axis=3), strict=True):
+            found[name].append(own)
+
+    def weighted(weights: ByPair, field: Field) -> ByPair:
+        if tile.whitener is not None:
+            weights = _whitened(lined_up(tile.whitener)[:, :, None], weights, field.rank)
+        return weights * mask
+
+    shared, durations = {}, jnp.asarray(pairs.last - pairs.first, start.dtype)
     for field in fields:
-        applied = _applied(field, start, end, jnp.asarray(pairs.last - pairs.first, start.dtype))
-        shared = applied.at_end if at_end else applied.at_start
-        terms = [(lined_up(tile.features)[:, :, None], reduce(jnp.add, shared))] if shared else []
+        applied = _applied(field, start, end, durations)
+        if own := applied.at_end if at_end else applied.at_start:
+            shared[field.name] = weighted(reduce(jnp.add, own), field)
         for points, weights in () if at_end else applied.elsewhere:
-            terms.append((jnp.vectorize(features, signature="(z,r)->(f,r)")(points), weights))
-        for values, weights in terms:
-            if tile.whitener is not None:
-                weights = _whitened(lined_up(tile.whitener)[:, :, None], weights, field.rank)
-            flat = (weights * mask).reshape(*values.shape[:3], -1, values.shape[4])
-            sums = _products(flat.swapaxes(0, 1), values.swapaxes(0, 1), by_frame)
-            sums = sums.reshape(len(sums), leads.size, weights.shape[3], -1).mT
-            found[field.name].append(sums[frames, np.arange(leads.size)] if by_frame else sums)
+            values = jnp.vectorize(features, signature="(z,r)->(f,r)")(points)
+            add(values, {field.name: weighted(weights, field)})
+    # Joining the weights copies them, which pays if they are fewer than the features.
+    few = 0 < sum(own.shape[2] * own.shape[3] for own in shared.values()) < features.size
+    for named in [shared] if few else [{name: own} for name, own in shared.items()]:
+        add(lined_up(tile.features)[:, :, None], named)
     return found
 
 
@@ -205,7 +220,7 @@ def _whitened(matrix: Float[Array, "*batch noisy noisy rows"], weights: Array, r
 def _products(left: Factor, right: Factor, by_frame: bool) -> Float[Array, "_frames *batch i j"]:
     """Summed over the rows, and over the frames unless those are kept apart."""
     if not by_frame and min(left.shape[-2], right.shape[-2]) > _WIDE:
-        return jnp.einsum("l...ir,l...jr->...ij", left, right)[None]
+        left, right = _in_one_frame(left), _in_one_frame(right)
     found = jnp.einsum("...ir,...jr->...ij", left, right)
     return found if by_frame else found.sum(axis=0, keepdims=True)
 
@@ -214,6 +229,11 @@ def _gram(values: Factor, by_frame: bool) -> Float[Array, "_frames *batch i i"]:
     """A wide one leaves out a quarter, which symmetry gives."""
     if (half := values.shape[-2] // 16 * 8) < _WIDE:
         return _products(values, values, by_frame)
-    top = _products(values[..., :half, :], values, by_frame)
-    corner = _products(values[..., half:, :], values[..., half:, :], by_frame)
+    values = values if by_frame else _in_one_frame(values)
+    top = _products(values[..., :half, :], values, True)
+    corner = _products(values[..., half:, :], values[..., half:, :], True)
     return jnp.concatenate([top, jnp.concatenate([top[..., half:].mT, corner], axis=-1)], axis=-2)
+
+
+def _in_one_frame(values: Factor) -> Factor:
+    return jnp.moveaxis(values, 0, -2).reshape(1, *values.shape[1:-1], -1)

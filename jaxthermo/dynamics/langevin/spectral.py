@@ -32,7 +32,7 @@ def spectral_rate(paths: ContinuousPaths) -> Estimate[float]:
         return Estimate(0.0, np.inf, 0.0)
     waves = spectra.transforms(spectra.steps_of(block.values, starts, length), 0.2)
     # Otherwise a sharp resonance would speak for its whole band.
-    waves /= np.sqrt((np.abs(waves) ** 2).mean(axis=(0, 2), keepdims=True) + 1e-30)
+    waves /= np.sqrt((waves.real**2 + waves.imag**2).mean(axis=0).mean(axis=1)[:, None] + 1e-30)
     edges, least = [1], int(np.ceil(_FEWEST * dim / len(starts)))
     while edges[-1] < (top := (length + 1) // 2):
         edge = max(round(edges[-1] * _WIDENING), edges[-1] + least)
