@@ -1,6 +1,7 @@
 """Share work among the cores. NumPy and XLA both release the interpreter while they compute."""
 
 import os
+import sys
 from collections import deque
 from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import Future, ThreadPoolExecutor
@@ -25,9 +26,8 @@ def in_order(
     if (threads := min(_cores(), most)) == 1:
         yield from map(function, items)
         return
-    import jax
-
-    settings = {name: getattr(jax.config, f"jax_{name}") for name in _SETTINGS}
+    jax = sys.modules.get("jax")
+    settings = {name: getattr(jax.config, f"jax_{name}") for name in _SETTINGS} if jax else {}
 
     def as_the_caller(item: Item) -> Value:
         with ExitStack() as stack:

@@ -21,8 +21,9 @@ class MLP:
     Attributes:
         hidden: Widths of the hidden layers.
         activation: "silu", "relu", "tanh" or "gelu".
-        schedule: "parallel" starts every slice from one network fitted to all of them, and trains
-            the slices together under `vmap`. "sequential" starts each from the slice before.
+        schedule: "parallel" learns what the default fit lacks: first in one network for all
+            times, and then slice by slice under `vmap`. "sequential" learns the whole field, and
+            starts each slice from the one before.
         learning_rate: Of Adam.
         weight_decay: Coefficient of the L2 term added to the gradient.
         batch_size: Samples in a step.

@@ -129,13 +129,12 @@ def _evaluated(scheme: Scheme, states: FrameStates, inputs: Inputs, batch: Batch
     z, present = (
         jnp.stack([part[:frames] for part in parts]) for parts in zip(*views, strict=True)
     )
-    whitener, covariates = (
-        part
-        and jax.vmap(jax.vmap(part, (0, 0, None)), (0, None, None))(
-            z, batch.times[:frames], batch.folds
-        )
-        for part in inputs[1:]
-    )
+
+    def everywhere(function: Callable[..., Array]) -> ByFrame:
+        of_view = jax.vmap(function, (0, 0, None))
+        return jax.vmap(lambda view: of_view(view, batch.times[:frames], batch.folds))(z)
+
+    whitener, covariates = (part and everywhere(part) for part in inputs[1:])
     joined = z if covariates is None else jnp.concatenate([z, covariates], axis=2)
     whole = [present[0, :WINDOW]]
     for lag in range(1, scheme.lags + 1):
