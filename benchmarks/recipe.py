@@ -57,15 +57,15 @@ def sheared_cycles(count, paths, steps, seed, dt=0.01, diffusion=0.3):
 
 
 def cycles():
-    heading("Coordinates", "Estimator", "Seconds", "Rate", "Truth", "1 − R²")
-    for count in (5, 8):
-        x, _, truth = sheared_cycles(count, 100, 10_000, 0)
-        fresh, exact, _ = sheared_cycles(count, 2000, 60, 1)
-        for name in ("Default", "`MLP()`"):
-            with measured() as cost:
-                fit = jt.overdamped.fit(x, 0.01, stationary=True, **ESTIMATORS[name])
-            score = missed(fit.path_entropy(fresh), exact)
-            row(2 * count, name, cost.seconds, fit.rate, truth, score)
+    heading("Ten coordinates, 10⁶ steps", "Rate", "Truth", "1 − R²", "Warnings")
+    (x, _, truth), (fresh, exact, _) = (
+        sheared_cycles(5, 100, 10_000, 2),
+        sheared_cycles(5, 2000, 60, 3),
+    )
+    for name in ("Default", "`MLP()`"):
+        fit = jt.overdamped.fit(x, 0.01, stationary=True, **ESTIMATORS[name])
+        codes = ", ".join(jt.report.summary(fit)["warning_codes"])
+        row(name, fit.rate, truth, missed(fit.path_entropy(fresh), exact), codes)
 
 
 if __name__ == "__main__":

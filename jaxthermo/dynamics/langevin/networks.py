@@ -170,7 +170,9 @@ def _examples(
         # The states of steps are formed first, and then |w|² is read at the earlier one.
         np.array([0 if s.positions_only else s.anchor for s in stencils]),
     )
-    # A fifth of the paths validates; or, of a few long paths, a fifth of their stretches.
+    # A fifth of each half's paths validates; or, of a few long paths, a fifth of their stretches.
     units = tracks if layout.track_folds is not None else tracks + starts // (4 * WINDOW)
-    validates, halves = (units * GOLDEN) % 1 < 0.2, (folds % 2).astype(int)
+    halves, validates = (folds % 2).astype(int), np.zeros(len(units), bool)
+    for own in (halves == 0, halves == 1):
+        validates[own] = np.unique(units[own], return_inverse=True)[1] * GOLDEN % 1 < 0.2
     return pairs, windows, Examples(slices, halves[row[window]], validates[row[window]])
