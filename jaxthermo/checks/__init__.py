@@ -52,6 +52,7 @@ OVERDAMPED = (
     model.point_start,
     model.only_linear,
     model.sparse_drift,
+    model.trained_rate,
     model.not_cross_fitted,
     *entropy.OF_THE_PATHS,
 )

@@ -78,11 +78,13 @@ def memory(fit: LangevinResult) -> Sentences:
         seen = "the kicks correlate" * bool(lasting)
     if seen:
         cure = "sample faster" if record.inertial else "try underdamped dynamics"
+        coarse = len(record.sample.centre) > 8 and fit.solution.selection.plan.options.model is None
+        other = " Or the force is more curved than the default can follow here; try model=MLP()."
         yield (
             f"The residuals are not white, and the model misses the data: {seen}. The motion has "
             "memory, from inertia, a delay or a hidden variable, and the entropy describes only a "
             f"memoryless model of these coordinates. Quote the systematic error too; {cure}, or "
-            "record more coordinates."
+            f"record more coordinates.{other * coarse}"
         )
 
 

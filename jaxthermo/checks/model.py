@@ -103,6 +103,15 @@ def sparse_drift(fit: LangevinResult) -> Sentences:
 
 
 @note
+def trained_rate(fit: LangevinResult) -> Sentences:
+    if fit.solution.rated.plan.covariates:
+        yield (
+            "The rate counts only what the networks learned, so it is a lower bound, and its error "
+            "leaves out what they missed. Wider layers or more data may raise it."
+        )
+
+
+@note
 def controlled(fit: LangevinResult) -> Sentences:
     yield (
         "Under a recorded control the rate and the entropies are the heat given to the baths. "

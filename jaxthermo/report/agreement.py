@@ -130,5 +130,8 @@ def _both(fit: LangevinFit, pair: Pair, measure: Callable[[Paths], Curve], ax: A
         ax.loglog(x, data[:, axis], "o", ms=3, color=colour, label=name)
         ax.loglog(same, twin[:, axis], lw=1.2, color=colour)
     ax.minorticks_off()
+    for scale in (ax.xaxis, ax.yaxis):
+        # Powers of ten would be typeset, which takes longer than the rest of the picture.
+        scale.set_major_formatter("{x:g}")
     ax.legend(frameon=False, fontsize="small")
     return ax

@@ -49,6 +49,7 @@ def test_any_module_and_optimiser_add_what_the_exact_solver_lacks(tmp_path, monk
     fit = jt.overdamped.fit(x, 0.01, model=model, stationary=True, instrument=False)
     assert_agrees(fit.rate, rate, 1.5)
     assert fit.model["velocity"] == f"{model!r} adds to Polynomial(degree=1)"
+    assert any("lower bound" in note for note in fit.notes)
     jt.save(fit, tmp_path / "fit")
     with pytest.raises(jt.InputError, match="your own"):
         jt.load(tmp_path / "fit")
@@ -72,6 +73,7 @@ def test_networks_beat_the_default_in_ten_curved_dimensions():
     plain, fit = (jt.overdamped.fit(x, 0.01, model=own, stationary=True) for own in (None, MLP()))
     assert missed(fit.path_entropy(fresh), truth) < missed(plain.path_entropy(fresh), truth) / 4
     assert abs(fit.rate.value - rate) < abs(plain.rate.value - rate) / 4
+    assert "MLP()" in plain.warnings[0]
 
 
 @pytest.mark.slow
