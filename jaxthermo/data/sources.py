@@ -141,7 +141,9 @@ def _of_array(x: Any, velocity: Any) -> Source:
             tracks = np.arange(first, min(first + together, paths))
             yield from (partial(read, tracks, frame, room) for frame in range(0, frames, room))
 
-    return Source(Unread(readers), dim, velocity is not None, None, paths, frames)
+    unread, on_disk = Unread(readers), isinstance(x, np.memmap) or not isinstance(x, np.ndarray)
+    blocks = unread if on_disk else unread.__call__
+    return Source(blocks, dim, velocity is not None, None, paths, frames)
 
 
 def _room(columns: int) -> int:

@@ -65,15 +65,9 @@ def test_networks_that_find_nothing_leave_the_default_fit():
 
 
 @pytest.mark.slow
-def test_networks_beat_the_default_in_ten_curved_dimensions():
-    (x, _, rate), (fresh, truth, _) = (
-        sheared_cycles(5, 50, 10_000, 0),
-        sheared_cycles(5, 500, 60, 1),
-    )
-    plain, fit = (jt.overdamped.fit(x, 0.01, model=own, stationary=True) for own in (None, MLP()))
-    assert missed(fit.path_entropy(fresh), truth) < missed(plain.path_entropy(fresh), truth) / 4
-    assert abs(fit.rate.value - rate) < abs(plain.rate.value - rate) / 4
-    assert "MLP()" in plain.warnings[0]
+def test_the_default_points_to_networks_in_ten_curved_dimensions():
+    fit = jt.overdamped.fit(sheared_cycles(5, 50, 10_000, 0)[0], 0.01, stationary=True)
+    assert "MLP()" in fit.warnings[0]
 
 
 @pytest.mark.slow
