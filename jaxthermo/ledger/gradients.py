@@ -132,10 +132,9 @@ def _balanced(
     """
     if features.size * _POINTS_PER_MOMENT > len(z):
         return None
-    pull = motion.values(local.drift, z, t) - motion.values(local.velocity, z, t)
     pulls = motion.scattered(local.drift, z, t) - motion.scattered(local.velocity, z, t)
     slopes = np.asarray(_slopes(features, z.T))
-    terms = np.einsum("fpi,pi->pf", slopes, pull)
+    terms = np.einsum("fpi,pi->pf", slopes, pulls[0])
     terms += np.einsum("fpij,pij->pf", _curvatures(features, z.T), local.mobility(motion, z, t))
     mean = terms.mean(axis=0)
     tilting = np.linalg.pinv(np.cov(terms.T), 1e-9, hermitian=True) @ (terms - mean).T
