@@ -1,13 +1,14 @@
 """Choose each field's features, ridge and functions of time, and recognise a steady state."""
 
-import os
-from concurrent.futures import Future, ThreadPoolExecutor
+from itertools import groupby
 
 from jaxthermo._progress import progress
+from jaxthermo.currents.base import Field
 from jaxthermo.pipeline.dynamics import Dynamics
 from jaxthermo.pipeline.orders import usual
 from jaxthermo.pipeline.values import Forecast, Measurement, Paths, Selection
-from jaxthermo.solvers.selection import Choice, choose
+from jaxthermo.solvers.held_out import Choice
+from jaxthermo.solvers.selection import Problem, choose
 
 
 def pool_if_steady(
@@ -31,15 +32,20 @@ def choose_models(
     order = order or usual(dynamics.orders(paths, measurement), plan.options)
     slices = len(averages.bins.times)
     fields = [field for field in plan.fields if slices > 1 or not field.transient]
-    running: dict[str, Future[Choice]] = {}
-    with ThreadPoolExecutor(min(os.cpu_count() or 1, 3)) as pool:
-        for field in sorted(fields, key=lambda field: len(field.needs)):
-            # In a later pass, what a field needs is among the plan's constants instead.
-            needed = {name: running[name].result() for name in running.keys() & field.needs}
-            known = Selection(plan, averages, needed)
-            equations, doubt = dynamics.regression(paths, known, field, order)
-            sizes = plan.options.time_sizes(slices, may_vanish=field.rank == 0)
-            running[field.name] = pool.submit(
-                choose, equations, plan.dictionary, sizes, share, doubt
+    choices: dict[str, Choice] = {}
+    for _, together in groupby(sorted(fields, key=_needs), _needs):
+        # In a later pass, what a field needs is among the plan's constants instead.
+        known = Selection(plan, averages, dict(choices))
+        problems = {
+            field.name: Problem(
+                *dynamics.regression(paths, known, field, order),
+                plan.options.time_sizes(slices, may_vanish=field.rank == 0),
             )
-    return Selection(plan, averages, {field.name: running[field.name].result() for field in fields})
+            for field in together
+        }
+        choices |= choose(problems, plan.dictionary, share)
+    return Selection(plan, averages, {field.name: choices[field.name] for field in fields})
+
+
+def _needs(field: Field) -> int:
+    return len(field.needs)

@@ -14,7 +14,7 @@ from jaxthermo.data.sparse import Spacing
 from jaxthermo.models.dictionary import Dictionary
 from jaxthermo.pipeline.options import Options
 from jaxthermo.solvers.averages import Averages
-from jaxthermo.solvers.selection import Choice
+from jaxthermo.solvers.held_out import Choice
 
 ByTrack = Shaped[np.ndarray, " _tracks"]
 Doubts = Float[np.ndarray, "choice #slice"]

@@ -87,6 +87,13 @@ class Equations:
         """The equations of the outputs times `matrix`."""
         return replace(self, targets=self.targets @ matrix)
 
+    def differs_only_in_targets(self, other: "Equations") -> bool:
+        """Whether both are views of the same Gram matrices, so that one solve serves them."""
+        return other is self or (
+            self.gram.__array_interface__ == other.gram.__array_interface__
+            and np.array_equal(self.weights, other.weights)
+        )
+
     def take(self, indices: Int[np.ndarray, " taken"]) -> "Equations":
         """The equations of some features, with a corrected Gram matrix kept positive."""
         gram, size = self.gram, self.gram.shape[-1]

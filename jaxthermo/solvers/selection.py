@@ -1,19 +1,17 @@
 """Choose features, ridge and time resolution by the loss on folds that a fit did not see."""
 
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import NamedTuple
 
 import numpy as np
-from jaxtyping import Float
-from scipy.linalg import LinAlgError
 
 from jaxthermo.models.dictionary import Dictionary
 from jaxthermo.models.splines import TimeBasis
 from jaxthermo.solvers.equations import Equations
-from jaxthermo.solvers.exact import Minimiser, Sums, leave_one_out, solve, solve_surely, summed
+from jaxthermo.solvers.exact import Minimiser, Sums, leave_one_out, solve_surely, summed
+from jaxthermo.solvers.held_out import Choice, HeldOut
 
-_GROUPS = 4
 _RIDGES = (1e-6, 1e-5, 1e-4, 1e-3, 1e-2, 1e-1)
 _STRETCHES = (0.0, 4.0, 30.0, 300.0)
 # Standard errors by which a richer model must win: to claim change in time, to leave the smallest
@@ -22,39 +20,42 @@ _TO_VARY, _TO_CURVE, _TO_GROW = 3.0, 2.0, 0.5
 # A part of a field is kept only if it is over twice as large as its change with the stencil.
 _DISTRUST = 2.0
 
-ByFold = Float[np.ndarray, " fold"]
 
+class Problem(NamedTuple):
+    """What decides one field's model.
 
-class Choice(NamedTuple):
-    """A candidate's place in the list, its functions of time, and its ridge."""
+    Attributes:
+        sizes: The numbers of functions of time to try, rising.
+        doubt: How much the targets change with a neighbouring stencil. Where the density moves
+            far within a frame, rich features can fit the stencil's own error, and so are vetoed.
+    """
 
-    candidate: int
-    basis: TimeBasis
-    ridge: float
+    equations: Equations
+    doubt: Equations | None
+    sizes: Sequence[int]
 
 
 def choose(
-    equations: Equations,
-    dictionary: Dictionary,
-    sizes: Sequence[int],
-    share: float = 1.0,
-    doubt: Equations | None = None,
-) -> Choice:
-    """The simplest choice whose held-out loss is not clearly worse than the best found.
+    problems: Mapping[str, Problem], dictionary: Dictionary, share: float = 1.0
+) -> dict[str, Choice]:
+    """For each, the simplest choice whose held-out loss is not clearly worse than the best found.
 
-    `sizes` are the numbers of functions of time to try, rising. The equations hold a `share` of
-    the data, and the choice is made for all of it.
-
-    `doubt` has how much the targets change with a neighbouring stencil. Where the density moves
-    far within a frame, rich features can fit the stencil's own error, and so must be vetoed.
+    The equations hold a `share` of the data, and the choice is made for all of it.
     """
-    candidates = dictionary.candidates
-    if (
-        len(candidates) == len(sizes) == 1
-        and not dictionary.shrinkable[candidates[0].indices].any()
-    ):
+    found: dict[str, Choice] = {}
+    while waiting := [name for name in problems if name not in found]:
+        first = problems[waiting[0]].equations
+        alike = [name for name in waiting if first.differs_only_in_targets(problems[name].equations)]
+        scores = HeldOut([problems[name].equations for name in alike], dictionary, share)
+        for place, name in enumerate(alike):
+            found[name] = _search(_Trials(scores, place, problems[name].sizes), problems[name].doubt)
+    return found
+
+
+def _search(trials: "_Trials", doubt: Equations | None) -> Choice:
+    candidates, sizes = trials.scores.dictionary.candidates, trials.sizes
+    if len(candidates) == len(sizes) == len(trials.ridges(0)) == 1:
         return Choice(0, TimeBasis(sizes[0]), 0.0)
-    trials = _Trials(equations, dictionary, sizes, share)
     for candidate in range(min(2, len(candidates))):
         ridges = trials.ridges(candidate)
         trials.scan_time(Choice(candidate, TimeBasis(1), ridges[len(ridges) // 2]))
@@ -68,7 +69,7 @@ def choose(
         trials.veto(doubt, basis)
     for choice in dict.fromkeys([trials.best(lambda c: c.basis == basis), trials.best()]):
         trials.scan_time(choice)
-    if share == 1:
+    if trials.scores.share == 1:
         trials.tune_ridge(*trials.best()[:2])
     return trials.simplest()
 
@@ -87,32 +88,28 @@ def _nearest(sizes: Sequence[int], size: int) -> int:
 
 @dataclass
 class _Trials:
-    """Held-out losses, fold by fold, of every choice tried so far.
+    """The held-out loss of every choice tried so far, for the field at a `place` in the scores."""
 
-    With `overlap_only` a loss is instead θ·b, an unbiased estimate of the field's mean square.
-    """
-
-    equations: Equations
-    dictionary: Dictionary
+    scores: HeldOut
+    place: int
     sizes: Sequence[int]
-    share: float
-    overlap_only: bool = False
-    losses: dict[Choice, ByFold] = field(default_factory=dict)
-    _prepared: tuple[int, Equations, Sums] | None = None
+    losses: dict[Choice, float] = field(default_factory=dict)
+    ridge: float = _RIDGES[len(_RIDGES) // 2]
 
     def loss(self, choice: Choice) -> float:
-        if choice not in self.losses:
-            try:
-                self.losses[choice] = self._evaluate(choice)
-            except LinAlgError:
-                self.losses[choice] = np.full(len(self.equations.weights), np.inf)
-        return float(self.losses[choice].sum())
+        return self.losses.setdefault(choice, float(self.scores.total(choice)[self.place]))
+
+    def excess(self, choice: Choice, rival: Choice) -> tuple[float, float]:
+        """The loss of one less that of the other, and its standard error."""
+        parts = (self.scores.by_fold(choice) - self.scores.by_fold(rival))[:, self.place]
+        return parts.sum(), self.scores.stderr(parts)
 
     def best(self, allowed: Callable[[Choice], bool] = lambda choice: True) -> Choice:
         return min(filter(allowed, self.losses), key=self.loss)
 
     def ridges(self, candidate: int) -> Sequence[float]:
-        shrinks = self.dictionary.shrinkable[self.dictionary.candidates[candidate].indices].any()
+        dictionary = self.scores.dictionary
+        shrinks = dictionary.shrinkable[dictionary.candidates[candidate].indices].any()
         return _RIDGES if shrinks else (0.0,)
 
     @staticmethod
@@ -127,17 +124,22 @@ class _Trials:
         return least
 
     def tune_ridge(self, candidate: int, basis: TimeBasis) -> float:
-        ridges = self.ridges(candidate)
-        middle = len(ridges) // 2
+        """Go downhill from the ridge that last did best."""
 
         def loss(ridge: float) -> float:
             return self.loss(Choice(candidate, basis, ridge))
 
-        return min(self.walk(ridges[middle::-1], loss, 1), self.walk(ridges[middle:], loss, 1))
+        if len(ridges := self.ridges(candidate)) == 1:
+            return loss(ridges[0])
+        start = ridges.index(self.ridge)
+        least = min(self.walk(ridges[start::-1], loss, 1), self.walk(ridges[start:], loss, 1))
+        if np.isfinite(least):
+            self.ridge = self.best(lambda choice: choice[:2] == (candidate, basis)).ridge
+        return least
 
     def scan_time(self, choice: Choice) -> None:
         def loss(size: int, stretch: float) -> float:
-            smooth = 1 < size < len(self.equations.times)
+            smooth = 1 < size < len(self.scores.equations.times)
             return self.loss(choice._replace(basis=TimeBasis(size, stretch * smooth)))
 
         # A protocol that returns to its start hides from the first few functions of time.
@@ -151,15 +153,15 @@ class _Trials:
         tried = sorted({choice.candidate for choice in self.losses if choice.basis == basis})
         leaders = [self.best(lambda c, i=i: c[:2] == (i, basis)) for i in tried]  # type: ignore[misc]
         leaders = [choice for choice in leaders if np.isfinite(self.loss(choice))]
-        shifts = _Trials(doubts, self.dictionary, self.sizes, self.share, overlap_only=True)
+        shifts = _Trials(HeldOut([doubts], self.scores.dictionary, overlap_only=True), 0, ())
         # The two smallest, by default all that a Gaussian needs, are too stiff to chase that error.
         kept = leaders[:2]
         for choice in leaders[2:]:
             rival = min(kept, key=self.loss)
             gain = self.loss(rival) - self.loss(choice)
             if gain > 0 and np.isfinite([shifts.loss(rival), shifts.loss(choice)]).all():
-                shift = shifts.losses[choice] - shifts.losses[rival]
-                if gain < _DISTRUST * (shift.sum() - 2 * self._stderr(shift)):
+                shift, error = shifts.excess(choice, rival)
+                if gain < _DISTRUST * (shift - 2 * error):
                     self.losses = {c: v for c, v in self.losses.items() if c[0] != choice[0]}
                     continue
             kept.append(choice)
@@ -182,42 +184,15 @@ class _Trials:
             ):
                 pool = list(filter(plain, pool))
         # On a subsample a wrong guess costs time, and little is at stake when it is in doubt.
-        margin = _TO_GROW if self.share == 1 else _TO_CURVE
-        return min((c for c in pool if self._matches(c, pool, margin)), key=self._freedom)
+        margin = _TO_GROW if self.scores.share == 1 else _TO_CURVE
+        return next(c for c in sorted(pool, key=self._freedom) if self._matches(c, pool, margin))
 
     def _matches(self, choice: Choice, pool: list[Choice], margin: float) -> bool:
-        excess = self.losses[choice] - self.losses[min(pool, key=self.loss)]
-        return bool(excess.sum() <= margin * self._stderr(excess))
-
-    def _stderr(self, parts: ByFold) -> float:
-        """Of the sum of one part for each fold."""
-        shares = self.equations.weights.sum(axis=1) / self.equations.weights.sum()
-        return np.sqrt(np.sum((parts - shares * parts.sum()) ** 2) * len(parts) / (len(parts) - 1))
+        if choice == (best := min(pool, key=self.loss)):
+            return True
+        excess, error = self.excess(choice, best)
+        return bool(excess <= margin * error)
 
     def _freedom(self, choice: Choice) -> tuple[int, float]:
-        features = len(self.dictionary.candidates[choice.candidate].indices)
+        features = len(self.scores.dictionary.candidates[choice.candidate].indices)
         return features * choice.basis.size, self.loss(choice)
-
-    def _evaluate(self, choice: Choice) -> ByFold:
-        folds = len(self.equations.weights)
-        groups = np.arange(folds) * _GROUPS // folds
-        indices = self.dictionary.candidates[choice.candidate].indices
-        if self._prepared is None or self._prepared[0] != choice.candidate:
-            own = self.equations.take(indices)
-            members = groups[None, :] != np.arange(_GROUPS)[:, None]
-            self._prepared = choice.candidate, own, summed(own, members)
-        _, own, sums = self._prepared
-        ridge = choice.ridge * self.dictionary.shrinkable[indices]
-        theta = solve(sums, choice.basis(own.times), ridge).coefficients
-        losses = np.empty(folds)
-        for fold, group in enumerate(groups):
-            slope = own.targets[fold]
-            slope = slope if self.overlap_only else own.gram[fold] @ theta[group] / 2 - slope
-            losses[fold] = own.weights[fold] @ (theta[group] * slope).sum(axis=(1, 2, 3))
-        if self.share < 1 and not self.overlap_only:
-            # The scatter among the groups' fits measures the noise that more data will remove.
-            moved = theta - theta.mean(axis=0)
-            noise = np.sum(moved * (sums.gram @ moved)) * _GROUPS / (_GROUPS - 1) / 2
-            shares = own.weights.sum(axis=1) / own.weights.sum()
-            losses -= shares * (1 - self.share) * noise
-        return losses
