@@ -36,6 +36,8 @@ class Field(NamedTuple):
         transient: Whether it is zero in a steady state.
         terms: How many terms the current holds side by side, for the dynamics to mix.
         needs: The fields from which that mixture follows.
+        opens_as: A field and a factor, if this current's term at the start is that multiple of
+            the other's. A pass then takes it once.
     """
 
     name: str
@@ -44,6 +46,7 @@ class Field(NamedTuple):
     transient: bool = False
     terms: int = 1
     needs: tuple[str, ...] = ()
+    opens_as: tuple[str, float] | None = None
 
 
 class AppliedCurrent(NamedTuple):

@@ -1,5 +1,6 @@
 """Work in units of the data's own spread, so that no result depends on the user's units."""
 
+import math
 from dataclasses import dataclass
 
 import numpy as np
@@ -7,7 +8,7 @@ from jaxtyping import Float, Int
 
 # In an unwrapped record, a step this far from the usual one is a turn counted wrongly.
 _SLIP = 0.8
-_CACHED_VALUES = 2**14
+_CACHED_VALUES, _ALIGNMENT = 2**14, 64
 
 ByColumn = Float[np.ndarray, " columns"]
 Rows = Float[np.ndarray, "*rows frames _columns"]
@@ -41,7 +42,7 @@ class Chart:
             for axis in np.flatnonzero(self.period):
                 rows[..., axis] = unwrap(rows[..., axis], self.period[axis])
         exact = np.result_type(rows, dtype)
-        out: np.ndarray = np.empty(rows.shape, dtype)
+        out = aligned(rows.shape, dtype)
         flat, into = rows.reshape(-1), out.reshape(-1)
         # One long axis lets NumPy vectorise, and pieces stay in the cache.
         times = _CACHED_VALUES // len(self.columns) + 1
@@ -56,6 +57,13 @@ class Chart:
     def frequencies(self) -> ByColumn:
         """2π over each column's period in standard units; 0 where there is none."""
         return 2 * np.pi * self.scale / np.where(self.period > 0, self.period, np.inf)
+
+
+def aligned(shape: tuple[int, ...], dtype: type) -> np.ndarray:
+    """An empty array that JAX can read on a CPU without copying it."""
+    size = math.prod(shape) * np.dtype(dtype).itemsize
+    room = np.empty(size + _ALIGNMENT, np.uint8)
+    return room[-room.ctypes.data % _ALIGNMENT :][:size].view(dtype).reshape(shape)
 
 
 def unwrap(

@@ -5,6 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 from jaxtyping import Bool, Float, Int
+from scipy import sparse
 
 from jaxthermo.data._inputs import ramps
 from jaxthermo.data.chart import Chart
@@ -122,14 +123,14 @@ def ensemble_mean(block: Block, angles: Bool[np.ndarray, " columns"]) -> tuple[V
     """
     run, frames = places(block)
     frames, seen = frames - block.firsts.min(), ~np.isnan(block.values[:, 0])
-    steps = np.diff(block.values, axis=0, prepend=np.nan)
-    steps[np.diff(run, prepend=-1) != 0] = np.nan
-    columns = []
-    for angle, values, own in zip(angles, block.values.T, steps.T, strict=True):
-        values = own if angle else values
-        there, size = ~np.isnan(values), frames.max() + 1
-        counts = np.bincount(frames[there], minlength=size)
-        with np.errstate(invalid="ignore"):
-            means = bridged((np.bincount(frames[there], values[there], size) / counts)[:, None])
-        columns.append(np.cumsum(means) if angle else means[:, 0])
-    return np.stack(columns, axis=1), np.bincount(frames[seen], minlength=frames.max() + 1)
+    values, rows = block.values, np.arange(len(frames) + 1)
+    if angles.any():
+        steps = np.diff(values, axis=0, prepend=np.nan)
+        steps[np.diff(run, prepend=-1) != 0] = np.nan
+        values = np.where(angles, steps, values)
+    by_frame, there = sparse.csc_array((np.ones(len(frames)), frames, rows)), ~np.isnan(values)
+    with np.errstate(invalid="ignore"):
+        means = (by_frame @ np.where(there, values, 0)) / (by_frame @ there)
+    means = np.hstack([bridged(column[:, None]) for column in means.T])
+    counts = np.bincount(frames[seen], minlength=len(means))
+    return np.where(angles, means.cumsum(axis=0), means), counts

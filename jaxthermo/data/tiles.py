@@ -108,8 +108,10 @@ def _gather(
     out[~inside] = values[reached.clip(0, len(values) - 1)]
     out[~real] = np.nan
     short = real & ((base < low) | (base + width > high))
-    tile, row = np.nonzero(short)
     reached = base[short][:, None] + np.arange(width)
-    which, frame = np.nonzero((reached < low[short, None]) | (reached >= high[short, None]))
-    out[tile[which], row[which], frame] = np.nan
+    missing = np.zeros(out.shape[:3], bool)
+    missing[short] = (reached < low[short, None]) | (reached >= high[short, None])
+    # As one item, a point is written many times faster than column by column.
+    point = np.dtype((np.void, columns * out.itemsize))
+    out.view(point)[missing[..., None]] = np.full(columns, np.nan, out.dtype).view(point)
     return out

@@ -24,7 +24,7 @@ OVERDAMPED = Langevin(
     FrameStates(),
     (
         Field("drift", currents.drift_current),
-        Field("velocity", currents.velocity_current),
+        Field("velocity", currents.velocity_current, opens_as=("drift", 0.5)),
         Field("temporal_score", currents.score_current, rank=0, transient=True),
     ),
     currents.diffusion_current,

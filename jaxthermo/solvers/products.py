@@ -18,7 +18,7 @@ from jaxthermo.solvers.averages import Moments
 from jaxthermo.solvers.stream import Batch
 
 _MEMORY_BYTES = 300e6
-# Products with more rows and columns than this are ruled by arithmetic rather than by memory.
+# Products with at least so many rows and columns are ruled by arithmetic rather than by memory.
 _WIDE = 48
 
 # A view is the tile's states as one lag sees them; only from positions do the lags differ.
@@ -81,11 +81,12 @@ class _Tile(NamedTuple):
     """States with what is evaluated at them; the features are zero where a state is missing.
 
     Attributes:
+        features: In blocks.
         whole: 1 where a window's frame opens a pair that counts, for each lag from 0.
     """
 
     z: ByFrame
-    features: ByFrame
+    features: list[ByFrame]
     whitener: ByFrame | None
     whole: Float[Array, "lag window 1 rows"]
 
@@ -113,12 +114,12 @@ def tile_moments(
     steps = steps * tile.whole[1:].swapaxes(0, 1)
     counts, grams = tile.whole.sum(axis=(2, 3)).T, []
     for lag, apart in scheme.products:
-        values = tile.features[max(lag - 1, 0) % len(tile.z)]
-        left = values[:WINDOW] * tile.whole[lag] if lag else values[:WINDOW]
-        if apart:
-            gram = _products(left, values[apart : apart + WINDOW], by_frame)
-        grams.append((gram + gram.mT) / 2 if apart else _gram(left, by_frame))
-    counts, spread = counts if by_frame else counts.sum(axis=0)[None], _gram(steps, by_frame)
+        values = [block[max(lag - 1, 0) % len(tile.z)] for block in tile.features]
+        left = [own[:WINDOW] * tile.whole[lag] if lag else own[:WINDOW] for own in values]
+        right = [own[apart : apart + WINDOW] for own in values] if apart else left
+        grams.append(_symmetric(left, right, by_frame))
+    counts, halves = counts if by_frame else counts.sum(axis=0)[None], _blocks(steps)
+    spread = _symmetric(halves, halves, by_frame)
     gram_counts = counts[:, np.array(scheme.products)[:, 0]]
     return Moments._make((jnp.stack(grams, axis=1), gram_counts, currents, counts[:, 1:], spread))
 
@@ -140,8 +141,8 @@ def _evaluated(scheme: Scheme, states: FrameStates, inputs: Inputs, batch: Batch
     for lag in range(1, scheme.lags + 1):
         own = present[(lag - 1) % len(z)]
         whole.append((whole[-1] if scheme.gappy else own[:WINDOW]) * own[lag : lag + WINDOW])
-    values = jax.vmap(jax.vmap(inputs.features))(joined) * present
-    return _Tile(z, values, whitener, jnp.stack(whole))
+    values = _blocks(jax.vmap(jax.vmap(inputs.features))(joined))
+    return _Tile(z, [block * present for block in values], whitener, jnp.stack(whole))
 
 
 def _currents(
@@ -172,10 +173,11 @@ def _currents(
     frames = np.arange(WINDOW)[:, None] + leads.ravel()
     found: dict[str, list[Array]] = {field.name: [] for field in fields}
 
-    def add(values: ByPair, named: dict[str, ByPair]) -> None:
+    def add(blocks: list[ByPair], named: dict[str, ByPair]) -> None:
         weights = jnp.concatenate(list(named.values()), axis=3)
-        flat = weights.reshape(*values.shape[:3], -1, values.shape[4])
-        sums = _products(values.swapaxes(0, 1), flat.swapaxes(0, 1), by_frame).mT
+        flat = weights.reshape(*blocks[0].shape[:3], -1, weights.shape[4]).swapaxes(0, 1)
+        parts = [_products(own.swapaxes(0, 1), flat, by_frame).mT for own in blocks]
+        sums = jnp.concatenate(parts, axis=-1)
         sums = sums.reshape(len(sums), leads.size, weights.shape[3], -1).mT
         sums = sums[frames, np.arange(leads.size)] if by_frame else sums
         cuts = np.cumsum([own.shape[3] for own in named.values()])[:-1]
@@ -188,17 +190,19 @@ def _currents(
         return weights * mask
 
     shared, durations = {}, jnp.asarray(pairs.last - pairs.first, start.dtype)
+    alike = {f.name: f.opens_as for f in fields if f.opens_as and f.opens_as[0] in found}
+    alike = {} if at_end else alike
     for field in fields:
         applied = _applied(field, start, end, durations)
-        if own := applied.at_end if at_end else applied.at_start:
+        if field.name not in alike and (own := applied.at_end if at_end else applied.at_start):
             shared[field.name] = weighted(reduce(jnp.add, own), field)
         for points, weights in () if at_end else applied.elsewhere:
             values = jnp.vectorize(features, signature="(z,r)->(f,r)")(points)
-            add(values, {field.name: weighted(weights, field)})
-    # Joining the weights copies them, which pays if they are fewer than the features.
-    few = 0 < sum(own.shape[2] * own.shape[3] for own in shared.values()) < features.size
-    for named in [shared] if few else [{name: own} for name, own in shared.items()]:
-        add(lined_up(tile.features)[:, :, None], named)
+            add(_blocks(values), {field.name: weighted(weights, field)})
+    if shared:
+        add([lined_up(block)[:, :, None] for block in tile.features], shared)
+    for name, (other, factor) in alike.items():
+        found[name].append(factor * found[other][-1])
     return found
 
 
@@ -218,20 +222,28 @@ def _whitened(matrix: Float[Array, "*batch noisy noisy rows"], weights: Array, r
 
 def _products(left: Factor, right: Factor, by_frame: bool) -> Float[Array, "_frames *batch i j"]:
     """Summed over the rows, and over the frames unless those are kept apart."""
-    if not by_frame and min(left.shape[-2], right.shape[-2]) > _WIDE:
+    if not by_frame and min(left.shape[-2], right.shape[-2]) >= _WIDE:
         left, right = _in_one_frame(left), _in_one_frame(right)
     found = jnp.einsum("...ir,...jr->...ij", left, right)
     return found if by_frame else found.sum(axis=0, keepdims=True)
 
 
-def _gram(values: Factor, by_frame: bool) -> Float[Array, "_frames *batch i i"]:
-    """A wide one leaves out a quarter, which symmetry gives."""
-    if (half := values.shape[-2] // 16 * 8) < _WIDE:
-        return _products(values, values, by_frame)
-    values = values if by_frame else _in_one_frame(values)
-    top = _products(values[..., :half, :], values, True)
-    corner = _products(values[..., half:, :], values[..., half:, :], True)
-    return jnp.concatenate([top, jnp.concatenate([top[..., half:].mT, corner], axis=-1)], axis=-2)
+def _symmetric(
+    left: list[Factor], right: list[Factor], by_frame: bool
+) -> Float[Array, "_frames *batch i i"]:
+    """The symmetric part of the product of two sides, which come in blocks."""
+    rows: list[list[Array]] = []
+    for i, own in enumerate(left):
+        known = [row[i].mT for row in rows] if left is right else []
+        rows.append(known + [_products(own, other, by_frame) for other in right[len(known) :]])
+    found = jnp.block(rows)
+    return found if left is right else (found + found.mT) / 2
+
+
+def _blocks(values: Factor) -> list[Factor]:
+    """Many columns are halved, so that symmetry can give a quarter of their Gram matrix."""
+    half = values.shape[-2] // 16 * 8
+    return [values] if half < _WIDE else jnp.split(values, [half], axis=-2)
 
 
 def _in_one_frame(values: Factor) -> Factor:

@@ -45,10 +45,14 @@ def choose(
     found: dict[str, Choice] = {}
     while waiting := [name for name in problems if name not in found]:
         first = problems[waiting[0]].equations
-        alike = [name for name in waiting if first.differs_only_in_targets(problems[name].equations)]
+        alike = [
+            name for name in waiting if first.differs_only_in_targets(problems[name].equations)
+        ]
         scores = HeldOut([problems[name].equations for name in alike], dictionary, share)
         for place, name in enumerate(alike):
-            found[name] = _search(_Trials(scores, place, problems[name].sizes), problems[name].doubt)
+            found[name] = _search(
+                _Trials(scores, place, problems[name].sizes), problems[name].doubt
+            )
     return found
 
 

@@ -2,6 +2,8 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
+from functools import reduce
+from operator import add
 
 import numpy as np
 from jax.tree_util import Partial
@@ -12,6 +14,9 @@ from jaxthermo._errors import InputError
 from jaxthermo._shapes import ArrayLike, MatrixLike, PointsLike
 from jaxthermo.data._inputs import positive, square_matrix, whole
 from jaxthermo.systems.simulate import Cloud, Index, Paths, SampledLike, iterate
+
+# Up to here a step is several times faster spelled out than as products of matrices.
+_UNROLLED_DIMENSION = 12
 
 Matrix = Float[np.ndarray, "dim dim"]
 Vectors = Float[np.ndarray, "*batch dim"]
@@ -221,4 +226,12 @@ def heat_and_surprisal(
 
 
 def _linear_step(propagator: _Map, root: _Map, x: Cloud, index: Index, noise: Cloud) -> Cloud:
-    return x @ propagator + noise @ root
+    if (dim := len(root)) > _UNROLLED_DIMENSION:
+        return x @ propagator + noise @ root
+    return reduce(
+        add,
+        (
+            x[:, i, None] * propagator[i : i + 1] + noise[:, i, None] * root[i : i + 1]
+            for i in range(dim)
+        ),
+    )

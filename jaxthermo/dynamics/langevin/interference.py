@@ -112,7 +112,9 @@ def find_interference(paths: ContinuousPaths, known: Instrument, timed: bool) ->
 def _own(block: Block) -> Block:
     """Less what the tracks share."""
     mean = ensemble_mean(block, np.zeros(block.values.shape[1], bool))[0]
-    return block._replace(values=block.values - mean[places(block)[1] - block.firsts.min()])
+    return block._replace(
+        values=block.values - mean.take(places(block)[1] - block.firsts.min(), axis=0)
+    )
 
 
 def _lines(

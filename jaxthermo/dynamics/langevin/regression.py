@@ -1,6 +1,7 @@
 """Take the drift out of sampled steps, so that neither a force nor a protocol passes for noise."""
 
 from collections.abc import Iterator
+from functools import reduce
 from itertools import combinations_with_replacement, islice, pairwise
 from typing import NamedTuple
 
@@ -51,17 +52,18 @@ def unexplained(
     shapes = [*islice(_shapes(y, angles), min(int(steps.shape[1] ** 0.5 / 3), _MOST_SHAPES))]
     curved = [*y**2, *y * y**2, *np.cos(2 * angles), *np.sin(2 * angles)]
     columns = linear + curved * (len(states) <= _MOST_CURVED) + shapes
-    both, dim = np.array([*steps, *columns], float), len(steps)
-    gram = both @ both.T
-    coarse, fine = (
-        _variances(gram[:size, :size], dim) for size in (len(both) - len(shapes), len(both))
-    )
+    dim, size = len(steps), len(steps) + len(columns)
+    both = np.empty((size + 2 * len(linear) * (times is not None), steps.shape[1]))
+    plain = np.stack([*steps, *columns], out=both[:size])
+    gram = plain @ plain.T
+    coarse, fine = (_variances(gram[:own, :own], dim) for own in (size - len(shapes), size))
     rugged = bool((coarse > _RUGGED * fine).any())
-    pooled = _left(both, gram, dim)
+    pooled = _left(plain, gram, dim)
     if times is None:
         return Regressed(pooled, steps - pooled, rugged)
     t = 2 * (times - times[0]) / max(times[-1] - times[0], 1) - 1
-    both = np.r_[both, [term * power for term in linear for power in (t, t * t)]]
+    np.multiply(plain[dim : dim + len(linear)], t, out=both[size::2])
+    np.multiply(both[size::2], t, out=both[size + 1 :: 2])
     gain = _by_frame(both, dim, len(columns), times)
     return Regressed(_left(both, both @ both.T, dim) * gain, steps - pooled, rugged)
 
@@ -74,7 +76,7 @@ def _shapes(y: Columns, angles: Columns) -> Iterator[Column]:
     for degree in (2, 3) if len(y) + len(angles) > 1 else ():
         for chosen in combinations_with_replacement(range(len(factors)), degree):
             if len(set(chosen)) > 1:
-                yield np.prod([factors[i] for i in chosen], axis=0)
+                yield reduce(np.multiply, [factors[i] for i in chosen])
     bent = np.arctan(y / 1.5)
     for harmonic in range(3, 13):
         for phase in (*angles * harmonic, *bent * 2 * (harmonic - 2)):
