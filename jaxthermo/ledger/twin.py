@@ -54,7 +54,7 @@ def simulate(
         z = found[:, done].copy()
         z[:, angles] %= period
         clock = np.array([done * frame, frame / parts], "f4")
-        steps = _steps(fields, z.T, box, clock, jax.random.fold_in(key, done), length, parts)
+        steps = _steps(fields, z.T, box, clock, key, done, length, parts)
         # Steps are summed in double precision, which a long or an inertial path needs.
         moved = np.cumsum(np.asarray(steps, float).transpose(2, 0, 1), axis=1)[:, : frames - done]
         found[:, done + 1 : done + 1 + length] = found[:, done, None] + moved
@@ -78,13 +78,14 @@ def _box(motion: Motion) -> Float[np.ndarray, "2 state"]:
     return np.array([low - margin, high + margin], "f4")
 
 
-@partial(jax.jit, static_argnums=(5, 6))
+@partial(jax.jit, static_argnums=(6, 7))
 def _steps(
     fields: Fields,
     start: Points,
     box: Float[Array, "2 state"],
     clock: Float[Array, "2"],
     key: PRNGKeyArray,
+    done: int,
     frames: int,
     parts: int,
 ) -> Float[Array, "frames state paths"]:
@@ -118,7 +119,8 @@ def _steps(
         step += kick(z + step, t, noise[1])
         return z + step, step
 
-    noise = jax.random.normal(key, (frames * parts, 2, noisy, start.shape[1]), start.dtype)
+    shape = frames * parts, 2, noisy, start.shape[1]
+    noise = jax.random.normal(jax.random.fold_in(key, done), shape, start.dtype)
     with jax.default_matmul_precision("highest"):
         steps = jax.lax.scan(part, start, (clock[0] + h * (jnp.arange(len(noise)) + 0.5), noise))[1]
     return steps.reshape(frames, parts, *start.shape).sum(axis=1)

@@ -12,6 +12,7 @@ from markupsafe import Markup
 from jaxthermo import __version__
 from jaxthermo._errors import InputError, ReliabilityWarning
 from jaxthermo._files import printable
+from jaxthermo._threads import in_order
 from jaxthermo.pipeline.values import Estimate
 from jaxthermo.report.pictures import Pictures, png
 from jaxthermo.results import wording
@@ -26,8 +27,9 @@ def rendered(template: str, pictures: Pictures, command: str, **values: object) 
     loader = jinja2.PackageLoader("jaxthermo.report", ".")
     environment = jinja2.Environment(loader=loader, autoescape=True, trim_blocks=True)
     environment.filters["subscripts"] = _with_subscripts
+    files = in_order(png, (image for own in pictures.values() for image in own.values()))
     sections = {
-        section: {title: base64.b64encode(png(image)).decode() for title, image in own.items()}
+        section: {title: base64.b64encode(next(files)).decode() for title in own}
         for section, own in pictures.items()
     }
     page = environment.get_template(template)

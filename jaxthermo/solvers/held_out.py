@@ -74,11 +74,8 @@ class HeldOut:
             self.total(choice)
             found, _, noise = self._trials[choice]
             assert found is not None
-            if (candidate := choice.candidate) not in self._of_folds:
-                indices = self.dictionary.candidates[candidate].indices
-                self._of_folds[candidate] = self.equations.take(indices)
             theta = at_bins(self._bases[choice.basis], found)[self._groups]
-            losses = self._losses(self._of_folds[candidate], theta)
+            losses = self._losses(self._taken(choice.candidate), theta)
             self._by_fold[choice] = losses - np.outer(self._shares, noise)
         return self._by_fold[choice]
 
@@ -86,6 +83,14 @@ class HeldOut:
         """Of the sum of one part for each fold."""
         scatter = np.sum((parts - self._shares * parts.sum()) ** 2)
         return np.sqrt(scatter * len(parts) / (len(parts) - 1))
+
+    def _taken(self, candidate: int) -> Equations:
+        own, indices = self.equations, self.dictionary.candidates[candidate].indices
+        if self._overlap_only:
+            return replace(own, targets=own.targets[..., indices, :])
+        if candidate not in self._of_folds:
+            self._of_folds[candidate] = own.take(indices)
+        return self._of_folds[candidate]
 
     @cached_property
     def _grouped(self) -> Equations:

@@ -101,7 +101,9 @@ class _Trials:
     ridge: float = _RIDGES[len(_RIDGES) // 2]
 
     def loss(self, choice: Choice) -> float:
-        return self.losses.setdefault(choice, float(self.scores.total(choice)[self.place]))
+        if choice not in self.losses:
+            self.losses[choice] = float(self.scores.total(choice)[self.place])
+        return self.losses[choice]
 
     def excess(self, choice: Choice, rival: Choice) -> tuple[float, float]:
         """The loss of one less that of the other, and its standard error."""
