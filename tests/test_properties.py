@@ -112,6 +112,26 @@ def test_moments_add_over_chunks(seed, cut):
     chex.assert_trees_all_close(added, summed(x), rtol=1e-5, atol=6000 * 1e-6)
 
 
+@pytest.mark.parametrize("by_frame", [False, True])
+def test_wide_moments_equal_their_definition(by_frame):
+    x = jt.systems.beads(13).sample(40, 20, 0.03)
+    paths = OVERDAMPED.prepare(as_source(x), options := Options(dt=0.03, model=QUADRATIC))
+    (plan,) = OVERDAMPED.plans(paths, options)
+    features, z = plan.dictionary.features, paths.stream.chart.standardise(x[:, :20])
+    batch = Batch(z[None], np.zeros((1, 20), np.float32), np.zeros(1, int))
+    integrands = Integrands(plan.fields, plan.scheme, 13)
+    found = _batch_moments(integrands, paths.stream.states, by_frame, Inputs(features), batch)
+    found = jax.tree.map(lambda sums: np.asarray(sums[0]).sum(axis=0), found)
+    w = np.asarray(features(z.reshape(-1, 13).T), float).T.reshape(40, 20, -1)
+    (w, later), step = (w[:, :16], w[:, 3:19]), z[:, 3:19] - z[:, :16]
+    for sums, left, right in (
+        (found.gram[0], w, w),
+        (found.currents["drift"][2], w, step),
+        (found.currents["velocity"][2], (w + later) / 2, step),
+    ):
+        np.testing.assert_allclose(sums, np.einsum("pti,ptj->ij", left, right), atol=0.01)
+
+
 class TestVariants(chex.TestCase):
     @chex.variants(with_jit=True, without_jit=True)
     def test_the_moments_of_a_tile_have_their_shapes_and_values(self):

@@ -63,6 +63,13 @@ class LinearField:
     def whole(self) -> "LinearField":
         return LinearField(self.features, self.times, self.coefficients[:1].copy())
 
+    def padded(self, replicas: int) -> "LinearField":
+        """The same field in one of few shapes, so that many fits share their compiled code."""
+        more = 2 ** (len(self.times) - 1).bit_length() - len(self.times)
+        times = np.r_[self.times, self.times[-1] + 1 + np.arange(more)]
+        room = (0, replicas - len(self.coefficients)), (0, more), (0, 0), (0, 0)
+        return LinearField(self.features, times, np.pad(self.coefficients, room, "edge"))
+
 
 @struct.dataclass
 class ConstantDiffusion:

@@ -82,7 +82,9 @@ class Stream:
         def computed(cut: Callable[[], Tiles]) -> tuple[Tiles, PyTree]:
             batch = cut()
             values = self.states.standardise(self.chart, batch.values)
-            output = kernel(Batch(values, self._times(batch), batch.folds))
+            # As within a fit, so that what was compiled there serves later calls too.
+            with jax.default_matmul_precision("highest"):
+                output = kernel(Batch(values, self._times(batch), batch.folds))
             return batch, jax.tree.map(np.asarray, output)
 
         with progress(label, share * self.points) as advance:

@@ -1,7 +1,7 @@
 """Integrate the learned fields along paths."""
 
 from collections.abc import Callable, Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 
 import jax
@@ -10,10 +10,11 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from jaxthermo.currents.states import FrameStates
-from jaxthermo.data.layout import WINDOW
+from jaxthermo.data.layout import FOLDS, WINDOW
 from jaxthermo.data.tiles import Tiles
+from jaxthermo.dynamics.langevin.forecast import UNSHRUNK
 from jaxthermo.solvers.devices import sum_over_hosts
-from jaxthermo.solvers.fields import Fields, Points, Replica, Time, Values
+from jaxthermo.solvers.fields import Fields, LinearField, Points, Replica, Time, Values
 from jaxthermo.solvers.stream import Batch, Stream, map_tiles
 
 # The entropy of a step, with the fields read at one point: (fields, point, step, time, replica).
@@ -87,7 +88,12 @@ def running_totals(
 def _steps(
     stream: Stream, fields: Fields, parts: Parts, *, held_out: bool
 ) -> Iterator[tuple[Tiles, list[Float[np.ndarray, "tiles window rows"]]]]:
-    shared = jax.device_put((fields, np.int32(held_out)))
+    named = {
+        name: own.padded(FOLDS + 1) if isinstance(own, LinearField) else own
+        for name, own in fields.named.items()
+        if name != UNSHRUNK
+    }
+    shared = jax.device_put((replace(fields, named=named), np.int32(held_out)))
     kernel = partial(_batch_steps, parts, stream.states, shared)
     width = 4 * len(stream.chart.columns) // (1 + stream.states.lookahead)
     return stream.run(kernel, "Path entropy", lags=1, width=width, everywhere=not held_out)
