@@ -39,6 +39,8 @@ $(BIN)/python:
 	$(INSTALL) -e .
 	touch $@
 
+# uv is several times quicker, but does not read pip's settings, which may be the only way to an index.
 .venv/installed-dev: pyproject.toml | $(BIN)/python
-	$(INSTALL) -e ".[dev]"
+	$(INSTALL) uv
+	$(BIN)/uv pip install --quiet --python $(BIN)/python -e ".[dev]" || $(INSTALL) -e ".[dev]"
 	touch $@ .venv/installed

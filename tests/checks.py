@@ -1,8 +1,14 @@
 """Assertions that several test files share."""
 
 import numpy as np
+import pytest
 
 import jaxthermo as jt
+
+
+def slow(*values):
+    """A case that is left to `make slow`, while a sibling stands for it in every run."""
+    return pytest.param(*values, marks=pytest.mark.slow)
 
 
 def assert_agrees(estimate, truth, precision):

@@ -40,6 +40,7 @@ def test_the_demo_reports_estimate_beside_truth(tmp_path, capsys):
     assert "<h1>Out of equilibrium" in page and all(title in page for title in titles)
 
 
+@pytest.mark.slow
 def test_a_wide_file_of_angles(tmp_path, capsys):
     system = jt.systems.driven_ring()
     x = system.sample(9, 2999, 0.02)[..., 0]
@@ -78,6 +79,7 @@ def test_a_wide_file_of_angles(tmp_path, capsys):
     assert summary(tmp_path / "out")["settings"]["order"] == 1
 
 
+@pytest.mark.slow
 def test_underdamped_with_velocities(tmp_path):
     x, v = jt.systems.rotating_trap().sample(1, 10_000, 0.1)
     pd.DataFrame(np.c_[x[0], v[0]], columns=["x", "y", "vx", "vy"]).to_csv(tmp_path / "a.csv")

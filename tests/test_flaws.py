@@ -13,7 +13,7 @@ from jaxthermo.data import sources
 from jaxthermo.dynamics.overdamped import OVERDAMPED
 from jaxthermo.models import Polynomial
 from jaxthermo.pipeline.options import Options
-from tests.checks import assert_agrees, warns
+from tests.checks import assert_agrees, slow, warns
 
 DT = 0.02
 # A cut costs a few steps in a thousand, which moves the rate by far less than its own error.
@@ -115,7 +115,9 @@ def test_filled_gaps_are_gaps_again(clean, fill):
         (lambda x: ndimage.median_filter(x, (1, 5, 1)), "median-filter", "median"),
         (lambda x: ndimage.uniform_filter1d(x, 5, axis=1), "moving-average", "of 5 frames"),
         (lambda x: x.repeat(2, axis=1), "resampled", "repeated"),
-        (lambda x: x + 20 * (np.arange(2501) == 700)[None, :, None], "common-leap", "most tracks"),
+        slow(
+            lambda x: x + 20 * (np.arange(2501) == 700)[None, :, None], "common-leap", "most tracks"
+        ),
         (lambda x: np.r_[x[:15], 2 * x[15:]], "two-populations", "25% of them"),
         (lambda x: x % 6, "missing-period", "likely 6 "),
         (with_columns_swapped, "swapped-identities", "Coordinates"),
@@ -145,6 +147,7 @@ def test_heavy_tails_are_kept_and_named():
     assert found._codes == ("huge-steps",) and found.points == 50_000
 
 
+@pytest.mark.slow
 def test_mending_can_be_turned_off(clean):
     found = fit(held(clean) + leaps(clean, 20), mend=False)
     assert found.points == clean[..., 0].size and found.settings["mended"] is None
@@ -234,6 +237,7 @@ def test_a_sudden_step_of_the_protocol_is_no_flaw(stiffness, centre, paths, dim)
     assert (np.abs(values) < 4 * errors).all()
 
 
+@pytest.mark.slow
 def test_clean_erasure_shows_no_noise():
     for seed in range(5):
         x = systems.bit_erasure().sample(3000, 100, 0.01, substeps=5, seed=seed)

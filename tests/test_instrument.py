@@ -10,7 +10,7 @@ from jaxthermo import systems
 from jaxthermo.checks.entropy import OF_THE_PATHS
 from jaxthermo.models import Polynomial, Radial
 from jaxthermo.pipeline.check import check
-from tests.checks import assert_agrees, missed, relative_error, warns
+from tests.checks import assert_agrees, missed, relative_error, slow, warns
 
 
 def test_localisation_noise_is_found_and_removed():
@@ -34,6 +34,7 @@ def test_motion_blur_is_found_and_removed():
     assert any("blur" in note for note in fit.notes) and not warns(fit, "white")
 
 
+@pytest.mark.slow
 def test_gaps_cost_little_more_than_the_steps_they_hide():
     x = systems.beads().sample(30, 20_000, 0.01)
     whole, gappy = (
@@ -47,6 +48,7 @@ def test_gaps_cost_little_more_than_the_steps_they_hide():
     assert gappy[:, 1].mean() < 2 * whole[:, 1].mean()
 
 
+@pytest.mark.slow
 def test_noise_in_a_transient_ensemble():
     system = systems.LinearSystem([[-2, 1], [1, -2]], [1, 4], covariance=[6, 0.5])
     fit = jt.overdamped.fit(systems.record(system.sample(8000, 40, 0.01), noise=0.1), 0.01)
@@ -55,7 +57,7 @@ def test_noise_in_a_transient_ensemble():
 
 
 @pytest.mark.parametrize(
-    "flaw", [{"noise": 0.2}, {"exposure": 5}, {"pixel": 0.3}, {"missing": 0.3}]
+    "flaw", [{"noise": 0.2}, slow({"exposure": 5}), slow({"pixel": 0.3}), {"missing": 0.3}]
 )
 def test_an_instrument_fakes_no_dissipation(flaw):
     x = systems.record(systems.beads(2, 1, 1).sample(1, 200_000, 0.01), **flaw)
@@ -87,6 +89,7 @@ def test_a_temperature_that_changes_in_time():
     )
 
 
+@pytest.mark.slow
 def test_diagnostics_name_what_is_wrong():
     def fit(x, dt, **settings):
         return jt.overdamped.fit(x, dt, model=Polynomial(1), **settings)

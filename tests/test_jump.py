@@ -6,7 +6,7 @@ from scipy import sparse
 
 import jaxthermo as jt
 from jaxthermo import systems
-from tests.checks import assert_agrees, missed, relative_error, warns
+from tests.checks import assert_agrees, missed, relative_error, slow, warns
 
 RELAXING = systems.flashing_ratchet(1.5, start=[0.05, 0.05, 0.6, 0.1, 0.1, 0.1])
 
@@ -57,7 +57,7 @@ def test_higher_orders_recover_missed_jumps():
 
 
 @pytest.mark.parametrize("potential", [0.0, 1.5])
-@pytest.mark.parametrize("sampled", [False, True])
+@pytest.mark.parametrize("sampled", [False, slow(True)])
 def test_error_bars_cover_the_truth(potential, sampled):
     system = systems.flashing_ratchet(potential)
     if sampled:

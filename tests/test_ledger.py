@@ -13,7 +13,7 @@ from benchmarks import ledger, oracles
 from jaxthermo import systems
 from jaxthermo.ledger.rounding import rounded
 from jaxthermo.models import Polynomial
-from tests.checks import assert_agrees, relative_error
+from tests.checks import assert_agrees, relative_error, slow
 
 LINEAR = {"model": Polynomial(1)}
 TURNING = np.array([[-1, -1], [1, -2]])
@@ -56,7 +56,7 @@ def test_heat_in_a_fixed_well_is_the_fall_in_its_potential():
     np.testing.assert_allclose(fit.path_heat(x)[0], fall - fall[0], atol=1e-3)
 
 
-@pytest.mark.parametrize("name", PROTOCOLS)
+@pytest.mark.parametrize("name", [slow(n) if n in ("well", "inertia") else n for n in PROTOCOLS])
 def test_heat_and_work_of_single_paths(name, tmp_path):
     experiment = PROTOCOLS[name]()
     jt.save(experiment.fit(*experiment.sample(4000, 0)[0]), tmp_path / "fit")
@@ -74,6 +74,7 @@ def test_heat_and_work_of_single_paths(name, tmp_path):
         assert fit.excess.value + fit.housekeeping.value == pytest.approx(fit.entropy.value)
 
 
+@pytest.mark.slow
 def test_a_relaxing_rotation_has_both_excess_and_housekeeping():
     start = {"mean": np.array([2.0, 0]), "covariance": np.diag([3, 0.3])}
     experiment = oracles.driven(lambda s: TURNING, lambda s: [0, 0], [1, 2], 48, 0.02, **start)

@@ -8,13 +8,18 @@ from pathlib import Path
 
 import pytest
 
+from tests.checks import slow
+
 ROOT = Path(__file__).parents[1]
 PAGES = {path.name: path for path in [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]}
 TEXTS = {name: path.read_text(encoding="utf-8") for name, path in PAGES.items()}
+LONG = "estimators.md", "getting-started.md", "examples.md", "extending.md", "ledger.md"
 SCRIPTS = sorted({path.stem for path in (ROOT / "experiments").glob("*.py")} - {"beads", "harness"})
 
 
-@pytest.mark.parametrize("page", [name for name, text in TEXTS.items() if "```python" in text])
+@pytest.mark.parametrize(
+    "page", [slow(n) if n in LONG else n for n, text in TEXTS.items() if "```python" in text]
+)
 def test_examples_run(page, tmp_path, monkeypatch, capsys):
     monkeypatch.chdir(tmp_path)
     exec("\n".join(re.findall(r"```python\n(.*?)```", TEXTS[page], re.S)), {})

@@ -8,7 +8,7 @@ import pytest
 import jaxthermo as jt
 from jaxthermo import systems
 from jaxthermo.models import Custom, Fourier, Polynomial
-from tests.checks import assert_agrees, missed, relative_error, warns
+from tests.checks import assert_agrees, missed, relative_error, slow, warns
 
 QUADRATIC = [Polynomial(1), Polynomial(2)]
 
@@ -85,6 +85,7 @@ def test_running_entropy_starts_at_zero_and_holds_across_gaps(paper):
     np.testing.assert_allclose(ragged[0, :30], whole[0, :30], atol=1e-5)
 
 
+@pytest.mark.slow
 def test_coarse_frames_do_not_lure_rich_features():
     system = systems.paper_beads()
     x, fresh = system.sample(50_000, 3, 0.2), system.sample(2000, 60, 0.01, seed=1)
@@ -96,13 +97,14 @@ def test_coarse_frames_do_not_lure_rich_features():
 @pytest.mark.parametrize(
     ("system", "steps"), [(systems.two_lumps(), 60), (systems.bit_erasure(), 100)]
 )
+@pytest.mark.slow
 def test_fields_that_are_no_polynomials(system, steps):
     fit = jt.overdamped.fit(system.sample(20_000, steps, 0.01), 0.01)
     fresh = system.sample(3000, steps, 0.01, seed=1)
     assert missed(fit.path_entropy(fresh), system.path_entropy(fresh, 0.01)) < 0.006
 
 
-@pytest.mark.parametrize("seed", range(3, 6))
+@pytest.mark.parametrize("seed", [3, slow(4), slow(5)])
 def test_a_travelling_cloud_is_not_mistaken_for_a_steady_flow(seed):
     system = systems.LinearSystem(-1.0, 1.0, mean=[2.0], covariance=0.05)
     fit = jt.overdamped.fit(system.sample(10_000, 100, 0.01, seed=seed), 0.01)
@@ -157,6 +159,7 @@ def test_entropy_ignores_units_offsets_rotation_and_the_arrow_of_time(long_path)
     assert backward == pytest.approx(-plain.path_entropy(long_path)[0, -1], rel=1e-5)
 
 
+@pytest.mark.slow
 def test_a_ring_gives_the_same_wrapped_or_not():
     system = systems.driven_ring()
     x = system.sample(20, 5000, 0.02, substeps=10).astype(float)
@@ -168,6 +171,7 @@ def test_a_ring_gives_the_same_wrapped_or_not():
     assert warns(jt.overdamped.fit(x % (2 * np.pi), 0.02, model=Fourier(2)), "give the period")
 
 
+@pytest.mark.slow
 def test_one_periodic_coordinate_beside_a_plain_one():
     angle = systems.driven_ring().sample(20, 3000, 0.02, substeps=10)
     line = systems.LinearSystem(-1.0, 1.0).sample(20, 3000, 0.02, seed=5)
@@ -198,7 +202,7 @@ def test_a_constant_coordinate_is_left_out_and_named(long_path):
     np.testing.assert_allclose(np.diag(fit.mean_diffusion), [1, 0, 10], rtol=0.04)
 
 
-@pytest.mark.parametrize("hot", [1.0, 6.0])
+@pytest.mark.parametrize("hot", [slow(1.0), 6.0])
 def test_error_bars_cover_the_truth(hot):
     system = systems.beads(2, 1.0, hot)
     x = system.sample(60, 15_000, 0.03)

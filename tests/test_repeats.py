@@ -19,7 +19,7 @@ from jaxthermo.likelihood.twin import twin_flow
 from jaxthermo.models.dictionary import build
 from jaxthermo.models.embedding import Sample
 from jaxthermo.solvers.jackknife import Folds
-from tests.checks import assert_agrees
+from tests.checks import assert_agrees, slow
 
 pytestmark = pytest.mark.filterwarnings("error::jaxthermo.ReliabilityWarning")
 
@@ -41,6 +41,7 @@ def quench():
     return experiment, x, experiment.fit(x)
 
 
+@pytest.mark.slow
 def test_a_sudden_step_is_found_where_it_is(quench):
     experiment, _, fit = quench
     assert experiment.entropy == pytest.approx((8 - 1 - np.log(8)) / 2, rel=1e-3)
@@ -82,7 +83,7 @@ def test_erasure_with_a_hundred_paths():
     assert bars(fit, 1.60) < 3 and jt.systems.unexplained_variance(learned, exact) < 0.4
 
 
-@pytest.mark.parametrize("seen", ["both", "positions"])
+@pytest.mark.parametrize("seen", ["both", slow("positions")])
 def test_a_quench_with_inertia(seen):
     def coupling(s):
         return np.array([[0, 1], [-6 if s > 0.3 else -1, -1]])
@@ -92,7 +93,7 @@ def test_a_quench_with_inertia(seen):
     assert bars(fit, experiment.entropy) < 3 and unexplained(fit, experiment) < 0.1
 
 
-@pytest.mark.parametrize("exact_times", [False, True])
+@pytest.mark.parametrize("exact_times", [slow(False), True])
 def test_a_swept_gap_is_unbiased_and_covered(exact_times):
     def rates(t):
         return 4 * np.array([[0, np.exp(4 * t - 2)], [np.exp(2 - 4 * t), 0]])
@@ -199,6 +200,7 @@ def test_every_way_to_carry_a_density_agrees_with_the_oracle(way):
         np.testing.assert_allclose(found, exact, atol=0.03)
 
 
+@pytest.mark.slow
 def test_a_twin_carries_two_clouds():
     system = jt.systems.two_lumps()
     x = system.sample(1300, 30, 0.01)
@@ -208,6 +210,7 @@ def test_a_twin_carries_two_clouds():
     assert jt.systems.unexplained_variance(learned[:, -1], exact[:, -1]) < 0.1
 
 
+@pytest.mark.slow
 def test_a_resonance_of_high_quality_is_left_to_the_second_route():
     """The cloud swings by many times its width, which the currents' stencils cannot follow."""
     coupling = np.array([[0, 1], [-1, -0.04]])

@@ -10,7 +10,7 @@ from benchmarks import steady
 from benchmarks.oracles import driven
 from benchmarks.steady import Camera
 from jaxthermo import systems
-from tests.checks import assert_agrees, missed, warns
+from tests.checks import assert_agrees, missed, slow, warns
 
 GYRATOR, STILL = [[-1, -0.7], [0.7, -1]], [[-1, 0.4], [0.4, -0.6]]
 CYCLE = np.array([[0, 3, 1], [1, 0, 3], [3, 1, 0]])
@@ -26,7 +26,12 @@ def gyrator(dt=0.3, coupling=GYRATOR, frames=30_000, **flaws):
 
 @pytest.mark.parametrize(
     "flaws",
-    [{"dt": 1}, {"exposure": 1, "noise": 0.3}, {"response": 1}, {"noise": 0.5, "missing": 0.2}],
+    [
+        slow({"dt": 1}),
+        {"exposure": 1, "noise": 0.3},
+        {"response": 1},
+        slow({"noise": 0.5, "missing": 0.2}),
+    ],
 )
 def test_a_linear_system_is_seen_through_its_instrument(flaws):
     fit = fitted(gyrator(**flaws))
@@ -34,6 +39,7 @@ def test_a_linear_system_is_seen_through_its_instrument(flaws):
     assert not fit.warnings and (fit.instrument is None) == ("dt" in flaws)
 
 
+@pytest.mark.slow
 def test_what_is_found_is_in_the_users_units_and_what_is_given_is_held():
     x = gyrator(response=1.5, noise=0.5).record(0)
     plain, metric = jt.overdamped.fit(x, 0.3), jt.overdamped.fit(x * 1e-6, 3e-4)
@@ -87,6 +93,7 @@ def test_a_noisy_transient_keeps_its_single_paths_when_saved(tmp_path):
     assert missed(running, system.path_entropy(x, 0.02)) < 0.15
 
 
+@pytest.mark.slow
 def test_a_circulation_that_comes_and_goes_is_not_averaged_away():
     def coupling(s):
         return np.array([[0, -1.5], [1.5, 0]]) * (s > 0.5) - np.eye(2)
@@ -108,6 +115,7 @@ def test_every_second_frame_missing_is_twice_the_dt(door):
     np.testing.assert_allclose(fit.path_entropy(gappy)[:, ::2], thinned.path_entropy(x[:, ::2]))
 
 
+@pytest.mark.slow
 def test_uneven_times_in_a_table_are_followed():
     x = gyrator(frames=12_000, noise=0.3, uneven=0.7).record(0)[0]
     rows = np.flatnonzero(~np.isnan(x[:, 0]))

@@ -5,7 +5,7 @@ import pytest
 import jaxthermo as jt
 from jaxthermo import systems
 from jaxthermo.models import Polynomial
-from tests.checks import assert_agrees, missed, relative_error, warns
+from tests.checks import assert_agrees, missed, relative_error, slow, warns
 
 QUADRATIC = [Polynomial(1), Polynomial(2)]
 
@@ -48,7 +48,7 @@ def test_the_damping_is_learned_and_its_assumption_stated(transient):
     assert any("linear friction" in note for note in fit.notes)
 
 
-@pytest.mark.parametrize(("dt", "allowed"), [(0.1, 0.04), (0.2, 0.06), (0.4, 0.15)])
+@pytest.mark.parametrize(("dt", "allowed"), [(0.1, 0.04), slow(0.2, 0.06), slow(0.4, 0.15)])
 def test_the_rotating_trap_from_positions(dt, allowed):
     fit = jt.underdamped.fit(systems.rotating_trap().sample(1, 400_000, dt)[0], dt)
     assert abs(fit.rate.value - 2 / 3) < max(allowed * 2 / 3, 4 * fit.rate.stderr)
@@ -69,6 +69,7 @@ def test_units_do_not_matter():
     assert scaled.entropy.value == pytest.approx(plain.entropy.value, rel=1e-3)
 
 
+@pytest.mark.slow
 def test_doubtful_input_warns():
     def fit(*arguments):
         return jt.underdamped.fit(*arguments, model=Polynomial(1))

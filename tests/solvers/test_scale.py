@@ -13,8 +13,10 @@ import pytest
 import jaxthermo as jt
 from jaxthermo import _threads
 from jaxthermo.data import sources
+from jaxthermo.dynamics.langevin.entropy import _batch_steps
 from jaxthermo.models import Polynomial
 from jaxthermo.solvers.moments import _batch_moments
+from tests.checks import slow
 
 SYSTEM = jt.systems.LinearSystem([[-2, 1], [1, -2]], [1, 2], covariance=[6, 3])
 
@@ -23,7 +25,7 @@ def fit(x):
     return jt.overdamped.fit(x, 0.03, model=Polynomial(2))
 
 
-@pytest.mark.parametrize("shape", [(600, 20), (2, 6000)])
+@pytest.mark.parametrize("shape", [slow((600, 20)), (2, 6000)])
 def test_disk_chunks_and_small_blocks_change_nothing(shape, tmp_path, monkeypatch):
     x = jt.systems.record(SYSTEM.sample(*shape, 0.03), missing=0.05)
     whole = fit(x)
@@ -64,6 +66,18 @@ def test_a_new_number_of_paths_compiles_nothing():
     before = _batch_moments._cache_size()
     fit(SYSTEM.sample(5000, 33, 0.03))
     assert _batch_moments._cache_size() == before
+
+
+def test_a_fit_and_other_paths_of_another_length_share_their_compiled_entropy():
+    def of_length(steps):
+        x = SYSTEM.sample(500, steps, 0.03)
+        settings = {"model": Polynomial(1), "time_functions": 2, "propagate": False}
+        return jt.overdamped.fit(x, 0.03, stationary=False, **settings), x
+
+    of_length(20)
+    before = _batch_steps._cache_size()
+    result, x = of_length(25)
+    assert np.isfinite(result.path_entropy(x)).all() and _batch_steps._cache_size() == before
 
 
 def test_far_apart_frames_cost_nothing():
