@@ -21,20 +21,27 @@ def with_jaxthermo(x, degree):
     return fit.drift, fit.mean_diffusion, fit.rate.value
 
 
-def fitted_by_sfi(x, dt, degree):
+def fitted_by_sfi(x, dt, degree, method="auto", preset="auto"):
     from SFI import OverdampedLangevinInference, TrajectoryCollection
     from SFI.bases import monomials_up_to
 
     inference = OverdampedLangevinInference(TrajectoryCollection.from_arrays(X=x, dt=dt))
-    inference.compute_diffusion_constant()
-    inference.infer_force_linear(monomials_up_to(order=degree, dim=x.shape[1], rank="vector"))
+    inference.compute_diffusion_constant(method)
+    basis = monomials_up_to(order=degree, dim=x.shape[-1], rank="vector")
+    inference.infer_force_linear(basis, preset=preset)
     return inference
 
 
-def with_sfi(x, degree):
-    inference = fitted_by_sfi(x, DT, degree)
+def with_sfi(x, degree, *settings):
+    inference = fitted_by_sfi(x, DT, degree, *settings)
     rate = inference.compute_entropy_production()["Sdot_debiased"]
     return inference.force_inferred, np.asarray(inference.diffusion_average), rate
+
+
+def with_quick_sfi(x, degree):
+    """The quickest way of like accuracy that we found: a hundred pieces, given as particles."""
+    pieces = x[: len(x) // 100 * 100].reshape(100, -1, x.shape[1]).swapaxes(0, 1)
+    return with_sfi(pieces, degree, "WeakNoise", "clean")
 
 
 def trial(name, beads, steps, degree, repeats):
@@ -95,14 +102,14 @@ def laws():
 
 def fields():
     heading("Case", "Package", "Cold (s)", "Warm (s)", "Drift error", "D error", "Rate error")
-    cases = {
-        "Two beads, 10⁷ steps, linear": (2, 10**7, 1, 3),
-        "Five beads, 10⁶ steps, quadratic": (5, 10**6, 2, 3),
-    }
-    for case, arguments in cases.items():
-        for name in ("sfi", "jaxthermo"):
+    packages = {"sfi": "SFI", "quick_sfi": "SFI, quickest", "jaxthermo": "jaxthermo"}
+    for case, arguments, names in (
+        ("Two beads, 10⁷ steps, linear", (2, 10**7, 1, 3), packages),
+        ("Five beads, 2·10⁵ steps, quadratic", (5, 200_000, 2, 3), ("sfi", "jaxthermo")),
+    ):
+        for name in names:
             cold, warm, *errors = in_new_process("benchmarks.peers", "trial", name, *arguments)
-            row(case, name.replace("sfi", "SFI"), cold, warm, *(f"{error:.2%}" for error in errors))
+            row(case, packages[name], cold, warm, *(f"{error:.2%}" for error in errors))
 
 
 if __name__ == "__main__":

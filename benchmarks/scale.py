@@ -3,11 +3,13 @@
 import resource
 import sys
 import tempfile
+from functools import partial
 from pathlib import Path
 
 import numpy as np
 
 import jaxthermo as jt
+from benchmarks import instruments
 from benchmarks.tools import heading, in_new_process, measured, missed, row
 
 BEADS = jt.systems.paper_beads()
@@ -42,6 +44,48 @@ def capped(path, megabytes):
     with measured() as cost:
         fit = jt.overdamped.fit(np.load(path, mmap_mode="r"), 0.01)
     return cost.seconds, round(cost.megabytes), str(fit.entropy)
+
+
+def laboratory(name, times):
+    """Seconds and megabytes of a fit of `times` the base size, after a small one has compiled."""
+    size, make = LABORATORY[name]
+    make(size // 4)()
+    fit = make(size * times)
+    with measured() as cost:
+        fit()
+    return cost.seconds - cost.compiling, round(cost.megabytes)
+
+
+def filmed(case):
+    def make(frames):
+        kind, *numbers = instruments.CASES[case]
+        experiment = kind(*numbers, frames)
+        return partial(experiment.fit, experiment.record(0))
+
+    return make
+
+
+def repeated(system, paths, frames):
+    return partial(
+        jt.overdamped.fit, system.sample(paths, frames - 1, 0.75 / frames), 0.75 / frames
+    )
+
+
+LABORATORY = {
+    "Gyrator through a camera: frames": (200_000, filmed("Gyrator, blur and noise, dt = 0.5")),
+    "Limit cycle through a camera: frames": (200_000, filmed("Limit cycle, blur and noise")),
+    "Five beads, 150 frames: repeats": (400, lambda n: repeated(BEADS, n, 150)),
+    "Five beads, 200 repeats: frames": (200, lambda n: repeated(BEADS, 200, n)),
+    "Bit erasure, 150 frames: repeats": (400, lambda n: repeated(jt.systems.bit_erasure(), n, 150)),
+    "Bit erasure, 200 repeats: frames": (200, lambda n: repeated(jt.systems.bit_erasure(), 200, n)),
+}
+
+
+def tenfold_table():
+    heading("What grows", "From", "Seconds", "At ten times", "MB", "At ten times")
+    for name, (size, _) in LABORATORY.items():
+        costs = [in_new_process("benchmarks.scale", "laboratory", name, n) for n in (1, 10)]
+        row(name, f"{size:,}", *(cost[i] for i in range(2) for cost in costs))
 
 
 def paths_table():
@@ -83,5 +127,5 @@ def disk_table():
 
 
 if __name__ == "__main__":
-    for table in sys.argv[1:] or ("paths", "steady", "disk"):
+    for table in sys.argv[1:] or ("paths", "steady", "disk", "tenfold"):
         globals()[f"{table}_table"]()
