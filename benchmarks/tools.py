@@ -1,5 +1,6 @@
 """What the benchmarks share: clocks, memory, fresh processes and tables."""
 
+import ctypes
 import json
 import subprocess
 import sys
@@ -41,6 +42,8 @@ def measured():
             ("backend_compile_duration", "mlir_module_duration")
         )
 
+    # Memory that was freed but kept would hide what the work takes.
+    getattr(ctypes.CDLL(None), "malloc_trim", int)(0)
     jax.monitoring.register_event_duration_secs_listener(listen)
     threading.Thread(target=watch, args=(resident(),), daemon=True).start()
     began = time.perf_counter()

@@ -23,6 +23,7 @@ def summary(folder):
     return json.loads((folder / "summary.json").read_text())
 
 
+@pytest.mark.slow
 def test_the_demo_reports_estimate_beside_truth(tmp_path, capsys):
     run("demo", "--out", tmp_path, "--paths", 1000)
     assert "4.544" in capsys.readouterr().out

@@ -18,7 +18,7 @@ from jaxthermo.data._inputs import positive, whole
 _PATHS_PER_BLOCK = 4096
 _DRAWS_PER_BLOCK = 2**21
 # Noise is drawn in multiples of this, since each amount is compiled. The surplus changes nothing.
-_DRAWS = 2**17
+_DRAWS = 2**16
 
 Paths = Float[np.ndarray, "paths frames dim"]
 SampledLike = Float[ArrayLike, "paths frames dim"]
