@@ -50,9 +50,8 @@ def choose(
         ]
         scores = HeldOut([problems[name].equations for name in alike], dictionary, share)
         for place, name in enumerate(alike):
-            found[name] = _search(
-                _Trials(scores, place, problems[name].sizes), problems[name].doubt
-            )
+            _, doubt, sizes = problems[name]
+            found[name] = _search(_Trials(scores, place, sizes), doubt)
     return found
 
 
@@ -68,13 +67,13 @@ def _search(trials: "_Trials", doubt: Equations | None) -> Choice:
     basis = leader.basis if leader.basis.size > 1 else TimeBasis(_nearest(sizes, 4))
     for family in dict.fromkeys(candidate.family for candidate in candidates):
         members = [i for i, candidate in enumerate(candidates) if candidate.family == family]
-        trials.walk(members, lambda i: trials.tune_ridge(i, basis))
+        trials.walk(members, lambda i: trials.tune_ridge(Choice(i, basis, trials.ridge)))
     if doubt is not None:
         trials.veto(doubt, basis)
     for choice in dict.fromkeys([trials.best(lambda c: c.basis == basis), trials.best()]):
         trials.scan_time(choice)
     if trials.scores.share == 1:
-        trials.tune_ridge(*trials.best()[:2])
+        trials.tune_ridge(trials.best())
     return trials.simplest()
 
 
@@ -129,18 +128,18 @@ class _Trials:
                 break
         return least
 
-    def tune_ridge(self, candidate: int, basis: TimeBasis) -> float:
-        """Go downhill from the ridge that last did best."""
+    def tune_ridge(self, choice: Choice) -> float:
+        """Go downhill from this ridge, and keep the best as the start for the next candidate."""
 
         def loss(ridge: float) -> float:
-            return self.loss(Choice(candidate, basis, ridge))
+            return self.loss(choice._replace(ridge=ridge))
 
-        if len(ridges := self.ridges(candidate)) == 1:
+        if len(ridges := self.ridges(choice.candidate)) == 1:
             return loss(ridges[0])
-        start = ridges.index(self.ridge)
+        start = ridges.index(choice.ridge)
         least = min(self.walk(ridges[start::-1], loss, 1), self.walk(ridges[start:], loss, 1))
         if np.isfinite(least):
-            self.ridge = self.best(lambda choice: choice[:2] == (candidate, basis)).ridge
+            self.ridge = self.best(lambda tried: tried[:2] == choice[:2]).ridge
         return least
 
     def scan_time(self, choice: Choice) -> None:
