@@ -80,15 +80,13 @@ def start_up():
             subprocess.run([sys.executable, *words], env=env, capture_output=True, check=True)
             return time.perf_counter() - began
 
-        bare = np.median([timed("-c", "import jax.numpy as jnp; jnp.ones(1)") for _ in range(3)])
-        runs = {
-            "`--help`": ["--help"],
-            "`fit` of 10⁴ points, with its report": fit,
-            "The same again": fit,
-        }
-        for name, words in runs.items():
-            seconds = timed("-m", "jaxthermo", *words)
-            row(name, seconds, seconds / bare)
+        first, ours = timed("-m", "jaxthermo", *fit), (["--help"], fit)
+        commands = [["-c", "import jax.numpy as jnp; jnp.ones(1)"]]
+        commands += [["-m", "jaxthermo", *words] for words in ours]
+        bare, helping, again = np.min([[timed(*own) for own in commands] for _ in range(3)], axis=0)
+        row("`--help`", helping, helping / bare)
+        row("`fit` of 10⁴ points, with its report", first, first / bare)
+        row("The same again", again, again / bare)
 
 
 if __name__ == "__main__":

@@ -60,7 +60,7 @@ def release():
         archive = subprocess.check_output(["git", "archive", RELEASE, "jaxthermo"], cwd=here)
         subprocess.run(["tar", "-x"], input=archive, cwd=old, check=True)
         for name, job in JOBS.items():
-            before, now = run(job, old), run(job, here)
+            before, now = np.min([[run(job, old), run(job, here)] for _ in range(3)], axis=0)
             row(name, before, now, now / before)
 
 

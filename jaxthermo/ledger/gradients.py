@@ -91,12 +91,13 @@ def split(
     tried = bases
     for node, t in enumerate(nodes):
         z = motion.near(t, min(_POINTS_PER_NODE, max(len(motion.states) // 20, 64)))
-        balanced = _balanced(motion, bases[0], z, t)
+        flows = motion.scattered(local.velocity, z, t)
+        balanced = _balanced(motion, bases[0], z, t, flows)
         shares = np.ones((1, len(z))) if balanced is None else balanced
         best, pushes = _best(motion, tried, z, t, shares[0])
         # The rich features are slow, and rest for a few nodes once they have lost.
         tried = bases if best.features is not bases[0] or (node + 1) % _RESTING == 0 else bases[:1]
-        flows = motion.scattered(local.velocity, z[: pushes.shape[1]], t)
+        flows = flows[:, : pushes.shape[1]]
         parts = (best.weights(flows) @ best.rows.T)[:, None], best.rest(pushes)[:, None]
         rows = [np.r_[folds.paired(own, own), folds.crossed(own, own)][:, 0] for own in parts]
         luck = best.chance(pushes) * (balanced is None or best.features is not bases[0])
@@ -124,7 +125,7 @@ def _watched(
 
 
 def _balanced(
-    motion: Motion, features: Features, z: States, t: float
+    motion: Motion, features: Features, z: States, t: float, flows: Vectors
 ) -> Float[np.ndarray, "replica points"] | None:
     """Weights that give these few states the moments of the fitted density; None if too few.
 
@@ -132,7 +133,7 @@ def _balanced(
     """
     if features.size * _POINTS_PER_MOMENT > len(z):
         return None
-    pulls = motion.scattered(local.drift, z, t) - motion.scattered(local.velocity, z, t)
+    pulls = motion.scattered(local.drift, z, t) - flows
     slopes = np.asarray(_slopes(features, z.T))
     terms = np.einsum("fpi,pi->pf", slopes, pulls[0])
     terms += np.einsum("fpij,pij->pf", _curvatures(features, z.T), local.mobility(motion, z, t))

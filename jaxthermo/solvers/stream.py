@@ -68,7 +68,7 @@ class Stream:
         """
         rows = 128 if self.layout.by_frame or width > 64 else 512
         rows = 16 if self._is_thin(share) else rows
-        count = max(_BATCH_ROWS // max(rows, 128) // (1 + width // 64), 1)
+        count = max(_BATCH_ROWS // max(rows, 128) // (1 + width // 32), 1)
         count = -(-count // jax.local_device_count()) * jax.local_device_count()
         halo, thinning = self.halo(lags), Thinning(share)
         of_block = partial(

@@ -33,7 +33,7 @@ class Trapezoid:
     def __call__(
         self, fields: Fields, start: Points, end: Points, t: Time, replica: Replica
     ) -> Values:
-        at_start, at_end = (self.step(fields, z, end - start, t, replica) for z in (start, end))
+        at_start, at_end = _at_each(self.step, fields, (start, end), t, replica)
         return (at_start + at_end) / 2
 
 
@@ -46,8 +46,17 @@ class Simpson:
     def __call__(
         self, fields: Fields, start: Points, end: Points, t: Time, replica: Replica
     ) -> Values:
-        middle = self.step(fields, (start + end) / 2, end - start, t, replica)
-        return (Trapezoid(self.step)(fields, start, end, t, replica) + 2 * middle) / 3
+        points = start, (start + end) / 2, end
+        at_start, middle, at_end = _at_each(self.step, fields, points, t, replica)
+        return (at_start + 4 * middle + at_end) / 6
+
+
+def _at_each(
+    step: StepEntropy, fields: Fields, points: tuple[Points, ...], t: Time, replica: Replica
+) -> list[Values]:
+    """Of the step from the first point to the last. One wide call compiles and runs sooner."""
+    steps = jnp.tile(points[-1] - points[0], len(points))
+    return jnp.split(step(fields, jnp.hstack(points), steps, t, replica), len(points), axis=1)
 
 
 def track_totals(
