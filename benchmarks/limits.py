@@ -21,51 +21,47 @@ LAGS = 4
 
 
 def moment_pass(beads, degree, steps):
-    """Seconds, multiply-add operations and bytes of one pass, cutting of tiles included."""
+    """Seconds of one pass and of only cutting its tiles, its operations, and its features."""
     x = jt.systems.beads(beads).sample(1, steps, 0.01)
     options = Options(dt=0.01, model=jt.models.Polynomial(degree), measurement_error=False)
     paths = OVERDAMPED.prepare(as_source(x), options)
     (plan,) = OVERDAMPED.plans(paths, options)
     seconds = fastest(partial(OVERDAMPED.moments, paths, plan, 1.0), 2)
     features = plan.dictionary.features
+    idle = partial(paths.stream.run, lambda batch: (), "", lags=LAGS, width=features.size)
+    cutting = fastest(lambda: sum(1 for _ in idle()), 2)
     products = features.size**2 + LAGS * beads * (3 * features.size + beads)
-    return seconds, 2 * products * steps, x.nbytes, features.size
+    return seconds, cutting, 2 * products * steps, features.size
 
 
 def rooflines():
-    square, long = jnp.ones((2048, 2048)), jnp.ones(2**26)
+    square = jnp.ones((2048, 2048))
     multiplying = 2 * 2048**3 / fastest(partial(jax.jit(jnp.matmul), square, square))
-    reading = long.nbytes / fastest(partial(jax.jit(jnp.sum), long))
     draw = jax.jit(lambda key: jax.random.normal(key, (2**21,)))
     drawing = 2**21 / fastest(partial(draw, jax.random.key(0)), 20)
-    heading("Work", "Achieved", "Limit", "Share")
+    heading("Work", "Achieved", "Limit", "Share", "If only the cutting took time")
     for beads, degree, steps in (
         (2, 1, 10**7),
         (5, 2, 2 * 10**6),
         (5, 4, 10**6),
         (128, 1, 2 * 10**5),
     ):
-        seconds, operations, size, features = moment_pass(beads, degree, steps)
+        seconds, cutting, operations, features = moment_pass(beads, degree, steps)
         name, speed = f"Moments, {beads} beads, {features} features", operations / seconds
         row(
             name,
             f"{speed / 1e9:.1f} GFLOP/s",
             f"{multiplying / 1e9:.0f}",
             f"{speed / multiplying:.0%}",
+            f"{operations / cutting / multiplying:.0%}" if beads == 2 else "",
         )
-        if beads == 2:
-            row(
-                "The same, in bytes read",
-                f"{size / seconds / 1e9:.2f} GB/s",
-                f"{reading / 1e9:.0f}",
-                f"{size / seconds / reading:.0%}",
-            )
     speed = 3e7 / fastest(partial(jt.systems.paper_beads().sample, 10**5, 60, 0.01), 3)
     row(
         "Simulator, five beads",
         f"{speed / 1e6:.0f} million normals/s",
         f"{drawing / 1e6:.0f}",
         f"{speed / drawing:.0%}",
+        "",
     )
 
 
@@ -80,13 +76,16 @@ def start_up():
             subprocess.run([sys.executable, *words], env=env, capture_output=True, check=True)
             return time.perf_counter() - began
 
-        first, ours = timed("-m", "jaxthermo", *fit), (["--help"], fit)
-        commands = [["-c", "import jax.numpy as jnp; jnp.ones(1)"]]
-        commands += [["-m", "jaxthermo", *words] for words in ours]
-        bare, helping, again = np.min([[timed(*own) for own in commands] for _ in range(3)], axis=0)
-        row("`--help`", helping, helping / bare)
-        row("`fit` of 10⁴ points, with its report", first, first / bare)
-        row("The same again", again, again / bare)
+        first, bare = timed("-m", "jaxthermo", *fit), "import jax.numpy as jnp; jnp.ones(1)"
+        commands = {
+            "JAX alone": ["-c", bare],
+            "`--help`": ["-m", "jaxthermo", "--help"],
+            "`fit` of 10⁴ points with its report, again": ["-m", "jaxthermo", *fit],
+            "Its imports alone": ["-c", f"{bare}; from jaxthermo import overdamped, read, report"],
+        }
+        least = np.min([[timed(*words) for words in commands.values()] for _ in range(3)], axis=0)
+        for name, seconds in [*zip(commands, least, strict=True), ("Its first run", first)]:
+            row(name, seconds, seconds / least[0])
 
 
 if __name__ == "__main__":

@@ -57,15 +57,14 @@ def sheared_cycles(count, paths, steps, seed, dt=0.01, diffusion=0.3):
 
 
 def cycles():
-    heading("Ten coordinates, 10⁶ steps", "Rate", "Truth", "1 − R²", "Warnings")
-    (x, _, truth), (fresh, exact, _) = (
-        sheared_cycles(5, 100, 10_000, 2),
-        sheared_cycles(5, 2000, 60, 3),
-    )
-    for name in ("Default", "`MLP()`"):
-        fit = jt.overdamped.fit(x, 0.01, stationary=True, **ESTIMATORS[name])
-        codes = ", ".join(jt.report.summary(fit)["warning_codes"])
-        row(name, fit.rate, truth, missed(fit.path_entropy(fresh), exact), codes)
+    heading("Ten coordinates, 10⁶ steps", "Seed", "Rate", "Truth", "1 − R²", "Warnings")
+    for seed in (2, 4, 6):
+        x, _, truth = sheared_cycles(5, 100, 10_000, seed)
+        fresh, exact, _ = sheared_cycles(5, 2000, 60, seed + 1)
+        for name in ("Default", "`MLP()`"):
+            fit = jt.overdamped.fit(x, 0.01, stationary=True, **ESTIMATORS[name])
+            codes = ", ".join(jt.report.summary(fit)["warning_codes"])
+            row(name, seed, fit.rate, truth, missed(fit.path_entropy(fresh), exact), codes)
 
 
 if __name__ == "__main__":

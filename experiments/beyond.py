@@ -1,5 +1,7 @@
 """What the paper argues and does not test: high orders, noise, inertia and jumps."""
 
+from functools import partial
+
 import jaxthermo as jt
 from experiments.harness import Experiment
 
@@ -7,30 +9,31 @@ LINEAR = jt.models.Polynomial(1)
 
 
 def by_order(fit, truth: float) -> dict:
-    found = {f"order {order}": rate.value / truth for order, rate in fit.rate_by_order.items()}
-    return found | {"default": fit.rate.value / truth, "error": fit.rate.stderr / truth}
+    """Each stencil on the frames as they are, beside the default, which may restore them first."""
+    plain, default = fit(order=1, measurement_error=False), fit().rate
+    found = {f"order {order}": rate.value / truth for order, rate in plain.rate_by_order.items()}
+    return found | {"default": default.value / truth, "error": default.stderr / truth}
 
 
 def orders(dt: float, steps: int, seed: int) -> dict:
     x = jt.systems.beads().sample(1, steps, dt, seed=seed)
-    return by_order(jt.overdamped.fit(x, dt, model=LINEAR), 2.025)
+    return by_order(partial(jt.overdamped.fit, x, dt, model=LINEAR), 2.025)
 
 
 def noise(level: float, steps: int, seed: int) -> dict:
     x = jt.systems.record(jt.systems.beads().sample(1, steps, 0.01, seed=seed), noise=level)
-    plain = by_order(jt.overdamped.fit(x, 0.01, model=LINEAR, measurement_error=False), 2.025)
-    chosen = by_order(jt.overdamped.fit(x, 0.01, model=LINEAR), 2.025)
-    return {name: (plain if name.startswith("order") else chosen)[name] for name in plain}
+    return by_order(partial(jt.overdamped.fit, x, 0.01, model=LINEAR), 2.025)
 
 
 def inertia(dt: float, steps: int, seed: int) -> dict:
     x, _ = jt.systems.rotating_trap().sample(1, steps, dt, seed=seed)
-    return by_order(jt.underdamped.fit(x, dt, model=LINEAR), 2 / 3)
+    return by_order(partial(jt.underdamped.fit, x, dt, model=LINEAR), 2 / 3)
 
 
 def jumps(dt: float, steps: int, seed: int) -> dict:
     system = jt.systems.flashing_ratchet(1.5)
-    return by_order(jt.jump.fit(system.sample(1, steps, dt, seed=seed), dt), system.rate())
+    states = system.sample(1, steps, dt, seed=seed)
+    return by_order(partial(jt.jump.fit, states, dt), system.rate())
 
 
 PANELS = {
