@@ -1,7 +1,7 @@
 """The body of every loss: where a window reads w, and what multiplies it there."""
 
 from collections.abc import Callable
-from functools import cache
+from functools import cache, reduce
 from typing import NamedTuple
 
 import jax
@@ -25,16 +25,19 @@ class Terms(NamedTuple):
 
     def currents(self, w: Batched) -> tuple[BySample, BySample]:
         """|w|² and j[w] for each window."""
-        # One flat batch, since XLA differentiates a nested one half as fast.
-        with jax.default_matmul_precision("highest"):
-            values = w(self.points.reshape(-1, self.points.shape[2]))
-        if values.size != self.weights.size:
-            raise InputError(
-                f"w returns {values[0].size} numbers, but this current needs "
-                f"{self.weights.shape[2]}."
-            )
-        values = values.reshape(self.weights.shape)
-        return (self.shares[..., None] * values**2).sum((1, 2)), (self.weights * values).sum((1, 2))
+        fluctuations, overlaps = [], []
+        # Point by point, since XLA sums over a short axis several times more slowly.
+        for points, weights, shares in zip(*(part.swapaxes(0, 1) for part in self), strict=True):
+            with jax.default_matmul_precision("highest"):
+                values = w(points).reshape(len(points), -1)
+            if values.shape != weights.shape:
+                raise InputError(
+                    f"w returns {values.shape[1]} numbers, but this current needs "
+                    f"{weights.shape[1]}."
+                )
+            fluctuations.append(shares * (values**2).sum(1))
+            overlaps.append((weights * values).sum(1))
+        return reduce(jnp.add, fluctuations), reduce(jnp.add, overlaps)
 
     def quadratic_loss(self, w: Batched) -> BySample:
         fluctuation, overlap = self.currents(w)
@@ -44,7 +47,7 @@ class Terms(NamedTuple):
 def window_terms(
     window: Float[Array, "width dim"], dt: float, current: CurrentFunction, stencil: Stencil
 ) -> Terms:
-    """Each point appears once, however many lags read it."""
+    """Each point appears once, however many lags read it, and not at all if none does."""
     points: list[State] = []
 
     def place(point: State) -> int:
@@ -65,9 +68,10 @@ def window_terms(
         applied = apply_current(current, points[first], points[last], lag * dt)
         for at, weight in applied.terms(first, last, place):
             merged[at] = merged.get(at, 0) + share / dt * weight.ravel()
-    squared, places = [(read(*at), share) for at, share in stencil._squares()], range(len(points))
+    squared = [(read(*at), share) for at, share in stencil._squares()]
+    places = sorted({*merged, *(at for at, _ in squared)})
     return Terms(
-        jnp.stack(points),
+        jnp.stack([points[at] for at in places]),
         jnp.stack([merged.get(at, jnp.zeros(weight.size, weight.dtype)) for at in places]),
         jnp.array([sum(share for at, share in squared if at == place) for place in places]),
     )

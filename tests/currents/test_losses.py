@@ -36,7 +36,15 @@ def test_new_values_cause_no_retracing():
 
     for scale in (1.0, 2.0, 3.0):
         currents.quadratic_loss(scale * SPIN, scale * WINDOWS, 0.1 * scale, **SETUP | {"w": w})
-    assert len(traces) == 1
+    assert len(traces) == WINDOWS.shape[1]  # in the first call, once for each frame
+
+
+def test_w_is_read_only_where_the_current_needs_it():
+    """The Itô current reads the first frame alone, so a pole at a later one does no harm."""
+    window = np.array([[[2.0], [1.0], [0.0]]])
+    drift = {"current": currents.drift_current, "stencil": currents.forward(2)}
+    loss = currents.quadratic_loss(1.0, window, 0.5, w=lambda k, x: k / x, **drift)
+    np.testing.assert_allclose(loss, [0.5**2 / 2 + 0.5 * 2])
 
 
 def test_the_stratonovich_current_is_odd_under_time_reversal():
