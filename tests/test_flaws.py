@@ -237,6 +237,17 @@ def test_a_sudden_step_of_the_protocol_is_no_flaw(stiffness, centre, paths, dim)
     assert (np.abs(values) < 4 * errors).all()
 
 
+@pytest.mark.parametrize("push", [0.3, 0.5])
+def test_a_slow_force_is_no_blur_and_hides_no_noise(push):
+    """Each of many coordinates gives chance another try."""
+    for seed in range(8):
+        kicks, pushes, noise = np.random.default_rng(seed).normal(size=(3, 5000, 10))
+        force = push * signal.lfilter([np.sqrt(1 - 0.9**2)], [1, -0.9], pushes, axis=0)
+        x = signal.lfilter([1], [1, -0.99], kicks + force, axis=0)
+        assert not prepared(x).residuals.shows_measurement_error()
+        assert prepared(x + noise).residuals.shows_measurement_error()
+
+
 @pytest.mark.slow
 def test_clean_erasure_shows_no_noise():
     for seed in range(5):

@@ -82,7 +82,10 @@ class Residuals(NamedTuple):
         """
         (first, second, third), (error, _, _) = self.correlations
         correlated = np.abs(first) > np.maximum(self.threshold * error, 0.01)
-        abrupt = np.abs(first - 2 * second + third) > np.abs(first) / 4
+        # A correlation that lasts has a kink by chance, so there the kink must be sure.
+        lasts = np.sign(first) * (second + third) / 2 > np.abs(first) / 4
+        chance = np.where(lasts, self.threshold * np.sqrt(6) * error, 0)
+        abrupt = np.abs(first - 2 * second + third) > np.maximum(np.abs(first) / 4, chance)
         explained = -np.sign(first) * self.offset[0] > 2 * self.offset[1]
         return bool((correlated & abrupt & explained & (first < 0.3)).any())
 
