@@ -58,7 +58,7 @@ def sheared_cycles(count, paths, steps, seed, dt=0.01, diffusion=0.3):
 
 def cycles():
     heading("Ten coordinates, 10⁶ steps", "Seed", "Rate", "Truth", "1 − R²", "Warnings")
-    for seed in (2, 4, 6):
+    for seed in (2, 4, 6, 8, 10):
         x, _, truth = sheared_cycles(5, 100, 10_000, seed)
         fresh, exact, _ = sheared_cycles(5, 2000, 60, seed + 1)
         for name in ("Default", "`MLP()`"):
