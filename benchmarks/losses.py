@@ -56,7 +56,7 @@ if __name__ == "__main__":
         points.append(found)
     ax = figure.subplots()
     for name, series, marker in zip(STENCILS, np.swapaxes(points, 0, 1), "os^vD", strict=True):
-        ax.loglog(*series.T, marker, label=name, alpha=0.8)
+        ax.semilogy(*series.T, marker, label=name, alpha=0.8)
     ax.set(xlabel="value and gradient (ns per window)", ylabel="relative bias of the field")
     figure.legend(loc="outside right center", frameon=False)
     Path("out").mkdir(exist_ok=True)
