@@ -1,6 +1,6 @@
 PYTHON ?= python3
 BIN := .venv/bin
-QUICK := tests/io tests/currents tests/systems tests/test_package.py tests/test_jump.py tests/test_storage.py
+QUICK := tests/io tests/currents/test_losses.py tests/systems tests/test_package.py tests/test_storage.py
 
 # Python compiles only the modules that are used, which is far quicker than having pip compile all.
 INSTALL := $(BIN)/python -m pip install --quiet --no-compile
