@@ -39,7 +39,7 @@ def rooflines():
     multiplying = 2 * 2048**3 / fastest(partial(jax.jit(jnp.matmul), square, square))
     draw = jax.jit(lambda key: jax.random.normal(key, (2**21,)))
     drawing = 2**21 / fastest(partial(draw, jax.random.key(0)), 20)
-    heading("Work", "Achieved", "Limit", "Share", "If only the cutting took time")
+    heading("Work", "Achieved", "Limit", "Share", "Cutting alone, of the time")
     for beads, degree, steps in (
         (2, 1, 10**7),
         (5, 2, 2 * 10**6),
@@ -53,7 +53,7 @@ def rooflines():
             f"{speed / 1e9:.1f} GFLOP/s",
             f"{multiplying / 1e9:.0f}",
             f"{speed / multiplying:.0%}",
-            f"{operations / cutting / multiplying:.0%}" if beads == 2 else "",
+            f"{cutting / seconds:.0%}",
         )
     speed = 3e7 / fastest(partial(jt.systems.paper_beads().sample, 10**5, 60, 0.01), 3)
     row(
