@@ -15,7 +15,10 @@ import jaxthermo as jt
 from benchmarks.tools import fastest, heading, row
 from jaxthermo.data.sources import as_source
 from jaxthermo.dynamics.overdamped import OVERDAMPED
-from jaxthermo.pipeline.options import Options
+from jaxthermo.options import Options
+from jaxthermo.records.continuous import prepare
+from jaxthermo.regression.passes import one_pass
+from jaxthermo.regression.plans import plans
 
 LAGS = 4
 
@@ -24,9 +27,9 @@ def moment_pass(beads, degree, steps):
     """Seconds of one pass and of only cutting its tiles, its operations, and its features."""
     x = jt.systems.beads(beads).sample(1, steps, 0.01)
     options = Options(dt=0.01, model=jt.models.Polynomial(degree), measurement_error=False)
-    paths = OVERDAMPED.prepare(as_source(x), options)
-    (plan,) = OVERDAMPED.plans(paths, options)
-    seconds = fastest(partial(OVERDAMPED.moments, paths, plan, 1.0), 2)
+    paths = prepare(as_source(x), OVERDAMPED, options)
+    (plan,) = plans(paths, OVERDAMPED, options, steady=True)
+    seconds = fastest(partial(one_pass, paths, plan), 2)
     features = plan.dictionary.features
     idle = partial(paths.stream.run, lambda batch: (), "", lags=LAGS, width=features.size)
     cutting = fastest(lambda: sum(1 for _ in idle()), 2)

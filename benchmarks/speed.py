@@ -1,4 +1,4 @@
-"""Whole fits against a Gram matrix, and against the first release, which git must be able to reach.
+"""Whole fits against a Gram matrix, and against the last release, which git must be able to reach.
 
 Arguments: the tables to print (gram, release).
 """
@@ -16,7 +16,7 @@ import numpy as np
 import jaxthermo as jt
 from benchmarks.tools import heading, row
 
-RELEASE = "9e4b400"
+RELEASE = "c2bf9cd"
 # Each prints its seconds, in the words that both versions know.
 JOBS = {
     "10⁶ five-bead paths: simulate, fit, integrate each": """

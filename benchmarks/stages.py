@@ -9,16 +9,16 @@ from unittest.mock import patch
 import jaxthermo as jt
 from benchmarks.scale import BEADS, filmed, repeated
 from benchmarks.tools import heading, row
-from jaxthermo import pipeline
-from jaxthermo.dynamics.langevin.exact import ExactLangevin
+from jaxthermo import diagnosis, pipeline
+from jaxthermo.estimators.result import Result
 
 STAGES = {
-    "Prepare": (ExactLangevin, "prepare"),
-    "Restore": (ExactLangevin, "restore"),
-    "Measure": (pipeline, "measure"),
-    "Select": (pipeline, "choose_models"),
-    "Forecast": (pipeline, "forecast"),
-    "Estimate": (pipeline, "estimate"),
+    "Prepare": (pipeline.continuous, "prepare"),
+    "Instrument": (diagnosis.instrument, "undone"),
+    "Moments": (diagnosis.continuous, "measure"),
+    "Protocol": (diagnosis, "continuous_transient"),
+    "Estimator": (pipeline, "estimate"),
+    "Errors and paths": (Result, "of"),
 }
 FITS = {
     "Five beads, 10⁵ paths": lambda: partial(

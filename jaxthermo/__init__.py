@@ -12,10 +12,10 @@ if TYPE_CHECKING:
     from jaxthermo.data.events import Events
     from jaxthermo.data.instrument import Instrument
     from jaxthermo.data.trajectories import Trajectories
+    from jaxthermo.estimators.solution import Estimate
     from jaxthermo.io.readers import read
     from jaxthermo.io.saved import load, save
     from jaxthermo.ledger.formula import Formula
-    from jaxthermo.pipeline.values import Estimate
     from jaxthermo.results.base import Fit
 
 __version__ = "0.1.0"
@@ -48,7 +48,7 @@ __all__ = [
 _HOMES = {
     "Comparison": "conditions",
     "Counts": "data.counts",
-    "Estimate": "pipeline.values",
+    "Estimate": "estimators.solution",
     "Events": "data.events",
     "Fit": "results.base",
     "Formula": "ledger.formula",

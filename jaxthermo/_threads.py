@@ -5,7 +5,7 @@ import sys
 from collections import deque
 from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import Future, ThreadPoolExecutor
-from contextlib import ExitStack
+from contextlib import ExitStack, contextmanager
 from typing import TypeVar
 
 # JAX keeps these for each thread, and a caller may have set them in a `with` block.
@@ -26,15 +26,7 @@ def in_order(
     if (threads := min(_cores(), most)) == 1:
         yield from map(function, items)
         return
-    jax = sys.modules.get("jax")
-    settings = {name: getattr(jax.config, f"jax_{name}") for name in _SETTINGS} if jax else {}
-
-    def as_the_caller(item: Item) -> Value:
-        with ExitStack() as stack:
-            for name, value in settings.items():
-                stack.enter_context(getattr(jax, name)(value))
-            return function(item)
-
+    as_the_caller = _with_settings(function)
     pool, pending = ThreadPoolExecutor(threads), deque[Future[Value]]()
     try:
         for item in items:
@@ -45,3 +37,26 @@ def in_order(
             yield pending.popleft().result()
     finally:
         pool.shutdown(cancel_futures=True)
+
+
+@contextmanager
+def meanwhile(task: Callable[[], object]) -> Iterator[None]:
+    """Run a task beside the block, and wait for it at the end."""
+    with ThreadPoolExecutor(1) as pool:
+        future = pool.submit(_with_settings(task))
+        yield
+        future.result()
+
+
+def _with_settings(function: Callable[..., Value]) -> Callable[..., Value]:
+    """For another thread."""
+    jax = sys.modules.get("jax")
+    settings = {name: getattr(jax.config, f"jax_{name}") for name in _SETTINGS} if jax else {}
+
+    def as_the_caller(*arguments: object) -> Value:
+        with ExitStack() as stack:
+            for name, value in settings.items():
+                stack.enter_context(getattr(jax, name)(value))
+            return function(*arguments)
+
+    return as_the_caller

@@ -11,7 +11,7 @@ from typing import TYPE_CHECKING, Any, Literal
 
 from jaxthermo import models
 from jaxthermo._errors import InputError, ReliabilityWarning
-from jaxthermo.pipeline.values import Estimate
+from jaxthermo.estimators.solution import Estimate
 from jaxthermo.results import wording
 from jaxthermo.results.base import Fit
 

@@ -7,12 +7,12 @@ from jaxthermo._errors import InputError
 from jaxthermo.checks.jumps import instrument_of
 from jaxthermo.data._inputs import StatesLike
 from jaxthermo.data.instrument import Instrument
-from jaxthermo.dynamics.discrete.paths import JumpData
-from jaxthermo.dynamics.jump import Jumps
+from jaxthermo.dynamics.base import JUMPS
 from jaxthermo.ledger.jumps import JumpReplicas
 from jaxthermo.models.linear import Table
 from jaxthermo.models.network import MLP
-from jaxthermo.pipeline.options import Options, TimeFunctions
+from jaxthermo.options import Options, TimeFunctions
+from jaxthermo.records.jumps import JumpData
 from jaxthermo.results.jump import JumpFit, as_jump_data, specimen_of
 
 __all__ = ["JumpFit", "fit"]
@@ -54,9 +54,9 @@ def fit(
     if not isinstance(model, Table | MLP | None):
         raise InputError(f"A jump process needs model=Table() or MLP(), not {model!r}.")
     options = Options.among(locals())
-    result, findings = pipeline.fit(as_jump_data(states), Jumps(), options, checks.JUMP)
+    result, findings = pipeline.fit(as_jump_data(states), JUMPS, options, checks.JUMP)
     paths, graph, solution = result.paths, result.paths.graph, result.solution
-    found, levels = paths.restoration, result.record.levels
+    found, levels = result.correction, result.record.levels
     settings: dict[str, object] = {"levels": tuple(levels.means.tolist())} if levels else {}
     if found and (found.misread or options.measurement_error):
         settings["measurement_error"] = True
@@ -66,14 +66,14 @@ def fit(
         settings,
         _levels=levels,
         instrument=instrument_of(result),
-        _corrector=found.corrector if found else None,
+        _smoother=found.smoother if found else None,
         states=paths.labels,
         edges=np.array(paths.labels)[np.c_[graph.low, graph.high]],
         edge_rates=result.estimates.parts,
         _learned=solution.fields.whole(),
         _clock=(paths.origin, paths.unit),
         _replicas=JumpReplicas(
-            solution.selection.averages.folds, solution.exact or solution.fields
+            solution.selection.averages.folds, solution.scatter or solution.fields
         ),
-        _specimen=specimen_of(result.record, len(solution.selection.averages.bins.times) == 1),
+        _specimen=specimen_of(result.record, result.steady),
     )._announced()

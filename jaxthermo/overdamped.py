@@ -12,11 +12,11 @@ from jaxthermo.data.controls import Control, ControlLike, checked_control, contr
 from jaxthermo.data.instrument import Instrument
 from jaxthermo.data.sources import PathsLike, Source, as_source
 from jaxthermo.data.specimen import Specimen
+from jaxthermo.dynamics.base import Langevin
 from jaxthermo.dynamics.controlled import controlled
-from jaxthermo.dynamics.langevin.exact import ExactLangevin
 from jaxthermo.dynamics.overdamped import OVERDAMPED
-from jaxthermo.pipeline.options import Model, Options, Period, TimeFunctions
-from jaxthermo.pipeline.values import Estimate
+from jaxthermo.estimators.solution import Estimate
+from jaxthermo.options import Model, Options, Period, TimeFunctions
 from jaxthermo.results.fields import Matrices, Scalars, Vectors, When, Where
 from jaxthermo.results.langevin import LangevinFit
 from jaxthermo.results.tables import Ledger, Running
@@ -115,19 +115,19 @@ class OverdampedFit(LangevinFit):
 
     def _under(
         self, x: PathsLike, control: ControlLike | None
-    ) -> tuple[Source, ExactLangevin, Control | None]:
+    ) -> tuple[Source, Langevin, Control | None]:
         source = as_source(x)
         values = None if control is None else checked_control(control, source)
         if (0 if values is None else values.shape[2]) != len(self._controls):
             raise InputError(f"This fit has {len(self._controls)} control(s); give as many.")
-        return source, OVERDAMPED if values is None else controlled(values), values
+        return source, OVERDAMPED if values is None else controlled(values.shape[2]), values
 
     def _own_ledger(self, specimen: Specimen) -> Ledger:
         dim = len(self.coordinates)
         control = np.pad(specimen.values[..., dim:], ((0, 0), (specimen.first, 0), (0, 0)))
         source = specimen._replace(values=specimen.values[..., :dim]).source(dim)
         if self._controls:
-            return self._ledger(source, controlled(control), control)
+            return self._ledger(source, controlled(control.shape[2]), control)
         return self._ledger(source, OVERDAMPED)
 
 
@@ -193,6 +193,6 @@ def fit(
         found, settings = pipeline.fit(source, OVERDAMPED, options, checks.OVERDAMPED), {}
     else:
         values = checked_control(control, source)
-        found = pipeline.fit(source, controlled(values), options, checks.CONTROLLED)
+        found = pipeline.fit((source, values), controlled(values.shape[2]), options, checks.HEAT)
         settings = {"controls": control_names(control, values.shape[2])}
     return OverdampedFit._of_paths(*found, settings)._announced()

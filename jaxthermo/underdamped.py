@@ -16,8 +16,8 @@ from jaxthermo.data.sources import PathsLike, as_source
 from jaxthermo.data.specimen import Specimen
 from jaxthermo.data.trajectories import ArraysLike
 from jaxthermo.dynamics.underdamped import underdamped, velocity_score
-from jaxthermo.pipeline.options import Model, Options, Period, TimeFunctions
-from jaxthermo.pipeline.values import Estimate
+from jaxthermo.estimators.solution import Estimate
+from jaxthermo.options import Model, Options, Period, TimeFunctions
 from jaxthermo.results.fields import Matrices, Scalars, States, Vectors, When, Where
 from jaxthermo.results.langevin import LangevinFit
 from jaxthermo.results.tables import Ledger, Running

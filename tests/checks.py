@@ -7,7 +7,7 @@ import jaxthermo as jt
 
 
 def slow(*values):
-    """A case that is left to `make slow`, while a sibling stands for it in every run."""
+    """A case that is left to `make slow`, while a sibling stands for it in `make test`."""
     return pytest.param(*values, marks=pytest.mark.slow)
 
 

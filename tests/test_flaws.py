@@ -12,7 +12,8 @@ from jaxthermo import checks, systems
 from jaxthermo.data import sources
 from jaxthermo.dynamics.overdamped import OVERDAMPED
 from jaxthermo.models import Polynomial
-from jaxthermo.pipeline.options import Options
+from jaxthermo.options import Options
+from jaxthermo.records.continuous import prepare
 from tests.checks import assert_agrees, slow, warns
 
 DT = 0.02
@@ -25,7 +26,7 @@ def fit(x, **settings):
 
 
 def prepared(x, **settings):
-    return OVERDAMPED.prepare(sources.as_source(x), Options(dt=DT, **settings))
+    return prepare(sources.as_source(x), OVERDAMPED, Options(dt=DT, **settings))
 
 
 def is_untouched(paths):
@@ -129,6 +130,12 @@ def test_filled_gaps_are_gaps_again(clean, fill):
 def test_one_cause_gives_one_warning(clean, flaw, code, words):
     found = fit(flaw(clean))
     assert found._codes == (code,) and warns(found, words)
+
+
+@pytest.mark.parametrize("seed", range(1, 6))
+def test_motion_within_a_frame_does_not_pass_for_noise(seed):
+    found = fit(systems.beads().sample(20, 2500, DT, seed=seed)[:, ::60])
+    assert found._codes == ("fast-relaxation",)
 
 
 def test_an_unwrapped_angle_is_named():

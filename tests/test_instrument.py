@@ -7,9 +7,9 @@ import pytest
 
 import jaxthermo as jt
 from jaxthermo import systems
+from jaxthermo.checks.base import check
 from jaxthermo.checks.entropy import OF_THE_PATHS
 from jaxthermo.models import Polynomial, Radial
-from jaxthermo.pipeline.check import check
 from tests.checks import assert_agrees, missed, relative_error, slow, warns
 
 
@@ -119,7 +119,7 @@ def test_warnings_are_raised_too():
 
 def test_the_fluctuation_theorem_has_three_answers():
     def fluctuation_theorem(entropies):
-        return check(Bag(paths=Bag(notes=()), estimates=Bag(entropies=entropies)), OF_THE_PATHS)
+        return check(Bag(paths=Bag(notes=()), entropies=entropies), OF_THE_PATHS)
 
     normal = np.random.default_rng(0).normal(size=20_000)
     assert "holds" in fluctuation_theorem(0.3 + np.sqrt(0.6) * normal).notes[0]

@@ -17,12 +17,15 @@ DOORS = {"overdamped", "underdamped", "jump"}
 # Each layer may import from those before it, and from nothing beside it.
 LAYERS = [
     {"data"},
-    {"io.readers", "currents", "models", "systems"},
-    {"solvers"},
-    {"likelihood"},
-    {"pipeline"},
-    {"dynamics"},
+    {"io.readers", "cleaning", "currents", "models", "systems"},
+    {"solvers", "options"},
+    {"dynamics", "statespace", "protocols"},
+    {"records", "density"},
+    {"regression"},
+    {"diagnosis"},
+    {"estimators"},
     {"checks", "ledger"},
+    {"pipeline"},
     {"results"},
     DOORS,
     {"io", "conditions"},
@@ -53,8 +56,10 @@ def test_imports_point_one_way():
             assert other in (None, own) or HEIGHTS[other] < HEIGHTS[own], f"{path}: {name}"
             # A finished fit borrows a simulator for its twin; no estimator may.
             assert own in ("systems", "results") or other != "systems", path
-            assert own not in ("data", "io.readers") or name.split(".")[0] != "jax", path
-            if own in ("solvers", "pipeline"):
+            assert own not in ("data", "cleaning", "io.readers") or name.split(".")[0] != "jax", (
+                path
+            )
+            if own in ("solvers", "statespace", "pipeline"):
                 assert not any(f"currents.{kind}" in name for kind in DOORS), path
 
 

@@ -13,10 +13,12 @@ from hypothesis import strategies as st
 
 import jaxthermo as jt
 from jaxthermo.data.sources import as_source
-from jaxthermo.dynamics.langevin import entropy
-from jaxthermo.dynamics.langevin.entropy import _batch_steps
+from jaxthermo.dynamics import integrals
+from jaxthermo.dynamics.integrals import _batch_steps
 from jaxthermo.dynamics.overdamped import OVERDAMPED
-from jaxthermo.pipeline.options import Options
+from jaxthermo.options import Options
+from jaxthermo.records.continuous import prepare
+from jaxthermo.regression.plans import plans
 from jaxthermo.solvers import moments
 from jaxthermo.solvers.moments import _batch_moments, sum_moments
 from jaxthermo.solvers.products import Inputs, Integrands
@@ -92,8 +94,8 @@ def test_a_saved_fit_answers_as_the_original(tmp_path_factory, seed):
 
 def planned(x):
     options = Options(dt=0.03, model=QUADRATIC, measurement_error=False)
-    paths = OVERDAMPED.prepare(as_source(x), options)
-    (plan,) = OVERDAMPED.plans(paths, options)
+    paths = prepare(as_source(x), OVERDAMPED, options)
+    (plan,) = plans(paths, OVERDAMPED, options, steady=False)
     return paths, Integrands(plan.fields, plan.scheme, 2), Inputs(plan.dictionary.features)
 
 
@@ -115,8 +117,8 @@ def test_moments_add_over_chunks(seed, cut):
 @pytest.mark.parametrize("by_frame", [False, True])
 def test_wide_moments_equal_their_definition(by_frame):
     x = jt.systems.beads(13).sample(40, 20, 0.03)
-    paths = OVERDAMPED.prepare(as_source(x), options := Options(dt=0.03, model=QUADRATIC))
-    (plan,) = OVERDAMPED.plans(paths, options)
+    paths = prepare(as_source(x), OVERDAMPED, options := Options(dt=0.03, model=QUADRATIC))
+    (plan,) = plans(paths, OVERDAMPED, options, steady=False)
     features, z = plan.dictionary.features, paths.stream.chart.standardise(x[:, :20])
     batch = Batch(z[None], np.zeros((1, 20), np.float32), np.zeros(1, int))
     integrands = Integrands(plan.fields, plan.scheme, 13)
@@ -163,7 +165,7 @@ def test_a_new_number_of_paths_is_not_traced_again(door, monkeypatch):
     settings = {"model": jt.models.Polynomial(1), "stationary": True, "instrument": False}
     fit = partial(getattr(jt, door).fit, dt=0.1, **settings)
     chex.clear_trace_counter()
-    for module, kernel in ((moments, _batch_moments), (entropy, _batch_steps)):
+    for module, kernel in ((moments, _batch_moments), (integrals, _batch_steps)):
         once = chex.assert_max_traces(inspect.unwrap(kernel), n=1)
         static = range(3 if module is moments else 2)
         monkeypatch.setattr(module, kernel.__name__, jax.jit(once, static_argnums=static))

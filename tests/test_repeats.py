@@ -1,4 +1,4 @@
-"""Few repeats: the second route, its error bars, and the ways to carry a density forward."""
+"""Few repeats: the propagated estimators, their error bars, and densities carried forward."""
 
 import warnings
 
@@ -8,16 +8,17 @@ import pytest
 
 import jaxthermo as jt
 from benchmarks import oracles
-from jaxthermo.likelihood import shapes
-from jaxthermo.likelihood.clock import Clock
-from jaxthermo.likelihood.gaussian import gaussian_flow
-from jaxthermo.likelihood.grid import grid_flow
-from jaxthermo.likelihood.motion import Motions, affine, polynomials, values
-from jaxthermo.likelihood.prior import OFFSET, Quadratic
-from jaxthermo.likelihood.protocol import Design
-from jaxthermo.likelihood.twin import twin_flow
+from jaxthermo.density.flow import Models
+from jaxthermo.density.gaussian import gaussian_flow
+from jaxthermo.density.grid import grid_flow
+from jaxthermo.density.particles import particle_flow
 from jaxthermo.models.dictionary import build
 from jaxthermo.models.embedding import Sample
+from jaxthermo.models.evaluation import affine, polynomials, values
+from jaxthermo.protocols import shapes
+from jaxthermo.protocols.clock import Clock
+from jaxthermo.protocols.evidence import Design
+from jaxthermo.protocols.prior import OFFSET, Quadratic
 from jaxthermo.solvers.jackknife import Folds
 from tests.checks import assert_agrees, slow
 
@@ -130,7 +131,8 @@ def test_two_jumps_in_a_frame_close_no_cycle():
 def test_an_ensemble_at_rest_is_steady_with_a_limit_that_allows_for_weak_driving():
     states = jt.systems.JumpSystem([[0, 3], [2, 0]]).sample(200, 150, 0.01)
     fit, told = (jt.jump.fit(states, 0.01, stationary=known) for known in (None, True))
-    assert fit.stationary and bars(fit, 0) < 2 and fit.entropy.stderr > 2 * told.entropy.stderr
+    assert fit.stationary and bars(fit, 0) < 2 and fit.entropy.systematic > 2 * told.entropy.stderr
+    assert "unseen transient" in fit.error_budget.keys() - told.error_budget.keys()
     limit = max(fit.rate.value, 0) + 2 * np.hypot(*fit.rate[1:])
     assert any(f"below {limit:.2g}" in note for note in fit.notes)
 
@@ -176,17 +178,17 @@ def carried(way, steps):
     lift, indices = affine(features), polynomials(features, 2)
     drift = np.tile(np.linalg.solve(lift.T, [0, -2.0])[:, None], (1, steps, 1, 1))
     clock = Clock(0, 1, steps)
-    motions = Motions(clock, features, indices[:2], drift, np.ones((1, 1, 1)), None, 1)
+    models = Models(clock, features, indices[:2], drift, np.ones((1, 1, 1)), None, 1)
     weights = np.exp(-((points.T - 1) ** 2) / 4)
     if way is gaussian_flow:
-        flow = way(motions, (lift @ [[1, 1], [1, 3]] @ lift.T)[None], points[::15])
+        flow = way(models, (lift @ [[1, 1], [1, 3]] @ lift.T)[None], points[::15])
     else:
-        flow = way(motions, weights / weights.sum(), points, indices, indices > 1)
+        flow = way(models, weights / weights.sum(), points, indices, indices > 1)
     probe = values(features, np.array([[0.5]]))[0]
     return clock, flow, {name: table[0, :, :, 0] @ probe for name, table in flow.fields.items()}
 
 
-@pytest.mark.parametrize("way", [gaussian_flow, grid_flow, twin_flow])
+@pytest.mark.parametrize("way", [gaussian_flow, grid_flow, particle_flow])
 def test_every_way_to_carry_a_density_agrees_with_the_oracle(way):
     system = jt.systems.LinearSystem(-2.0, 1.0, mean=[1.0], covariance=2.0)
     errors = []
@@ -201,7 +203,7 @@ def test_every_way_to_carry_a_density_agrees_with_the_oracle(way):
 
 
 @pytest.mark.slow
-def test_a_twin_carries_two_clouds():
+def test_particles_carry_two_clouds():
     system = jt.systems.two_lumps()
     x = system.sample(1300, 30, 0.01)
     fit = jt.overdamped.fit(x[:300], 0.01)
@@ -211,7 +213,7 @@ def test_a_twin_carries_two_clouds():
 
 
 @pytest.mark.slow
-def test_a_resonance_of_high_quality_is_left_to_the_second_route():
+def test_a_resonance_of_high_quality_is_propagated():
     """The cloud swings by many times its width, which the currents' stencils cannot follow."""
     coupling = np.array([[0, 1], [-1, -0.04]])
     experiment = oracles.driven(

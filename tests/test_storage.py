@@ -23,6 +23,8 @@ def test_stored_files_give_what_they_gave(path, tmp_path):
         np.testing.assert_allclose(found, expected[name], rtol=1e-4, atol=1e-5)
     summary = jt.report.summary(fit)
     assert all(summary[key] == value for key, value in expected["summary"].items())
+    assert (fit.method == "unknown") == (path.stem[-1] in "123")
+    assert np.linalg.norm([*fit.error_budget.values()]) == pytest.approx(np.hypot(*fit.rate[1:]))
     jt.save(fit, tmp_path / "again")
     assert jt.report.summary(jt.load(tmp_path / "again")) == summary
 

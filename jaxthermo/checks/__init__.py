@@ -57,14 +57,14 @@ OVERDAMPED = (
     *entropy.OF_THE_PATHS,
 )
 # Heat may be negative, and obeys no theorem by itself; a control may move as it likes.
-_WITHOUT_CONTROL = (
+_NOT_OF_HEAT = (
     *entropy.OF_THE_PATHS,
     entropy.negative_rate,
     entropy.one_order,
     coordinates.trend,
     tracking.common_leap,
 )
-CONTROLLED = (model.controlled, *(one for one in OVERDAMPED if one not in _WITHOUT_CONTROL))
+HEAT = (model.controlled, *(one for one in OVERDAMPED if one not in _NOT_OF_HEAT))
 UNDERDAMPED = (
     *OVERDAMPED,
     inertia.damping_assumed,

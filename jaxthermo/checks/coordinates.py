@@ -5,13 +5,14 @@ from itertools import product
 import numpy as np
 from jaxtyping import Float
 
-from jaxthermo.checks.symptoms import IN_THE_KICKS, IN_THE_RESULT
+from jaxthermo.checks.base import Sentences, warning
+from jaxthermo.checks.symptoms import IN_THE_RESIDUALS, IN_THE_RESULT
 from jaxthermo.data.chart import counts_turns, usual_turn
 from jaxthermo.data.layout import WINDOW
-from jaxthermo.dynamics.langevin.paths import ContinuousPaths, LangevinResult, periods
-from jaxthermo.pipeline.check import Sentences, warning
+from jaxthermo.estimators.result import LangevinResult
+from jaxthermo.records.continuous import ContinuousPaths, periods
 
-_OF_THE_LAYOUT = (*IN_THE_KICKS, "moving-average", "field-of-view", "trend", "few-increments")
+_OF_THE_LAYOUT = (*IN_THE_RESIDUALS, "moving-average", "field-of-view", "trend", "few-increments")
 
 
 @warning("constant-coordinate")
@@ -39,7 +40,7 @@ def wrapping(fit: LangevinResult) -> Sentences:
     if not likely.any():
         likely[paths.moving], seen = _periods_of_drift(paths), "the drift repeats, as on a ring"
     if likely.any():
-        wanted = likely + periods(fit.solution.selection.plan.options.period, len(likely))
+        wanted = likely + periods(fit.options.period, len(likely))
         listed = [f"{period:.10g}" if period else "none" for period in wanted]
         flag = ",".join(listed) if len(set(listed)) > 1 else listed[0]
         yield (
@@ -53,7 +54,7 @@ def _periods_of_drift(paths: ContinuousPaths) -> Float[np.ndarray, " dim"]:
     found, chart, likely = paths.residuals, paths.stream.chart, np.zeros(paths.dim)
     seen, extent = found.present[:WINDOW] > 0, paths.survey.highest - paths.survey.lowest
     for axis, turn in product(range(min(paths.dim, 6)), (2 * np.pi, 360.0)):
-        own = paths.controls + axis
+        own = paths.covariates + axis
         if chart.period[own] or extent[paths.moving[axis]] < 4 * turn:
             continue
         turns = paths.windows.states[:, :WINDOW, own].T[seen] * (chart.scale[own] / turn)
@@ -68,11 +69,11 @@ def _periods_of_drift(paths: ContinuousPaths) -> Float[np.ndarray, " dim"]:
     return likely
 
 
-@warning("half-period-steps", explains=IN_THE_KICKS)
+@warning("half-period-steps", explains=IN_THE_RESIDUALS)
 def half_period_steps(fit: LangevinResult) -> Sentences:
     paths = fit.record
     for column, period in zip(
-        paths.moving, paths.stream.chart.period[paths.controls :], strict=False
+        paths.moving, paths.stream.chart.period[paths.covariates :], strict=False
     ):
         if not period or counts_turns(paths.recorded[..., column], period):
             continue

@@ -6,12 +6,13 @@ import numpy as np
 from jaxtyping import Float, Int
 from scipy.special import fdtrc
 
+from jaxthermo.checks.base import Sentences, warning
 from jaxthermo.checks.symptoms import IN_THE_RESULT
 from jaxthermo.data.layout import WINDOW
-from jaxthermo.dynamics.langevin.exact import diffusions
-from jaxthermo.dynamics.langevin.paths import ContinuousPaths, LangevinResult
-from jaxthermo.pipeline.check import Sentences, warning
-from jaxthermo.pipeline.options import is_model
+from jaxthermo.estimators.result import LangevinResult
+from jaxthermo.options import is_model
+from jaxthermo.records.continuous import ContinuousPaths
+from jaxthermo.regression.continuous import diffusions
 
 _MOST_AXES = 12
 _PARTS, _FINE_PARTS = 5, 12
@@ -38,7 +39,7 @@ def huge_steps(fit: LangevinResult) -> Sentences:
 
 def _axes(paths: ContinuousPaths) -> dict[str, Float[np.ndarray, "frames rows"]]:
     """Where and when each step began."""
-    own = slice(paths.controls, None)
+    own = slice(paths.covariates, None)
     z, frequencies = paths.windows.states[:, :WINDOW, own].T, paths.sample.frequencies[own]
     axes = {
         name: values * frequency % (2 * np.pi) if frequency else values
@@ -129,7 +130,7 @@ def uneven_diffusion(fit: LangevinResult) -> Sentences:
     found, plan = fit.record.residuals, fit.solution.selection.plan
     if is_model(plan.options.diffusion):
         return
-    squares, seen, axes = _of_innovations(fit) if fit.paths.restoration else _of_steps(fit)
+    squares, seen, axes = _of_innovations(fit) if fit.correction else _of_steps(fit)
     for name, values in axes.items():
         if (ratio := _spread_along(values.ravel(), squares, seen.ravel(), found.threshold)) > 1.25:
             model = "Polynomial(0)" if name == "time" else "Radial()"
@@ -155,17 +156,20 @@ def _of_steps(fit: LangevinResult) -> tuple[np.ndarray, np.ndarray, dict[str, np
 
 def _of_innovations(fit: LangevinResult) -> tuple[np.ndarray, np.ndarray, dict[str, np.ndarray]]:
     """The filter's, against where the frame before them was."""
-    found = fit.paths.restoration
-    assert found and found.lanes and found.innovations is not None
-    before, white = found.lanes.frames[:-1].swapaxes(0, 1), found.innovations[1:].swapaxes(0, 1)
+    found = fit.correction
+    assert found
+    before, white = (
+        found.sample.lanes.frames[:-1].swapaxes(0, 1),
+        found.innovations[1:].swapaxes(0, 1),
+    )
     seen = ~np.isnan(before[0] + white[0])
     axes = {
         name: values % (2 * np.pi) if angle else values
         for name, values, angle in zip(
-            fit.record.names, before, found.restorer.angles, strict=False
+            fit.record.names, before, found.smoother.angles, strict=False
         )
     }
-    axes["time"] = found.lanes.firsts + np.arange(len(seen))[:, None]
+    axes["time"] = found.sample.lanes.firsts + np.arange(len(seen))[:, None]
     squares = np.where(seen, white**2, 0).reshape(len(white), -1)
     return np.r_[squares, squares], seen.astype(float), axes
 

@@ -3,8 +3,9 @@
 import numpy as np
 from jaxtyping import Float
 
-from jaxthermo.pipeline.check import Sentences, note, warning
-from jaxthermo.pipeline.values import Result
+from jaxthermo.checks.base import Sentences, note, warning
+from jaxthermo.estimators.errors import TIME_STEP
+from jaxthermo.estimators.result import Result
 
 
 @warning("reader")
@@ -15,7 +16,8 @@ def from_the_reader(fit: Result) -> Sentences:
 @warning("orders-disagree", explains=["fluctuation-theorem"])
 def orders_disagree(fit: Result) -> Sentences:
     rate, by_order = fit.estimates.rate, fit.estimates.rate_by_order
-    if fit.estimates.disagree and rate.systematic > max(1.5 * rate.stderr, 0.03 * abs(rate.value)):
+    step = fit.estimates.error_budget.get(TIME_STEP, 0)
+    if fit.estimates.disagree and step > max(1.5 * rate.stderr, 0.03 * abs(rate.value)):
         listed = ", ".join(f"{estimate.value:.3g} at order {p}" for p, estimate in by_order.items())
         yield (
             f"The sampling is too coarse for the stencils to agree (rate {listed}): their spread "
@@ -84,7 +86,7 @@ def gaps(fit: Result) -> Sentences:
 
 @warning("fluctuation-theorem")
 def theorem_fails(fit: Result) -> Sentences:
-    entropies, seen = fit.estimates.entropies, ""
+    entropies, seen = fit.entropies, ""
     if (found := _exponential_mean(entropies)) and abs(found[0] - 1) > found[1]:
         seen = f"{found[2]}, not 1"
     # The theorem gives a path the chance exp(−a), at most, to lie below −a.
@@ -101,9 +103,9 @@ def theorem_fails(fit: Result) -> Sentences:
 def theorem_verdict(fit: Result) -> Sentences:
     if any(theorem_fails.find(fit)):
         return
-    if found := _exponential_mean(fit.estimates.entropies):
+    if found := _exponential_mean(fit.entropies):
         yield f"Integral fluctuation theorem: holds, with {found[2]}."
-    elif len(fit.estimates.entropies):
+    elif len(fit.entropies):
         yield (
             "Integral fluctuation theorem: too few paths to tell, since rare paths with negative "
             "entropy rule ⟨exp(−σ)⟩."

@@ -3,14 +3,15 @@
 import numpy as np
 from jaxtyping import Float
 
-from jaxthermo.checks.symptoms import IN_THE_KICKS, IN_THE_RESULT
-from jaxthermo.dynamics.langevin.paths import ContinuousPaths, LangevinResult
-from jaxthermo.pipeline.check import Sentences, note, warning
+from jaxthermo.checks.base import Sentences, note, warning
+from jaxthermo.checks.symptoms import IN_THE_RESIDUALS, IN_THE_RESULT
+from jaxthermo.estimators.result import LangevinResult
+from jaxthermo.records.continuous import ContinuousPaths
 
 
 @note
 def damping_assumed(fit: LangevinResult) -> Sentences:
-    if fit.solution.selection.plan.options.damping is None:
+    if fit.options.damping is None:
         yield (
             "The damping was learned as −⟨∂a/∂v⟩, which assumes that all dependence of the force "
             "on velocity is linear friction with the bath: no propulsion, feedback or magnetism."
@@ -27,7 +28,7 @@ def negative_damping(fit: LangevinResult) -> Sentences:
         )
 
 
-@warning("velocity-units", explains=["differenced-velocities", *IN_THE_KICKS])
+@warning("velocity-units", explains=["differenced-velocities", *IN_THE_RESIDUALS])
 def velocity_units(fit: LangevinResult) -> Sentences:
     _, after, now, later = _around_frames(fit.record)
     mean = (now + later) / 2
@@ -38,7 +39,7 @@ def velocity_units(fit: LangevinResult) -> Sentences:
         )
 
 
-@warning("differenced-velocities", explains=["moving-average", *IN_THE_KICKS])
+@warning("differenced-velocities", explains=["moving-average", *IN_THE_RESIDUALS])
 def differenced_velocities(fit: LangevinResult) -> Sentences:
     before, after, now, later = _around_frames(fit.record)
     differences = (before, after, (before + after) / 2)

@@ -3,12 +3,14 @@
 import numpy as np
 from jaxtyping import Bool, Float
 
+from jaxthermo.checks.account import instrument_of
+from jaxthermo.checks.base import Sentences, note, warning
 from jaxthermo.checks.diffusion import wrong_diffusion
 from jaxthermo.checks.symptoms import IN_THE_DIFFUSION
-from jaxthermo.dynamics.langevin.account import instrument_of
-from jaxthermo.dynamics.langevin.paths import ContinuousPaths, LangevinResult
-from jaxthermo.dynamics.langevin.residuals import correlations
-from jaxthermo.pipeline.check import Sentences, note, warning
+from jaxthermo.estimators.errors import HIDDEN, TIME_STEP
+from jaxthermo.estimators.result import LangevinResult
+from jaxthermo.records.continuous import ContinuousPaths
+from jaxthermo.records.residuals import correlations
 
 # A response is suspect if it lasts so many frames, or such a share of the relaxation time.
 _SLOW_RESPONSE, _SLOW_SHARE = 3.5, 0.4
@@ -22,7 +24,7 @@ def _corrected(fit: LangevinResult) -> bool:
 
 def _in_stencils(fit: LangevinResult) -> bool:
     """Whether the currents read the recorded frames, and so depend on their being exact."""
-    return fit.paths.restoration is None
+    return fit.correction is None
 
 
 @note
@@ -46,10 +48,10 @@ def correction(fit: LangevinResult) -> Sentences:
 @warning("slow-response", explains=IN_THE_DIFFUSION)
 def slow_response(fit: LangevinResult) -> Sentences:
     """A detector's lag and a particle's mass smooth a path alike."""
-    found, given = fit.paths.restoration, fit.solution.selection.plan.options.known_instrument
+    found, given = fit.correction, fit.options.known_instrument
     if found and given and given.response is None:
-        lag = float(found.restorer.model.response)
-        if lag > _SLOW_RESPONSE or (lag > 0.5 and lag * found.pace > _SLOW_SHARE):
+        lag = float(found.smoother.model.response)
+        if lag > _SLOW_RESPONSE or (lag > 0.5 and lag * found.fastest_rate > _SLOW_SHARE):
             cure = (
                 "record the hidden coordinates"
                 if fit.record.inertial
@@ -65,9 +67,9 @@ def slow_response(fit: LangevinResult) -> Sentences:
 
 @warning("memory", explains=["slow-response", *IN_THE_DIFFUSION])
 def memory(fit: LangevinResult) -> Sentences:
-    found, record, (spectral, hidden) = fit.paths.restoration, fit.record, fit.estimates[-2:]
+    found, record, spectral = fit.correction, fit.record, fit.estimates.spectral
     seen = ""
-    if hidden and spectral and not any(wrong_diffusion.find(fit)):
+    if HIDDEN in fit.estimates.error_budget and spectral and not any(wrong_diffusion.find(fit)):
         seen = f"the spectrum alone shows a rate of {spectral.value:.3g} ± {spectral.stderr:.2g}"
     elif found and found.whiteness.fails:
         miss, frequency = abs(found.whiteness.miss), found.whiteness.frequency / record.unit
@@ -78,7 +80,7 @@ def memory(fit: LangevinResult) -> Sentences:
         seen = "the kicks correlate" * bool(lasting)
     if seen:
         cure = "sample faster" if record.inertial else "try underdamped dynamics"
-        coarse = len(record.sample.centre) > 8 and fit.solution.selection.plan.options.model is None
+        coarse = len(record.sample.centre) > 8 and fit.options.model is None
         other = " Or the force is more curved than the default can follow here; try model=MLP()."
         yield (
             f"The residuals are not white, and the model misses the data: {seen}. The motion has "
@@ -90,9 +92,7 @@ def memory(fit: LangevinResult) -> Sentences:
 
 @warning("uncorrectable-noise")
 def uncorrectable(fit: LangevinResult) -> Sentences:
-    if fit.solution.selection.plan.options.measurement_error and not (
-        _corrected(fit) or fit.paths.exact
-    ):
+    if fit.options.measurement_error and not (_corrected(fit) or fit.paths.exact):
         yield (
             "Measurement error was not corrected, since with inertia that takes restored paths: "
             "leave order unset, and give a record that is neither very short nor huge."
@@ -101,8 +101,8 @@ def uncorrectable(fit: LangevinResult) -> Sentences:
 
 @warning("correction-failed", explains=["orders-disagree", "fluctuation-theorem"])
 def correction_failed(fit: LangevinResult) -> Sentences:
-    usual, estimates = fit.estimates.rate_by_order[fit.solution.order], fit.estimates
-    if _corrected(fit) and not estimates.hidden and estimates.rate.systematic > usual.systematic:
+    budget = fit.estimates.error_budget
+    if budget.get("noise correction", 0) > budget.get(TIME_STEP, 0) and HIDDEN not in budget:
         yield (
             "The stencils disagree after the correction for noise and blur: the instrument does "
             "more than that, or the frames are too far apart. The systematic error therefore spans "
@@ -117,10 +117,10 @@ def correction_failed(fit: LangevinResult) -> Sentences:
 def noisy_accelerations(fit: LangevinResult) -> Sentences:
     if not (fit.record.stream.states.kick_correlation and _in_stencils(fit)):
         return
-    excess, pace = _excess_correlation(fit.record)
+    excess, relaxation = _excess_correlation(fit.record)
     # Noise passes for friction in the regression, so the raw steps are tested as well.
     raw, error = correlations(fit.record.residuals.steps, fit.record.residuals.present)[:, 0]
-    if ((excess < -0.03 - 0.15 * pace) | (raw + 2 * error < -0.2)).any():
+    if ((excess < -0.03 - 0.15 * relaxation) | (raw + 2 * error < -0.2)).any():
         yield (
             "Localisation noise dominates the accelerations, or the motion has no inertia "
             f"at this time step (successive ones correlate by {raw.min():.2f}, not about "
@@ -132,8 +132,8 @@ def noisy_accelerations(fit: LangevinResult) -> Sentences:
 @warning("noise-dominates", explains=["fluctuation-theorem"])
 def noise_dominates(fit: LangevinResult) -> Sentences:
     dominates = _corrected(fit) and fit.record.residuals.noise_dominates()
-    if found := fit.paths.restoration:
-        model = found.restorer.model
+    if found := fit.correction:
+        model = found.smoother.model
         # What noise adds to the variance of a step, or of its change, against what kicks do.
         share = 4.5 if fit.record.inertial else 1.0
         dominates = (share * model.noise[: fit.record.dim] > np.diag(model.diffusion)).any()
@@ -190,16 +190,18 @@ def jitter(fit: LangevinResult) -> Sentences:
 
 
 def _excess_correlation(paths: ContinuousPaths) -> tuple[ByCoordinate, ByCoordinate]:
-    """How far successive kicks surely correlate beyond white noise, and the pace of relaxation.
+    """How far successive residuals surely correlate, and how much relaxes in a frame.
 
     Mean velocities that relax in few frames correlate less at lag 1, and more at later lags.
     """
     found, states = paths.residuals, paths.stream.states
     power = states.diffusion_share * (found.kicks**2).sum(axis=(1, 2)) / found.present.sum()
-    pace = np.minimum(power / _thermal_spread(paths), 0.6) if states.kick_correlation else 0 * power
+    relaxation = (
+        np.minimum(power / _thermal_spread(paths), 0.6) if states.kick_correlation else 0 * power
+    )
     first, error = found.correlations[:, 0]
-    excess = first - states.kick_correlation + pace / 3
-    return np.where(np.abs(excess) > found.threshold * error, excess, 0), pace
+    excess = first - states.kick_correlation + relaxation / 3
+    return np.where(np.abs(excess) > found.threshold * error, excess, 0), relaxation
 
 
 def _thermal_spread(paths: ContinuousPaths) -> ByCoordinate:
@@ -211,10 +213,10 @@ def _thermal_spread(paths: ContinuousPaths) -> ByCoordinate:
 
 def _lasting(fit: LangevinResult) -> Bool[np.ndarray, "2 dim"]:
     """Whether kicks surely correlate at lags 2 and 3."""
-    found, pace = fit.record.residuals, _excess_correlation(fit.record)[1]
+    found, relaxation = fit.record.residuals, _excess_correlation(fit.record)[1]
     values, errors = found.correlations
     # Noise and blur distort the regression, which leaves a trace that the raw steps lack.
-    floor = 0.05 + pace / 2 + _corrected(fit) * np.maximum(-0.25 * values[0], 0.6 * values[0])
+    floor = 0.05 + relaxation / 2 + _corrected(fit) * np.maximum(-0.25 * values[0], 0.6 * values[0])
     lasting = np.abs(values[1:]) > np.maximum(found.threshold * errors[1:], floor)
     if _corrected(fit):
         raw, raw_errors = correlations(found.steps, found.present)[:, 1:]

@@ -3,10 +3,10 @@
 import numpy as np
 from jaxtyping import Float
 
+from jaxthermo.checks.base import Sentences, note, warning
 from jaxthermo.data.instrument import Instrument
-from jaxthermo.dynamics.langevin.exact import diffusions
-from jaxthermo.dynamics.langevin.paths import LangevinResult
-from jaxthermo.pipeline.check import Sentences, note, warning
+from jaxthermo.estimators.result import LangevinResult
+from jaxthermo.regression.continuous import diffusions
 
 
 def _frequencies(fit: LangevinResult, values: list[float]) -> str:
@@ -32,7 +32,7 @@ def _dissipation(fit: LangevinResult, speeds: Float[np.ndarray, "columns columns
 def _readings(fit: LangevinResult, name: str) -> tuple[str, bool]:
     """What was removed with the other reading of it, and whether that reading is in doubt."""
     removed, rate = fit.record.removed, fit.estimates.rate
-    given = fit.solution.selection.plan.options.known_instrument or Instrument()
+    given = fit.options.known_instrument or Instrument()
     if not removed or not getattr(removed.interference, {"lines": "lines", "drift": "knots"}[name]):
         return "", False
     if name == "lines":
@@ -80,7 +80,7 @@ def removed_as_known(fit: LangevinResult) -> Sentences:
 
 @warning("line-kept")
 def line_kept(fit: LangevinResult) -> Sentences:
-    removed, options = fit.record.removed, fit.solution.selection.plan.options
+    removed, options = fit.record.removed, fit.options
     if removed and removed.kept and options.stationary is None:
         yield (
             f"All tracks share a line at {_frequencies(fit, list(removed.kept))}, which was taken "

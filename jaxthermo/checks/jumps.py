@@ -6,18 +6,15 @@ import numpy as np
 from jaxtyping import Float
 from scipy.sparse.csgraph import connected_components
 
+from jaxthermo.checks.base import Sentences, note, warning
 from jaxthermo.checks.entropy import too_little_data
 from jaxthermo.checks.symptoms import IN_THE_RESULT
 from jaxthermo.data.dwells import Dwells
 from jaxthermo.data.instrument import Instrument
-from jaxthermo.dynamics.discrete.fields import JumpFields
-from jaxthermo.dynamics.discrete.paths import JumpPaths, Restoration
-from jaxthermo.pipeline.check import Sentences, note, warning
-from jaxthermo.pipeline.values import Result
+from jaxthermo.diagnosis.misreading import ChainCorrection
+from jaxthermo.estimators.result import JumpResult
 
 _NAMED, _CLEAR = 5, 2.5
-
-JumpResult = Result[JumpPaths, JumpFields]
 
 
 def listed(names: Sequence[str]) -> str:
@@ -35,8 +32,8 @@ def _totals(fit: JumpResult) -> tuple[Float[np.ndarray, " directed"], Float[np.n
 def instrument_of(fit: JumpResult) -> Instrument | None:
     """In the user's units; None if nothing was found or given."""
     found, given = (
-        fit.paths.restoration or Restoration(),
-        fit.solution.selection.plan.options.instrument,
+        fit.correction or ChainCorrection(),
+        fit.options.instrument,
     )
     if found.misread or found.dead_time or isinstance(given, Instrument):
         return Instrument(misread=found.misread, dead_time=found.dead_time * fit.paths.unit)
@@ -48,7 +45,7 @@ def restored(fit: JumpResult) -> Sentences:
     paths, unit = fit.paths, f" {fit.paths.time_unit}".rstrip()
     if paths.sampled and not fit.record.sampled:
         yield f"All dwells are multiples of {paths.unit:.4g}{unit}, and were read as frames."
-    if (found := paths.restoration) and not found.bounded:
+    if (found := fit.correction) and not found.bounded:
         parts = [f"{found.misread:.2%} of the samples show a wrong state"] * bool(found.misread)
         if found.dead_time:
             parts += [f"dwells under {found.dead_time * paths.unit:.3g}{unit} are missing"]
@@ -82,7 +79,7 @@ def short_dwells(fit: JumpResult) -> Sentences:
     exits = np.bincount(graph.origins, jumps, graph.states)
     dwell = occupancy / np.maximum(exits, 1)
     short = np.flatnonzero((dwell < 10) & (exits >= 10))
-    found = fit.paths.restoration or Restoration()
+    found = fit.correction or ChainCorrection()
     if found.bounded:
         yield (
             f"Dwells are too short for the {'dead time' if found.dead_time else 'sampling'}, so "
@@ -100,7 +97,7 @@ def short_dwells(fit: JumpResult) -> Sentences:
 def _one_way(fit: JumpResult) -> tuple[str, bool]:
     """The jumps whose reverse was never seen, and whether they are enough to move the result."""
     graph, labels, jumps = fit.paths.graph, fit.paths.labels, _totals(fit)[0]
-    faint = fit.paths.restoration and fit.paths.restoration.faint
+    faint = fit.correction and fit.correction.faint
     one_way = np.flatnonzero(np.roll(jumps < 0.5 if faint is None else faint, len(graph.low)))
     busiest = one_way[np.argsort(-jumps[one_way], kind="stable")]
     ends = zip(graph.origins[busiest], graph.targets[busiest], strict=True)
@@ -182,7 +179,7 @@ def hidden_states(fit: JumpResult) -> Sentences:
             "states if you can."
         )
     elif (
-        (found := fit.paths.restoration)
+        (found := fit.correction)
         and found.rival is not None
         and systematic > max(stderr, 0.03 * rate)
     ):

@@ -3,12 +3,12 @@
 import numpy as np
 from jaxtyping import Float
 
+from jaxthermo.checks.base import Sentences, note, warning
 from jaxthermo.checks.entropy import too_little_data
 from jaxthermo.checks.symptoms import IN_THE_DIFFUSION, IN_THE_RESULT
-from jaxthermo.dynamics.langevin.paths import LangevinResult
-from jaxthermo.likelihood.hidden.search import UNSEEN_PACE
+from jaxthermo.estimators.result import LangevinResult
 from jaxthermo.models.network import MLP
-from jaxthermo.pipeline.check import Sentences, note, warning
+from jaxthermo.statespace.search import UNSEEN_RATE
 
 _ALIASED_TURN = 1.4
 
@@ -16,8 +16,8 @@ _ALIASED_TURN = 1.4
 @warning("fast-relaxation", explains=["memory", "jitter", "slow-response", *IN_THE_DIFFUSION])
 def fast_relaxation(fit: LangevinResult) -> Sentences:
     """A model follows a decay for as long as some of it is left at the next frame."""
-    found = fit.paths.restoration
-    if found.pace > UNSEEN_PACE if found else _paces(fit).max() > 0.6:
+    found = fit.correction
+    if found.fastest_rate > UNSEEN_RATE if found else _relaxation_rates(fit).max() > 0.6:
         yield (
             "The sampling is too coarse: some direction relaxes within about a frame, so "
             "dissipation on that time scale is missed and D may be too low. Take the rate as a "
@@ -27,8 +27,8 @@ def fast_relaxation(fit: LangevinResult) -> Sentences:
 
 @warning("aliased-rotation", explains=["fast-relaxation", "memory", *IN_THE_DIFFUSION])
 def aliased_rotation(fit: LangevinResult) -> Sentences:
-    if (found := fit.paths.restoration) and not found.restorer.forces:
-        turn = np.abs(np.linalg.eigvals(found.restorer.model.coupling).imag).max()
+    if (found := fit.correction) and not found.smoother.force:
+        turn = np.abs(np.linalg.eigvals(found.smoother.model.drift_matrix).imag).max()
         if turn > _ALIASED_TURN:
             yield (
                 f"The motion turns by {turn:.2g} rad from frame to frame, or by whole turns more "
@@ -43,14 +43,17 @@ def short_record(fit: LangevinResult) -> Sentences:
     # A driven angle forgets where it was by going round.
     turns = np.abs(found.steps.sum(axis=(1, 2))) / found.present.sum() / (2 * np.pi)
     turns = turns * paths.sample.frequencies[-paths.dim :]
-    if paths.adjoin and (explored := max(_paces(fit).min(), turns.min()) * paths.watched) < 20:
+    if (
+        paths.adjoin
+        and (explored := max(_relaxation_rates(fit).min(), turns.min()) * paths.watched) < 20
+    ):
         yield (
             f"There is too little data for a steady state: the record spans about {explored:.0f} "
             "relaxation times, or the motion is not confined. The error is rough; record longer."
         )
 
 
-def _paces(fit: LangevinResult) -> Float[np.ndarray, " dim"]:
+def _relaxation_rates(fit: LangevinResult) -> Float[np.ndarray, " dim"]:
     """How much of the data's spread the noise explores in a frame, in each direction."""
     sample, dim = fit.paths.sample, fit.paths.dim
     periodic = sample.frequencies[-dim:] > 0
@@ -94,8 +97,8 @@ def only_linear(fit: LangevinResult) -> Sentences:
 
 @note
 def sparse_drift(fit: LangevinResult) -> Sentences:
-    if fit.solution.dense:
-        rate = fit.solution.dense.total[0, 0] / fit.paths.unit
+    if (gap := fit.solution.systematic.get("sparsity")) is not None:
+        rate = fit.estimates.rate.value + gap[0] / fit.paths.unit
         yield (
             "The drift is sparse, and the rate counts only the couplings that the data show. With "
             f"all the others it is {rate:.3g}, which the systematic error covers."
@@ -104,7 +107,7 @@ def sparse_drift(fit: LangevinResult) -> Sentences:
 
 @note
 def trained_rate(fit: LangevinResult) -> Sentences:
-    if fit.solution.rated.plan.covariates:
+    if " adds to " in fit.solution.models["velocity"]:
         yield (
             "The rate counts only what the networks learned, so it is a lower bound, and its error "
             "leaves out what they missed. Wider layers or more data may raise it."
@@ -113,15 +116,16 @@ def trained_rate(fit: LangevinResult) -> Sentences:
 
 @note
 def controlled(fit: LangevinResult) -> Sentences:
-    yield (
-        "Under a recorded control the rate and the entropies are the heat given to the baths. "
-        "It is negative if feedback cools."
-    )
+    if "control" in fit.dynamics.blocks:
+        yield (
+            "Under a recorded control the rate and the entropies are the heat given to the baths. "
+            "It is negative if feedback cools."
+        )
 
 
 @warning("not-cross-fitted")
 def not_cross_fitted(fit: LangevinResult) -> Sentences:
-    model = fit.solution.selection.plan.options.model
+    model = fit.options.model
     if isinstance(model, MLP) and model.schedule == "sequential":
         yield (
             "One network saw 80% of the paths, so their entropies are not cross-fitted: score "

@@ -2,7 +2,7 @@
 
 # Whatever breaks the model can show in the result.
 IN_THE_RESULT = ("correction-failed", "orders-disagree", "negative-rate", "fluctuation-theorem")
-# Kicks that are not white seem to vary in strength, and mislead whatever is judged by D.
+# Residuals that are not white seem to vary in strength, and mislead whatever is judged by D.
 IN_THE_DIFFUSION = (
     *IN_THE_RESULT,
     "two-populations",
@@ -11,8 +11,8 @@ IN_THE_DIFFUSION = (
     "short-record",
     "point-start",
 )
-# Frames that are not the true positions leave nothing of the kicks as it should be.
-IN_THE_KICKS = (
+# Frames that are not the true positions leave nothing of the residuals as it should be.
+IN_THE_RESIDUALS = (
     *IN_THE_DIFFUSION,
     "noisy-accelerations",
     "noise-dominates",

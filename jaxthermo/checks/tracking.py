@@ -3,12 +3,12 @@
 import numpy as np
 from jaxtyping import Float
 
-from jaxthermo.checks.symptoms import IN_THE_KICKS, IN_THE_RESULT
+from jaxthermo.checks.base import Sentences, warning
+from jaxthermo.checks.symptoms import IN_THE_RESIDUALS, IN_THE_RESULT
+from jaxthermo.cleaning.mending import Flaws
 from jaxthermo.data.layout import WINDOW
-from jaxthermo.dynamics.langevin.mending import Flaws
-from jaxthermo.dynamics.langevin.paths import LangevinResult
-from jaxthermo.dynamics.langevin.residuals import Present, Residuals, Steps
-from jaxthermo.pipeline.check import Sentences, warning
+from jaxthermo.estimators.result import LangevinResult
+from jaxthermo.records.residuals import Present, Residuals, Steps
 
 
 def _count(number: int, noun: str) -> str:
@@ -43,7 +43,7 @@ def mended(fit: LangevinResult) -> Sentences:
         )
 
 
-@warning("swapped-identities", explains=["mended", "gaps", "trend", *IN_THE_KICKS])
+@warning("swapped-identities", explains=["mended", "gaps", "trend", *IN_THE_RESIDUALS])
 def swapped(fit: LangevinResult) -> Sentences:
     flaws = fit.record.flaws
     if flaws.swaps:
@@ -73,7 +73,7 @@ def _trade_strengths(found: Residuals) -> bool:
     return bool((logs @ logs.T).min() / whole.sum() < -0.3 - 2 / np.sqrt(whole.sum()))
 
 
-@warning("common-leap", explains=["trend", "moving-average", *IN_THE_KICKS])
+@warning("common-leap", explains=["trend", "moving-average", *IN_THE_RESIDUALS])
 def common_leap(fit: LangevinResult) -> Sentences:
     """A protocol moves all paths at once too, but its steps fade over several frames."""
     paths, found = fit.record, fit.record.residuals
@@ -111,7 +111,7 @@ def field_of_view(fit: LangevinResult) -> Sentences:
         )
 
 
-@warning("median-filter", explains=["moving-average", *IN_THE_KICKS])
+@warning("median-filter", explains=["moving-average", *IN_THE_RESIDUALS])
 def median_filter(fit: LangevinResult) -> Sentences:
     if share := fit.record.flaws.plateaus:
         yield (
@@ -121,7 +121,7 @@ def median_filter(fit: LangevinResult) -> Sentences:
         )
 
 
-@warning("resampled", explains=["moving-average", *IN_THE_KICKS])
+@warning("resampled", explains=["moving-average", *IN_THE_RESIDUALS])
 def resampled(fit: LangevinResult) -> Sentences:
     if fit.record.flaws.resampled:
         yield (
@@ -130,10 +130,10 @@ def resampled(fit: LangevinResult) -> Sentences:
         )
 
 
-@warning("moving-average", explains=IN_THE_KICKS)
+@warning("moving-average", explains=IN_THE_RESIDUALS)
 def moving_average(fit: LangevinResult) -> Sentences:
     """A kick enters an average at one frame and leaves it at another, with the opposite sign."""
-    if (found := fit.paths.restoration) and not found.whiteness.fails:
+    if (found := fit.correction) and not found.whiteness.fails:
         return
     kicks, present = fit.record.residuals.kicks, fit.record.residuals.present
     width = _echo(np.diff(kicks, axis=1), present[1:] * present[:-1])

@@ -1,13 +1,17 @@
 """Windows of the paths as they were recorded, few enough to keep in memory."""
 
+from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
 from jaxtyping import Float, Int
 
 from jaxthermo.data.chart import Rows
-from jaxthermo.data.layout import WINDOW
-from jaxthermo.data.survey import Survey
+from jaxthermo.data.layout import WINDOW, Layout, lay_out
+from jaxthermo.data.sharing import of_blocks
+from jaxthermo.data.sources import Block, Source
+from jaxthermo.data.survey import Survey, survey
+from jaxthermo.data.tiles import Thinning, Tiles, cuts
 
 ByCoordinate = Float[np.ndarray, " dim"]
 Vectors = Float[np.ndarray, "*_points dim"]
@@ -42,6 +46,37 @@ class Excerpt(NamedTuple):
         found = differences(self.positions[:, : WINDOW + order], self.period, order)
         found = found.reshape(-1, len(self.period))
         return found[~np.isnan(found[:, 0])]
+
+
+def excerpt_of(source: Source, period: ByCoordinate, seed: int = 0) -> Excerpt:
+    """Survey the paths, and keep a sample of them."""
+    found = survey(source)
+    layout = lay_out(found, in_time=False, most_bins=1, seed=seed)
+    wanted = min(200_000, max(1_500_000 // source.dim, 40 * source.dim))
+    thinning = Thinning(min(1.0, wanted / found.counts.sum()), 1)
+    # Residuals are compared up to three frames apart, which reads four past a window.
+    rows, tracks, starts, _ = sampled_rows(source, layout, 4, thinning, np.asarray)
+    rows[np.isnan(rows @ np.ones(rows.shape[2], rows.dtype))] = np.nan
+    return Excerpt(rows, tracks, starts, period, found)
+
+
+def sampled_rows(
+    source: Source, layout: Layout, halo: int, thinning: Thinning, convert: Callable[[Rows], Rows]
+) -> tuple[np.ndarray, ...]:
+    """Converted windows in memory, with each one's track, first frame and fold."""
+
+    def converted(cut: Callable[[], Tiles]) -> tuple[np.ndarray, ...]:
+        batch = cut()
+        real = batch.tracks >= 0
+        folds = np.broadcast_to(batch.folds[:, None], real.shape)[real]
+        return convert(batch.values[real]), batch.tracks[real], batch.starts[real], folds
+
+    def of_block(block: Block) -> tuple[np.ndarray, ...]:
+        own = cuts(block, layout, halo=halo, rows=32, count=64, thinning=thinning)
+        return tuple(map(np.concatenate, zip(*map(converted, own), strict=True)))
+
+    parts = filter(len, of_blocks(source, of_block))
+    return tuple(map(np.concatenate, zip(*parts, strict=True)))
 
 
 def shortest(steps: Vectors, period: ByCoordinate) -> Vectors:

@@ -28,6 +28,7 @@ class Layout:
         track_folds: Each track's fold, or None if the folds are stretches of time.
         cuts: Where those stretches end, along the tracks laid end to end.
         places: What to add to each track's frames to find their place in that order.
+        sites: So many tracks in a row are one path's. They interact, and so share their folds.
     """
 
     edges: Int[np.ndarray, " edges"]
@@ -35,6 +36,7 @@ class Layout:
     track_folds: ByTrack | None
     cuts: Shaped[np.ndarray, " cuts"]
     places: Shaped[np.ndarray, " _tracks"]
+    sites: int = 1
 
     @property
     def bins(self) -> int:
@@ -52,8 +54,9 @@ class Layout:
 
     def folds(self, tracks: ByPoint, frames: ByPoint) -> ByPoint:
         if self.track_folds is not None:
-            return self.track_folds[tracks]
-        return np.searchsorted(self.cuts, self.places[tracks] + frames, side="right") % FOLDS
+            return self.track_folds[tracks // self.sites]
+        places = self.places[tracks // self.sites] + frames
+        return np.searchsorted(self.cuts, places, side="right") % FOLDS
 
     def bin_of(self, frames: ByPoint) -> ByPoint:
         """The bin of each frame; those outside go to the nearest."""

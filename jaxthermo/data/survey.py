@@ -40,6 +40,19 @@ class Survey(NamedTuple):
     longest: Float[np.ndarray, " columns"]
     landmarks: _Landmarks
 
+    def by_path(self, sites: int) -> "Survey":
+        """With every so many tracks, which are the sites of one path, taken together."""
+        if sites == 1:
+            return self
+        firsts, lasts, counts = (part.reshape(-1, sites) for part in self[:3])
+        marks = self.landmarks // [[sites], [1], [1]]
+        return self._replace(
+            firsts=np.where(counts > 0, firsts, lasts.max()).min(axis=1),
+            lasts=lasts.max(axis=1),
+            counts=counts.sum(axis=1),
+            landmarks=marks[:, np.lexsort(marks[1::-1])],
+        )
+
 
 def survey(source: Source) -> Survey:
     """Look at every block, and refuse infinities."""

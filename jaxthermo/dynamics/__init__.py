@@ -1,1 +1,1 @@
-"""Each kind of motion: its states, its currents, and how its fields become entropy."""
+"""Each kind of motion as plain data: its state, its currents, and the form of its entropy."""

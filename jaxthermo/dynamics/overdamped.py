@@ -2,9 +2,8 @@
 
 from jaxthermo.currents import overdamped as currents
 from jaxthermo.currents.base import Field
-from jaxthermo.currents.states import FrameStates
-from jaxthermo.dynamics.langevin.entropy import Simpson
-from jaxthermo.dynamics.langevin.refined import Langevin
+from jaxthermo.dynamics.base import Entropy, Langevin
+from jaxthermo.dynamics.integrals import Simpson, Trapezoid
 from jaxthermo.solvers.fields import Fields, Points, Replica, Time, Values
 
 
@@ -14,21 +13,20 @@ def _step_entropy(fields: Fields, z: Points, step: Points, t: Time, replica: Rep
     return (force * step).sum(axis=0, keepdims=True) - fields("temporal_score", z, t, replica)
 
 
-def step_heat(fields: Fields, z: Points, step: Points, t: Time, replica: Replica) -> Values:
+def _step_heat(fields: Fields, z: Points, step: Points, t: Time, replica: Replica) -> Values:
     """D⁻¹(Φ − ∇·D)·Δx."""
     push = fields("drift", z, t, replica) - fields.diffusion.divergence(z, t)
     return (fields.diffusion.solve(z, t, push) * step[-len(push) :]).sum(axis=0, keepdims=True)
 
 
 OVERDAMPED = Langevin(
-    FrameStates(),
-    (
+    blocks=("position",),
+    fields=(
         Field("drift", currents.drift_current),
         Field("velocity", currents.velocity_current, opens_as=("drift", 0.5)),
         Field("temporal_score", currents.score_current, rank=0, transient=True),
     ),
-    currents.diffusion_current,
-    _step_entropy,
-    propagates=True,
-    step_heat=Simpson(step_heat),
+    entropy=Entropy("velocity", Trapezoid(_step_entropy), Simpson(_step_heat)),
+    diffusion_current=currents.diffusion_current,
 )
+HEAT = Entropy("heat", Trapezoid(_step_heat), Trapezoid(_step_heat))

@@ -16,7 +16,7 @@ from jaxthermo._files import staged
 from jaxthermo.io.schema import FORMAT_VERSION, RECORDS, UPGRADES
 from jaxthermo.models.linear import Custom
 from jaxthermo.models.network import MLP
-from jaxthermo.pipeline.options import Model
+from jaxthermo.options import Model
 from jaxthermo.results.base import Fit
 from jaxthermo.results.langevin import LangevinFit
 from jaxthermo.solvers.fields import evaluate
@@ -74,9 +74,10 @@ def load(
                     f"{source} has format {tree['format_version']}, newer than this release's "
                     f"{FORMAT_VERSION}; upgrade jaxthermo."
                 )
+            arrays = dict(archive)
             for version in range(tree["format_version"], FORMAT_VERSION):
-                UPGRADES[version](tree["fit"])
-            fit = _decoded(tree["fit"], archive, model, diffusion or model)
+                UPGRADES[version](tree["fit"], arrays)
+            fit = _decoded(tree["fit"], arrays, model, diffusion or model)
             if _WITNESS in archive:
                 _require_same_code(fit, archive[_WITNESS])
             return fit

@@ -6,34 +6,35 @@ at will, by writing `key=attribute`. A change of a tag or a key needs a new vers
 
 from typing import NamedTuple
 
+import numpy as np
+
+from jaxthermo.cleaning.interference import Interference
+from jaxthermo.cleaning.lines import Line
 from jaxthermo.data.chart import Chart
 from jaxthermo.data.events import Events
 from jaxthermo.data.instrument import Instrument
-from jaxthermo.data.lines import Line
 from jaxthermo.data.specimen import Specimen
-from jaxthermo.dynamics.discrete.fields import Graph, JumpFields
-from jaxthermo.dynamics.langevin.interference import Interference
+from jaxthermo.estimators.solution import Estimate
 from jaxthermo.ledger.jumps import JumpReplicas
 from jaxthermo.ledger.motion import Replicas
-from jaxthermo.likelihood.chain.corrector import Corrector
-from jaxthermo.likelihood.chain.levels import Levels
-from jaxthermo.likelihood.chain.model import Chain
-from jaxthermo.likelihood.hidden.filter import Forces
-from jaxthermo.likelihood.hidden.model import Hidden
-from jaxthermo.likelihood.hidden.record import Prior
-from jaxthermo.likelihood.hidden.restorer import Restorer
 from jaxthermo.models.embedding import Embedding
 from jaxthermo.models.features import CustomFeatures, Features
 from jaxthermo.models.perceptron import Perceptron
 from jaxthermo.overdamped import OverdampedFit
-from jaxthermo.pipeline.values import Estimate
 from jaxthermo.results.jump import JumpFit, JumpSpecimen
 from jaxthermo.solvers import fields
 from jaxthermo.solvers.jackknife import Folds
+from jaxthermo.solvers.jump_fields import Graph, JumpFields
 from jaxthermo.solvers.network_field import CorrectedField, NetworkField
+from jaxthermo.statespace.hmm.levels import Levels
+from jaxthermo.statespace.hmm.model import Chain
+from jaxthermo.statespace.hmm.posterior import ChainSmoother
+from jaxthermo.statespace.model import Force, StateSpaceModel
+from jaxthermo.statespace.observations import Prior
+from jaxthermo.statespace.posterior import Smoother
 from jaxthermo.underdamped import UnderdampedFit
 
-FORMAT_VERSION = 3
+FORMAT_VERSION = 4
 
 
 class Record(NamedTuple):
@@ -50,18 +51,18 @@ class Record(NamedTuple):
 _FIT = (
     "entropy rate rate_curve times rate_by_order entropies ids settings warnings notes dt paths "
     "points time_unit warning_codes=_codes learned=_learned instrument spectral_rate "
-    "replicas=_replicas specimen=_specimen "
+    "replicas=_replicas specimen=_specimen method error_budget "
 )
 _CONTINUOUS = _FIT + (
     "coordinates length_unit mean_diffusion noise chart=_chart edges=_edges by_frame=_by_frame "
-    "bounds=_bounds preview=_preview restorer=_restorer interference=_interference "
+    "bounds=_bounds preview=_preview restorer=_smoother interference=_interference "
     "starts=_starts"
 )
 RECORDS = {
     "overdamped": Record(OverdampedFit, _CONTINUOUS),
     "underdamped": Record(UnderdampedFit, _CONTINUOUS),
     "jump": Record(
-        JumpFit, _FIT + "states edges edge_rates clock=_clock corrector=_corrector levels=_levels"
+        JumpFit, _FIT + "states edges edge_rates clock=_clock corrector=_smoother levels=_levels"
     ),
     "estimate": Record(Estimate, "value stderr systematic"),
     "replicas": Record(Replicas, "folds fields diffusions shift watched borrowed"),
@@ -73,13 +74,17 @@ RECORDS = {
     "instrument": Record(Instrument, "exposure noise response lines drift misread dead_time"),
     "interference": Record(Interference, "lines knots shared"),
     "line": Record(Line, "frequency spacing"),
-    "restorer": Record(Restorer, "model forces substeps prior angles origin course"),
-    "hidden": Record(Hidden, "coupling force diffusion noise exposure response kicks"),
-    "forces": Record(Forces, "features box gain schedule span"),
+    "restorer": Record(Smoother, "model forces=force substeps prior angles origin course"),
+    "hidden": Record(
+        StateSpaceModel,
+        "coupling=drift_matrix force=drift_offset kicks=force_weights diffusion observation noise "
+        "exposure response",
+    ),
+    "forces": Record(Force, "features box gain schedule span"),
     "prior": Record(Prior, "mean covariance reach"),
-    "corrector": Record(Corrector, "chain cuts"),
-    "levels": Record(Levels, "means kicks memory blur moves"),
-    "chain": Record(Chain, "rates confusion"),
+    "corrector": Record(ChainSmoother, "chain cuts"),
+    "levels": Record(Levels, "means kicks=innovation_sds memory blur moves=transitions"),
+    "chain": Record(Chain, "rates confusion=emissions"),
     "chart": Record(Chart, "columns centre scale period"),
     "fields": Record(fields.Fields, "named diffusion damping"),
     "jump_fields": Record(JumpFields, "graph times forces levels logs gains"),
@@ -99,7 +104,7 @@ RECORDS = {
 }
 
 
-def _from_version_1(fit: dict) -> None:
+def _from_version_1(fit: dict, arrays: dict) -> None:
     """Its keys were private attributes, it had a slot for each field, and it kept no codes."""
     fit["fields"] = parts = {key.lstrip("_"): value for key, value in fit["fields"].items()}
     parts["warning_codes"] = [None] * len(parts["warnings"])
@@ -113,7 +118,7 @@ def _from_version_1(fit: dict) -> None:
         parts["learned"] = {"kind": "fields", "fields": learned}
 
 
-def _from_version_2(fit: dict) -> None:
+def _from_version_2(fit: dict, arrays: dict) -> None:
     """It knew nothing of an instrument, and kept nothing for the ledger's errors."""
     fit["fields"] |= dict.fromkeys(["instrument", "spectral_rate", "replicas", "specimen"])
     if fit["kind"] == "jump":
@@ -123,5 +128,18 @@ def _from_version_2(fit: dict) -> None:
         fit["fields"] |= dict.fromkeys(["restorer", "interference", "starts"])
 
 
-# Each turns the tree of a fit in that version into the next version's.
-UPGRADES = {1: _from_version_1, 2: _from_version_2}
+def _from_version_3(fit: dict, arrays: dict) -> None:
+    """It named no estimator and no cause of error, and recorded a state's first entries."""
+    parts = fit["fields"]
+    errors = zip(("statistical", "unknown"), ("stderr", "systematic"), strict=True)
+    budget = [[cause, size] for cause, key in errors if (size := parts["rate"]["fields"][key])]
+    parts |= {"method": "unknown", "error_budget": {"items": budget}}
+    if smoother := parts.get("restorer"):
+        model = smoother["fields"]["model"]["fields"]
+        seen, size = (len(arrays[model[key]["array"]]) for key in ("noise", "force"))
+        arrays["observation"] = np.eye(seen, size)
+        model["observation"] = {"array": "observation"}
+
+
+# Each turns the tree and the arrays of a fit in that version into the next version's.
+UPGRADES = {1: _from_version_1, 2: _from_version_2, 3: _from_version_3}

@@ -12,10 +12,10 @@ from jaxtyping import Float
 
 from jaxthermo._progress import progress
 from jaxthermo.data.chart import Chart
+from jaxthermo.estimators.solution import Estimate
 from jaxthermo.ledger import local
 from jaxthermo.ledger.motion import Motion
 from jaxthermo.ledger.rounding import rounded
-from jaxthermo.pipeline.values import Estimate
 from jaxthermo.solvers import sparse
 
 _MOST_TERMS, _HIGHEST_DEGREE, _POINTS = 240, 7, 8192
@@ -74,7 +74,7 @@ def formula(motion: Motion, chart: Chart, names: Sequence[str], step: float, t: 
     design, degree = np.array([factor.values for factor in factors]), np.array(degrees)
     drifts = motion.scattered(local.drift, z, t)
     gram, targets = design @ design.T / len(z), design @ drifts / len(z)
-    prices = sparse.price(targets[0].size) + degree
+    prices = sparse.penalty(targets[0].size) + degree
     starts = [degree <= n for n in range(-1, degree.max() + 1) if (degree <= n).sum() <= 40]
     found: dict[str, list[tuple[_Factor, Estimate[float]]]] = {}
     left = total = 0.0

@@ -9,15 +9,15 @@ from jaxtyping import Array, Float
 
 from jaxthermo._errors import InputError
 from jaxthermo._progress import progress
+from jaxthermo.estimators.solution import Estimate
 from jaxthermo.ledger import local
 from jaxthermo.ledger.motion import Motion, States
 from jaxthermo.ledger.parts import Parts, reconciled
-from jaxthermo.likelihood.motion import values
 from jaxthermo.models.dictionary import build, default_models
 from jaxthermo.models.embedding import Columns, Sample
+from jaxthermo.models.evaluation import values
 from jaxthermo.models.features import Features
 from jaxthermo.models.linear import Fourier, Polynomial
-from jaxthermo.pipeline.values import Estimate
 
 _MOST_COORDINATES, _MOST_VALUES, _POINTS = 50, 2e7, 4096
 _NODES, _POINTS_PER_NODE, _POINTS_PER_MOMENT = 40, 1024, 8

@@ -10,10 +10,10 @@ from scipy.sparse.linalg import spsolve
 
 from jaxthermo._errors import InputError
 from jaxthermo._progress import progress
-from jaxthermo.dynamics.discrete.fields import Graph, JumpFields, Table
+from jaxthermo.estimators.solution import Estimate
 from jaxthermo.ledger.parts import Parts, reconciled
-from jaxthermo.pipeline.values import Estimate
 from jaxthermo.solvers.jackknife import Folds
+from jaxthermo.solvers.jump_fields import Graph, JumpFields, Table
 
 _MOST_NODES = 256
 

@@ -4,9 +4,9 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Float
 
+from jaxthermo.estimators.solution import Estimate
 from jaxthermo.ledger.motion import Motion, States, Times
 from jaxthermo.models.embedding import mix
-from jaxthermo.pipeline.values import Estimate
 from jaxthermo.solvers.fields import Fields, Points, Replica, Time, Values
 
 

@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Float
 
-from jaxthermo.pipeline.values import Estimate
+from jaxthermo.estimators.solution import Estimate
 from jaxthermo.solvers.jackknife import Folds
 
 

@@ -34,11 +34,26 @@ class Candidate(NamedTuple):
 
 @dataclass(frozen=True, eq=False)
 class Dictionary:
-    """All features, the candidates among them, and the features that a ridge may shrink."""
+    """All features, the candidates among them, and the features that a ridge may shrink.
+
+    A feature with several `components` is a vector, and has one coefficient for them all. The
+    `features` then give each one's components in a row.
+    """
 
     features: AnyFeatures
     candidates: tuple[Candidate, ...]
     shrinkable: Bool[np.ndarray, " features"]
+    components: int = 1
+
+    def scalars(self, indices: Int[np.ndarray, " size"]) -> Int[np.ndarray, " size*components"]:
+        """The places of these features' components."""
+        return (self.components * indices[:, None] + np.arange(self.components)).ravel()
+
+    def by_component(
+        self, coefficients: Float[np.ndarray, "*batch size outputs"]
+    ) -> Float[np.ndarray, "*batch size*components outputs*components"]:
+        """Each component of a feature then gives the like output."""
+        return np.kron(coefficients, np.eye(self.components))
 
     def reduced(self, wanted: Sequence[Int[np.ndarray, " _"]]) -> "Dictionary":
         """Only these features, and the candidates that need no others."""
@@ -48,7 +63,8 @@ class Dictionary:
             for candidate in self.candidates
             if np.isin(candidate.indices, kept).all()
         )
-        return Dictionary(self.features.take(kept), candidates, self.shrinkable[kept])
+        features = self.features.take(self.scalars(kept))
+        return Dictionary(features, candidates, self.shrinkable[kept], self.components)
 
 
 def default_models(frequencies: Float[np.ndarray, " dim"]) -> list[LinearModel]:
@@ -93,6 +109,14 @@ def build(models: Sequence[LinearModel], sample: Sample, seed: int) -> Dictionar
         tuple(sorted(candidates, key=lambda candidate: len(candidate.indices))),
         np.r_[curved, np.ones(len(widths), bool)],
     )
+
+
+def of_columns(count: int, components: int) -> Dictionary:
+    """The vector-valued features that open a state, before its own `components`."""
+    size = (count + 1) * components
+    features = CustomFeatures(np.zeros(size), np.ones(size), np.eye(size)[:-components], jnp.ravel)
+    candidate = Candidate(f"{count} shared features", "Shared", np.arange(count))
+    return Dictionary(features, (candidate,), np.zeros(count, bool), components)
 
 
 def _expanded(models: Sequence[LinearModel], points: int, dim: int) -> Iterator[LinearModel]:

@@ -115,8 +115,8 @@ def _in_frames(fit: JumpFit, events: Events, dt: float) -> Events:
     """As the fitted instrument would record them."""
     times = np.arange(events.starts.min(), events.ends.max(), dt)[: 2**20 // len(events.ids)]
     states = events.states[events._rows_at(times)]
-    if fit._corrector:
-        chances = fit._corrector.chain.confusion.cumsum(axis=1)[:, :-1]
+    if fit._smoother:
+        chances = fit._smoother.chain.emissions.cumsum(axis=1)[:, :-1]
         states = (np.random.default_rng(0).random((*states.shape, 1)) > chances[states]).sum(axis=2)
     tracks, frames = (part.ravel() for part in np.indices(states.shape))
     edges = frames * dt, (frames + 1) * dt

@@ -23,8 +23,8 @@ from jaxthermo._errors import InputError, ReliabilityWarning
 from jaxthermo._files import COMPARISON_FILES, RESULT_FILES, printable, staged
 from jaxthermo._progress import progress
 from jaxthermo.conditions import Comparison
+from jaxthermo.estimators.solution import Estimate
 from jaxthermo.io.saved import save
-from jaxthermo.pipeline.values import Estimate
 from jaxthermo.report.page import page, rendered
 from jaxthermo.report.pictures import drawn, pictures, pixels, png, tiled
 from jaxthermo.report.plots import plot_conditions
@@ -46,7 +46,7 @@ def summary(fit: Fit) -> dict[str, Any]:
         {
             "format_version": SUMMARY_VERSION,
             "jaxthermo": __version__,
-            "dynamics": fit.dynamics,
+            **{name: getattr(fit, name) for name in ("dynamics", "method", "error_budget")},
             **{name: getattr(fit, name) for name in ("entropy", "rate", "rate_by_order")},
             "diffusion": getattr(fit, "mean_diffusion", None),
             **{name: getattr(fit, name) for name in ("dt", "paths", "points", "time_unit")},

@@ -13,7 +13,7 @@ from jaxthermo import __version__
 from jaxthermo._errors import InputError, ReliabilityWarning
 from jaxthermo._files import printable
 from jaxthermo._threads import in_order
-from jaxthermo.pipeline.values import Estimate
+from jaxthermo.estimators.solution import Estimate
 from jaxthermo.report.pictures import Pictures, png
 from jaxthermo.results import wording
 from jaxthermo.results.base import Fit

@@ -72,10 +72,12 @@ def plot_orders(fit: Fit, ax: Axes | None = None) -> Axes:
     for order, rate in rates.items():
         colour = BLUE if order == (fit.order or 0) else GREY
         ax.errorbar(order, rate.value, 2 * rate.stderr, fmt="o", capsize=4, color=colour)
-    names = [f"{p or 'exact times'}{' (used)' * (p == fit.order)}" for p in rates]
+    names = [f"{p or fit.method}{' (used)' * (p == fit.order)}" for p in rates]
     ax.set_xticks(list(rates), names)
     ax.set_xlim(min(rates) - 0.5, max(rates) + 0.5)
     kind = "noise-immune stencil" if fit.measurement_error else "stencil"
+    if not fit.rate_by_order:
+        return labelled(ax, "estimator", rate_label(fit), "The estimate")
     return labelled(ax, f"order of the {kind}", rate_label(fit), "The estimate across stencils")
 
 

@@ -12,11 +12,12 @@ from jaxtyping import Float, Shaped
 from numpy import ndarray
 
 from jaxthermo._errors import InputError, ReliabilityWarning
+from jaxthermo.checks.base import Findings
 from jaxthermo.data.instrument import Instrument
+from jaxthermo.estimators.result import Result
+from jaxthermo.estimators.solution import Estimate
 from jaxthermo.ledger.parts import Parts
-from jaxthermo.pipeline.check import Findings
-from jaxthermo.pipeline.options import time_step
-from jaxthermo.pipeline.values import Estimate, Result
+from jaxthermo.options import time_step
 from jaxthermo.results import tables, wording
 from jaxthermo.results.units import BOLTZMANN, ENERGIES
 
@@ -33,7 +34,10 @@ class Fit:
         rate: Mean entropy per unit time and path.
         rate_curve: The rate at each of `times`.
         times: Times on the data's clock.
-        rate_by_order: `rate` at each order of stencil that the data allow.
+        method: The name of the estimator; "unknown" if an earlier release saved the fit.
+        error_budget: By cause, the parts of the rate's error. They add in quadrature to its
+            `stderr`, which is the part "statistical", and its `systematic` together.
+        rate_by_order: `rate` at each order of stencil that the data allow; empty if it uses none.
         entropies: Each track's total, from a fit that did not see it.
         ids: The name, or index, of each of those tracks. Tracks with no points are left out.
         settings: What was used, whether given or chosen from the data.
@@ -59,6 +63,8 @@ class Fit:
     rate: Estimate[float]
     rate_curve: Estimate[ndarray]
     times: Float[ndarray, " times"]
+    method: str
+    error_budget: Mapping[str, float]
     rate_by_order: Mapping[int, Estimate[float]]
     entropies: Float[ndarray, " tracks"]
     ids: Shaped[ndarray, " tracks"]
@@ -79,15 +85,15 @@ class Fit:
     ) -> Self:
         """The fit, given the `settings` and attributes that only its kind has."""
         paths, solution, numbers = result.record, result.solution, result.estimates
-        plan, times = solution.selection.plan, solution.selection.averages.bins.times
+        plan, stencils = solution.selection.plan, bool(numbers.rate_by_order)
         shared = {
             "model": solution.models,
-            "order": solution.order if result.paths.sampled else None,
-            "stationary": len(times) == 1,
+            "order": solution.order if stencils else None,
+            "stationary": result.steady,
             "measurement_error": plan.scheme.corrects_noise,
             "stride": paths.spacing.stride,
             "substeps": result.paths.substeps,
-            "centred": plan.options.centred,
+            "centred": plan.options.centred if stencils else None,
             "propagated": solution.propagated,
             "temperature": plan.options.temperature,
             "seed": plan.options.seed,
@@ -97,8 +103,10 @@ class Fit:
             rate=numbers.rate,
             rate_curve=numbers.rate_curve,
             times=numbers.times,
+            method=solution.method,
+            error_budget=numbers.error_budget,
             rate_by_order=numbers.rate_by_order,
-            entropies=numbers.entropies,
+            entropies=result.entropies,
             ids=paths.ids,
             settings={**shared, **settings},
             warnings=findings.warnings,
@@ -129,7 +137,7 @@ class Fit:
 
     @property
     def order(self) -> int | None:
-        """Order of the stencil; None where times are exact."""
+        """Order of the stencil; None if the rate uses none."""
         return self.settings["order"]
 
     @property
@@ -219,7 +227,7 @@ class Fit:
 
     def __repr__(self) -> str:
         state = "steady state" if self.stationary else "time-dependent"
-        method = [state] + [f"order {self.order}"] * (self.order is not None)
+        method = [self.method, state] + [f"order {self.order}"] * (self.order is not None)
         method += ["corrected for measurement error"] * self.measurement_error
         lines = [
             f"{self.dynamics.capitalize()} fit of {self.paths:,} path{'s' * (self.paths != 1)}, "

@@ -13,9 +13,9 @@ from jaxthermo._errors import InputError, ReliabilityWarning
 from jaxthermo._shapes import ArrayLike
 from jaxthermo.data._inputs import real_array
 from jaxthermo.data.chart import Chart
-from jaxthermo.likelihood.hidden.restorer import Restorer
 from jaxthermo.results.base import Fit
 from jaxthermo.solvers.fields import Fields, evaluate
+from jaxthermo.statespace.posterior import Smoother
 
 Where = Float[ArrayLike, "*batch _dim"]
 When = Float[ArrayLike, "*#batch"] | None
@@ -45,13 +45,13 @@ class FieldsFit(Fit):
     _chart: Chart
     _edges: Int[np.ndarray, " edges"]
     _bounds: Float[np.ndarray, "2 dim"]
-    _restorer: Restorer | None = None
+    _smoother: Smoother | None = None
 
     @property
     def _step(self) -> float:
         """The fields' unit of time."""
         assert self.dt is not None
-        return self.dt / (self._restorer.substeps if self._restorer else 1)
+        return self.dt / (self._smoother.substeps if self._smoother else 1)
 
     @property
     def _controls(self) -> tuple[str, ...]:

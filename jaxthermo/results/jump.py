@@ -21,16 +21,16 @@ from jaxthermo.data.limits import require_dense
 from jaxthermo.data.sparse import nearest, regridded, spacing_of
 from jaxthermo.data.specimen import some_dwells
 from jaxthermo.data.trajectories import Trajectories
-from jaxthermo.dynamics.discrete import fields
-from jaxthermo.dynamics.discrete.paths import JumpData, JumpPaths
+from jaxthermo.estimators.solution import Estimate
 from jaxthermo.ledger import jumps
 from jaxthermo.ledger.motion import TOO_OLD
 from jaxthermo.ledger.parts import Parts
-from jaxthermo.likelihood.chain.corrector import Corrector
-from jaxthermo.likelihood.chain.levels import Levels
-from jaxthermo.pipeline.values import Estimate
+from jaxthermo.records.jumps import JumpData, JumpPaths
 from jaxthermo.results.base import Fit
 from jaxthermo.results.tables import Ledger, Running
+from jaxthermo.solvers import jump_fields as fields
+from jaxthermo.statespace.hmm.levels import Levels
+from jaxthermo.statespace.hmm.posterior import ChainSmoother
 
 if TYPE_CHECKING:
     from pandas import DataFrame
@@ -80,7 +80,7 @@ class JumpFit(Fit):
     edge_rates: Estimate[np.ndarray]
     _learned: fields.JumpFields
     _clock: tuple[float, float]
-    _corrector: Corrector | None = None
+    _smoother: ChainSmoother | None = None
     _levels: Levels | None = None
     _replicas: jumps.JumpReplicas | None = None
     _specimen: JumpSpecimen | None = None
@@ -223,9 +223,9 @@ class JumpFit(Fit):
             events, starts=events.starts / unit - origin, ends=events.ends / unit - origin
         )
         events = self._relabelled(events)
-        if self._corrector:
+        if self._smoother:
             frames = dwells.sampled(dwells.snapped(events) if isinstance(data, Events) else events)
-            events = Events._from_samples(self._corrector.corrected(frames, self.settings["seed"]))
+            events = Events._from_samples(self._smoother.draw(frames, self.settings["seed"]))
         self._check_edges(events)
         now, ids = wanted / unit - origin, np.array(events.ids)
         rows, slack = events._rows_at(now), 1e-6 * (1 + abs(now))

@@ -9,11 +9,11 @@ from jaxtyping import Float
 from jaxthermo._errors import InputError, ReliabilityWarning
 from jaxthermo.data._inputs import whole
 from jaxthermo.data.specimen import Specimen
+from jaxthermo.estimators.solution import Estimate
 from jaxthermo.ledger import gradients, local, twin
 from jaxthermo.ledger.formula import Formula, formula
 from jaxthermo.ledger.motion import TOO_OLD
 from jaxthermo.ledger.parts import Parts
-from jaxthermo.pipeline.values import Estimate
 from jaxthermo.results.fields import States, When, Where
 from jaxthermo.results.running import RunningFit
 from jaxthermo.results.tables import Ledger

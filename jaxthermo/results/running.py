@@ -1,5 +1,6 @@
 """A fit to continuous paths: how it is made, and its totals along other paths."""
 
+import math
 import warnings
 from collections.abc import Mapping, Sequence
 from contextlib import suppress
@@ -11,6 +12,10 @@ from jaxtyping import Float
 
 from jaxthermo._errors import InputError, ReliabilityWarning
 from jaxthermo._progress import progress
+from jaxthermo.checks.account import instrument_of
+from jaxthermo.checks.base import Findings
+from jaxthermo.cleaning.interference import Interference
+from jaxthermo.cleaning.mending import Rules, mend_alike
 from jaxthermo.data.controls import Control, with_control
 from jaxthermo.data.layout import Layout
 from jaxthermo.data.limits import require_dense
@@ -19,19 +24,16 @@ from jaxthermo.data.sparse import Points, is_sparse, nearest, spacing_of
 from jaxthermo.data.specimen import Specimen, specimen_of
 from jaxthermo.data.stretches import places
 from jaxthermo.data.survey import survey
-from jaxthermo.dynamics.langevin.account import instrument_of
-from jaxthermo.dynamics.langevin.entropy import Trapezoid, running_totals
-from jaxthermo.dynamics.langevin.exact import ExactLangevin, diffusions
-from jaxthermo.dynamics.langevin.forecast import UNSHRUNK
-from jaxthermo.dynamics.langevin.interference import Interference
-from jaxthermo.dynamics.langevin.mending import Rules, mend_alike
-from jaxthermo.dynamics.langevin.passes import stream_of
-from jaxthermo.dynamics.langevin.paths import LangevinResult, periods
-from jaxthermo.dynamics.langevin.restoration import mirrored_draws, recorded_chart
+from jaxthermo.diagnosis.smoothing import mirrored_draws, recorded_chart
+from jaxthermo.dynamics.base import Langevin
+from jaxthermo.dynamics.integrals import running_totals
+from jaxthermo.estimators.result import LangevinResult
 from jaxthermo.ledger import frozen
 from jaxthermo.ledger.motion import Motion, Replicas, States
-from jaxthermo.pipeline.check import Findings
-from jaxthermo.pipeline.orders import neighbour
+from jaxthermo.records.continuous import periods
+from jaxthermo.regression.continuous import diffusions, orders
+from jaxthermo.regression.orders import neighbour
+from jaxthermo.regression.passes import stream_of
 from jaxthermo.results.fields import FieldsFit
 from jaxthermo.results.tables import Ledger, Running
 from jaxthermo.solvers.fields import LearnedField
@@ -66,16 +68,14 @@ class RunningFit(FieldsFit):
         diffusion, noise = np.zeros((dim, dim)), np.zeros(dim)
         mean = diffusions(paths, first, result.solution.order)[0]
         diffusion[np.ix_(paths.moving, paths.moving)] = mean * paths.diffusion_unit
-        learned = result.solution.fields.whole()
-        named = {name: field for name, field in learned.named.items() if name != UNSHRUNK}
         instrument, removed = instrument_of(result), result.record.removed
         noise += instrument.noise if instrument else 0
         flawed = instrument and bool(noise.any() or instrument.exposure or instrument.response)
-        asked = paths.exact and first.plan.options.measurement_error
-        period = np.asarray(first.plan.options.period, object).tolist()
+        asked = paths.exact and result.options.measurement_error
+        period = np.asarray(result.options.period, object).tolist()
         settings = {
             "measurement_error": bool(flawed or asked or first.plan.scheme.corrects_noise),
-            "mend": first.plan.options.mend,
+            "mend": result.options.mend,
             "mended": paths.flaws.rules.plain(),
             **settings,
         }
@@ -88,9 +88,9 @@ class RunningFit(FieldsFit):
             mean_diffusion=diffusion,
             noise=noise,
             instrument=instrument,
-            _restorer=paths.restoration.restorer if paths.restoration else None,
+            _smoother=result.correction.smoother if result.correction else None,
             _interference=removed.interference if removed else None,
-            _learned=replace(learned, named=named),
+            _learned=result.solution.fields.whole(),
             _chart=paths.stream.chart,
             _edges=layout.edges,
             _by_frame=layout.by_frame,
@@ -109,9 +109,7 @@ class RunningFit(FieldsFit):
         sizes = len(self._moving), len(self._controls)
         return Motion(self._learned, self._replicas, *typical, *sizes, self.stationary)
 
-    def _ledger(
-        self, source: Source, dynamics: ExactLangevin, control: Control | None = None
-    ) -> Ledger:
+    def _ledger(self, source: Source, dynamics: Langevin, control: Control | None = None) -> Ledger:
         """With the work, if it is defined and can be other than 0."""
         totals: list[Running] = []
         with suppress(InputError):
@@ -143,7 +141,7 @@ class RunningFit(FieldsFit):
     def _running(
         self,
         source: Source,
-        dynamics: ExactLangevin,
+        dynamics: Langevin,
         names: Sequence[str],
         control: Control | None = None,
     ) -> list[Running]:
@@ -162,7 +160,7 @@ class RunningFit(FieldsFit):
         tracks, points = source.paths or len(found.counts), int(found.counts.sum())
         sparse = is_sparse(found.steps, points - int(np.count_nonzero(found.counts)))
         stride = self._frames_in_one(source.about.dt if source.about else None, sparse)
-        rows = self._restorer.substeps if self._restorer else 1
+        rows = self._smoother.substeps if self._smoother else 1
         require_dense(tracks, frames, int(points * stride))
         if sparse and stride != 1:
             own = Points.of(source)
@@ -179,34 +177,31 @@ class RunningFit(FieldsFit):
         self._check_range(opening[:: len(opening) // 20_000 + 1, :dim].astype(float), 0.01)
         source = source if control is None else with_control(source, control)
         chart, count, sources = self._chart, 1, [source]
-        if self._restorer:
-            count, dynamics = self._restorer.substeps, dynamics.of_states()
+        if self._smoother:
+            count, dynamics = self._smoother.substeps, dynamics.with_velocities or dynamics
         seen = recorded_chart(chart, source, dt)
         if self._interference and len(self._interference.knots) in (0, len(seen.columns)):
             sources = [self._interference.per_row(rows).removed(source, seen)]
-        if self._restorer:
-            sources = mirrored_draws(self._restorer, sources[0], chart, dt, rows)
+        if self._smoother:
+            sources = mirrored_draws(self._smoother, sources[0], chart, dt, rows)
         nothing = np.empty(0)
         layout = Layout(self._edges, self._by_frame, np.zeros(tracks, np.int8), nothing, nothing)
         nodes = nearest(np.arange(frames), stride / rows) * (count // rows)
-        assert dynamics.step_heat
-        steps = Trapezoid(dynamics.step_entropy), dynamics.step_heat, frozen.step_work
+        steps = dynamics.entropy.step, dynamics.entropy.heat, frozen.step_work
         parts = tuple(steps[Ledger.NAMES.index(name)] for name in names)
         size = tracks, int(nodes[-1]) + count, opening.dtype
         streams = (Stream(own, chart, layout, points * count, dynamics.states) for own in sources)
         wanted = slice(None, None, count) if stride == 1 else nodes
         totals = [running_totals(own, fields, parts, *size)[..., wanted] for own in streams]
-        return list((totals[0] + totals[1]) / 2 if self._restorer else totals[0])
+        return list((totals[0] + totals[1]) / 2 if self._smoother else totals[0])
 
 
 def _replicas_of(result: LangevinResult) -> Replicas:
     paths, solution = result.paths, result.solution
-    first, order, fields = solution.selection, solution.order, solution.exact or solution.fields
+    first, order, fields = solution.selection, solution.order, solution.scatter or solution.fields
     own, folds = diffusions(paths, first, order), first.averages.folds
-    shift = abs(diffusions(paths, first, neighbour(solution.production, order))[0] - own[0])
-    if paths.restoration:
-        shift = shift + paths.restoration.misfit * abs(own[0])
-    drift = fields.named.get(UNSHRUNK, fields.named["drift"])
-    fields = replace(fields, named={"drift": drift, "velocity": fields.named["velocity"]})
+    shift = abs(diffusions(paths, first, neighbour(orders(paths, first), order))[0] - own[0])
+    shift = shift + math.hypot(*solution.relative.values()) * abs(own[0])
+    fields = replace(fields, named={name: fields.named[name] for name in ("drift", "velocity")})
     own = np.broadcast_to(own, (len(folds.shares) + 1, *shift.shape))
-    return Replicas(folds, fields, own, shift, float(paths.watched), solution.exact is not None)
+    return Replicas(folds, fields, own, shift, float(paths.watched), solution.method == "network")

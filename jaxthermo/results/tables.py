@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING, ClassVar
 import numpy as np
 from jaxtyping import Bool, Float, Shaped
 
-from jaxthermo.pipeline.values import Estimate
+from jaxthermo.estimators.solution import Estimate
 
 if TYPE_CHECKING:
     from pandas import DataFrame

@@ -4,8 +4,8 @@ import math
 from html import escape
 from typing import TYPE_CHECKING
 
+from jaxthermo.estimators.solution import Estimate
 from jaxthermo.ledger.rounding import rounded
-from jaxthermo.pipeline.values import Estimate
 
 if TYPE_CHECKING:
     from jaxthermo.results.base import Fit
@@ -63,6 +63,10 @@ def extent(fit: "Fit") -> str:
     return f"{fit.dynamics.capitalize()} dynamics, {state}; {paths}, {fit.points:,} points."
 
 
+def method(fit: "Fit") -> str:
+    return fit.method + (f", at order {fit.order}" if fit.order else "")
+
+
 def figures(fit: "Fit") -> dict[str, str]:
     """The main numbers by name, with their units."""
     found = {
@@ -85,5 +89,6 @@ def card(fit: "Fit") -> str:
     return (
         '<div style="border:1px solid #8884;border-radius:.5em;padding:.7em 1em;max-width:44em">'
         f"<b>{headline}</b><br>{escape(number)} {trust(fit)}<table>{''.join(rows)}</table>"
-        f"{f'<ul>{warnings}</ul>' if warnings else ''}<small>{extent(fit)}</small></div>"
+        f"{f'<ul>{warnings}</ul>' if warnings else ''}"
+        f"<small>{extent(fit)} Method: {escape(method(fit))}.</small></div>"
     )

@@ -87,6 +87,22 @@ class Equations:
         """The equations of the outputs times `matrix`."""
         return replace(self, targets=self.targets @ matrix)
 
+    def shared(self, metric: Float[np.ndarray, "outputs outputs"]) -> "Equations":
+        """G = ⟨φₖᵀ M φₗ⟩ and b = ⟨φₖᵀ M F⟩ for vectors φₖ, each a run of features."""
+        split = -1, len(metric)
+
+        def products(gram: np.ndarray) -> np.ndarray:
+            size = gram.shape[-1] // len(metric), len(metric)
+            return np.einsum("...kalb,ab->...kl", gram.reshape(*gram.shape[:-2], *size * 2), metric)
+
+        targets = self.targets.reshape(*self.targets.shape[:3], *split, len(metric))
+        return replace(
+            self,
+            gram=products(self.gram),
+            targets=np.einsum("...ab,ab->...", targets, metric)[..., None],
+            plain=None if self.plain is None else products(self.plain),
+        )
+
     def differs_only_in_targets(self, other: "Equations") -> bool:
         """Whether both are views of the same Gram matrices, so that one solve serves them."""
         return other is self or (

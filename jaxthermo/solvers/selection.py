@@ -26,12 +26,12 @@ class Problem(NamedTuple):
 
     Attributes:
         sizes: The numbers of functions of time to try, rising.
-        doubt: How much the targets change with a neighbouring stencil. Where the density moves
+        change: How much the targets change with a neighbouring stencil. Where the density moves
             far within a frame, rich features can fit the stencil's own error, and so are vetoed.
     """
 
     equations: Equations
-    doubt: Equations | None
+    change: Equations | None
     sizes: Sequence[int]
 
 
@@ -50,12 +50,12 @@ def choose(
         ]
         scores = HeldOut([problems[name].equations for name in alike], dictionary, share)
         for place, name in enumerate(alike):
-            _, doubt, sizes = problems[name]
-            found[name] = _search(_Trials(scores, place, sizes), doubt)
+            _, change, sizes = problems[name]
+            found[name] = _search(_Trials(scores, place, sizes), change)
     return found
 
 
-def _search(trials: "_Trials", doubt: Equations | None) -> Choice:
+def _search(trials: "_Trials", change: Equations | None) -> Choice:
     candidates, sizes = trials.scores.dictionary.candidates, trials.sizes
     if len(candidates) == len(sizes) == len(trials.ridges(0)) == 1:
         return Choice(0, TimeBasis(sizes[0]), 0.0)
@@ -68,8 +68,8 @@ def _search(trials: "_Trials", doubt: Equations | None) -> Choice:
     for family in dict.fromkeys(candidate.family for candidate in candidates):
         members = [i for i, candidate in enumerate(candidates) if candidate.family == family]
         trials.walk(members, lambda i: trials.tune_ridge(Choice(i, basis, trials.ridge)))
-    if doubt is not None:
-        trials.veto(doubt, basis)
+    if change is not None:
+        trials.veto(change, basis)
     for choice in dict.fromkeys([trials.best(lambda c: c.basis == basis), trials.best()]):
         trials.scan_time(choice)
     if trials.scores.share == 1:
@@ -153,12 +153,12 @@ class _Trials:
             varying = [size for size in self.sizes if size > 1]
             self.walk(_STRETCHES, lambda s: self.walk(varying, lambda size: loss(size, s)), 1)
 
-    def veto(self, doubts: Equations, basis: TimeBasis) -> None:
+    def veto(self, changes: Equations, basis: TimeBasis) -> None:
         """Forget each candidate whose gain over a smaller one is less sure than its stencil."""
         tried = sorted({choice.candidate for choice in self.losses if choice.basis == basis})
         leaders = [self.best(lambda c, i=i: c[:2] == (i, basis)) for i in tried]  # type: ignore[misc]
         leaders = [choice for choice in leaders if np.isfinite(self.loss(choice))]
-        shifts = _Trials(HeldOut([doubts], self.scores.dictionary, overlap_only=True), 0, ())
+        shifts = _Trials(HeldOut([changes], self.scores.dictionary, overlap_only=True), 0, ())
         # The two smallest, by default all that a Gaussian needs, are too stiff to chase that error.
         kept = leaders[:2]
         for choice in leaders[2:]:
@@ -181,11 +181,13 @@ class _Trials:
             (lambda choice: choice.basis.size <= 1, _TO_VARY, True),
             (lambda choice: choice.candidate == 0, _TO_CURVE, False),
         ):
-            contests = [pool] + [[c for c in pool if c.candidate == i] for i in range(2) if in_each]
+            rivalries = [pool] + [
+                [c for c in pool if c.candidate == i] for i in range(2) if in_each
+            ]
             if any(map(plain, pool)) and all(
-                self._matches(min(filter(plain, contest), key=self.loss), contest, margin)
-                for contest in contests
-                if any(map(plain, contest))
+                self._matches(min(filter(plain, rivals), key=self.loss), rivals, margin)
+                for rivals in rivalries
+                if any(map(plain, rivals))
             ):
                 pool = list(filter(plain, pool))
         # On a subsample a wrong guess costs time, and little is at stake when it is in doubt.

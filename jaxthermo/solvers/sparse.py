@@ -13,16 +13,18 @@ ByTerm = Float[np.ndarray, " terms"]
 Support = Bool[np.ndarray, " terms"]
 
 
-def price(candidates: int) -> float:
+def penalty(candidates: int) -> float:
     """The χ² that a term must gain, among so many."""
     return float(2 * np.log(candidates / _CHANCE))
 
 
-def support(gram: Gram, targets: ByTerm, prices: ByTerm, starts: Iterable[Support]) -> Support:
-    """The terms that maximise χ² = bᵀG⁻¹b less their prices, by steps from each start."""
+def support(gram: Gram, targets: ByTerm, penalties: ByTerm, starts: Iterable[Support]) -> Support:
+    """The terms that maximise χ² = bᵀG⁻¹b less their penalties, by steps from each start."""
     size = np.sqrt(np.diag(gram)) + 1e-300
     gram, targets = gram / np.outer(size, size) + 1e-11 * np.eye(len(size)), targets / size
-    return max((_climbed(gram, targets, prices, start) for start in starts), key=lambda f: f[0])[1]
+    return max(
+        (_stepwise(gram, targets, penalties, start) for start in starts), key=lambda f: f[0]
+    )[1]
 
 
 def solved(gram: np.ndarray, targets: np.ndarray, chosen: Support) -> np.ndarray:
@@ -33,7 +35,9 @@ def solved(gram: np.ndarray, targets: np.ndarray, chosen: Support) -> np.ndarray
     return found
 
 
-def _climbed(gram: Gram, targets: ByTerm, prices: ByTerm, start: Support) -> tuple[float, Support]:
+def _stepwise(
+    gram: Gram, targets: ByTerm, penalties: ByTerm, start: Support
+) -> tuple[float, Support]:
     """Add or drop whichever term gains most, until none does."""
     chosen, score = start.copy(), 0.0
     for _ in range(4 * len(chosen)):
@@ -42,9 +46,9 @@ def _climbed(gram: Gram, targets: ByTerm, prices: ByTerm, start: Support) -> tup
             inverse @ targets[chosen],
             np.diag(gram) - (inverse @ crossed * crossed).sum(0),
         )
-        gains = (targets - weights @ crossed) ** 2 / np.maximum(new, 1e-10) - prices
-        gains[chosen] = prices[chosen] - weights**2 / np.diag(inverse)
-        score = weights @ targets[chosen] - prices[chosen].sum()
+        gains = (targets - weights @ crossed) ** 2 / np.maximum(new, 1e-10) - penalties
+        gains[chosen] = penalties[chosen] - weights**2 / np.diag(inverse)
+        score = weights @ targets[chosen] - penalties[chosen].sum()
         if gains.max() <= 0:
             break
         chosen[gains.argmax()] ^= True

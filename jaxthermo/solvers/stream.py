@@ -13,10 +13,10 @@ from jaxtyping import Array, Float, Int, PyTree
 from jaxthermo._progress import progress
 from jaxthermo._threads import in_order
 from jaxthermo.currents.states import FrameStates
-from jaxthermo.data.chart import Chart, Rows
+from jaxthermo.data.chart import Chart
 from jaxthermo.data.layout import FOLDS, WINDOW, Layout
-from jaxthermo.data.sharing import of_blocks, own_work
-from jaxthermo.data.sources import Block, Source
+from jaxthermo.data.sharing import own_work
+from jaxthermo.data.sources import Source
 from jaxthermo.data.tiles import Thinning, Tiles, cuts
 from jaxthermo.solvers.devices import map_items
 
@@ -115,22 +115,3 @@ def map_tiles(function: Callable[[PyTree, Batch], PyTree], shared: PyTree, batch
     Inside the loop, XLA would fuse that transposition into every reader, and vectorise none.
     """
     return map_items(function, shared, batch._replace(values=batch.values.transpose(0, 2, 3, 1)))
-
-
-def sampled_rows(
-    source: Source, layout: Layout, halo: int, thinning: Thinning, convert: Callable[[Rows], Rows]
-) -> tuple[np.ndarray, ...]:
-    """Converted windows in memory, with each one's track, first frame and fold."""
-
-    def converted(cut: Callable[[], Tiles]) -> tuple[np.ndarray, ...]:
-        batch = cut()
-        real = batch.tracks >= 0
-        folds = np.broadcast_to(batch.folds[:, None], real.shape)[real]
-        return convert(batch.values[real]), batch.tracks[real], batch.starts[real], folds
-
-    def of_block(block: Block) -> tuple[np.ndarray, ...]:
-        own = cuts(block, layout, halo=halo, rows=32, count=64, thinning=thinning)
-        return tuple(map(np.concatenate, zip(*map(converted, own), strict=True)))
-
-    parts = filter(len, of_blocks(source, of_block))
-    return tuple(map(np.concatenate, zip(*parts, strict=True)))

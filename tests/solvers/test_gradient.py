@@ -1,3 +1,4 @@
+import chex
 import flax.linen as nn
 import numpy as np
 import optax
@@ -6,8 +7,9 @@ import pytest
 import jaxthermo as jt
 from benchmarks.recipe import sheared_cycles
 from jaxthermo import systems
-from jaxthermo.dynamics.langevin import exact
 from jaxthermo.models import MLP, Polynomial
+from jaxthermo.regression import plans
+from jaxthermo.solvers.gradient import Examples, train
 from tests.checks import assert_agrees, missed, relative_error
 
 SMALL = {"hidden": (24, 24), "batch_size": 512, "patience": 3}
@@ -23,12 +25,36 @@ class Cubic(nn.Module):
         )
 
 
+def drift_loss(network, data, examples):
+    x, velocities = (part[examples] for part in data)
+    return (network(x) * (network(x) / 2 - velocities)).sum(axis=1)
+
+
+def test_each_slice_learns_its_own_drift_in_parallel():
+    """No input tells the time, so a network for all slices could learn only their mean."""
+    rng, count, dt, stiffness = np.random.default_rng(0), 120_000, 0.1, np.array([0.5, 1.5, 3.5])
+    x, slices = rng.standard_normal((count, 1), np.float32), rng.integers(3, size=count)
+    steps = -stiffness[slices, None] * x * dt + np.sqrt(2 * dt) * rng.standard_normal(x.shape)
+    examples = Examples(slices, rng.integers(2, size=count), rng.random(count) < 0.2)
+    model, module = MLP(optimizer=optax.sgd(0.5)), nn.Dense(1)
+    params = train(model, module, 1, drift_loss, (x, np.float32(steps / dt)), examples, 0)
+    learned = -params["params"]["kernel"][..., 0, 0]
+    chex.assert_shape(learned, (2, 3))
+    # A slice moves only while its 1,024 validating steps surely gain, and they fix its stiffness
+    # to √(2D / (dt × 1024)) = 0.14.
+    np.testing.assert_allclose(learned, [stiffness] * 2, atol=6 * 0.14)
+
+
 @pytest.mark.slow
-def test_parallel_slices_are_no_worse_than_the_papers_recipe(tmp_path):
+def test_parallel_slices_are_no_worse_than_the_papers_recipe(tmp_path, monkeypatch):
+    """The exact solver is given no squares, so the networks must find the temporal score."""
+    monkeypatch.setattr(plans, "default_models", lambda frequencies: [Polynomial(1)])
     system = systems.LinearSystem([[-2, 1], [1, -2]], [1, 2], covariance=[6, 3])
     x, fresh = system.sample(3000, 6, 0.03), system.sample(1000, 6, 0.03, seed=1)
     truth = system.path_entropy(fresh, 0.03)
     parallel = jt.overdamped.fit(x, 0.03, model=MLP(**SMALL))
+    assert parallel.method == "network" and " adds to " in parallel.model["temporal_score"]
+    monkeypatch.undo()
     recipe = jt.overdamped.fit(x, 0.03, model=MLP.paper(), order=1)
     assert (
         missed(parallel.path_entropy(fresh), truth)
@@ -43,7 +69,7 @@ def test_parallel_slices_are_no_worse_than_the_papers_recipe(tmp_path):
 
 
 def test_any_module_and_optimiser_add_what_the_exact_solver_lacks(tmp_path, monkeypatch):
-    monkeypatch.setattr(exact, "default_models", lambda frequencies: [Polynomial(1)])
+    monkeypatch.setattr(plans, "default_models", lambda frequencies: [Polynomial(1)])
     x, _, rate = sheared_cycles(1, 16, 4000, 0)
     model = MLP(module=Cubic, optimizer=optax.adam(0.02), batch_size=256)
     fit = jt.overdamped.fit(x, 0.01, model=model, stationary=True, instrument=False)
@@ -62,6 +88,7 @@ def test_networks_that_find_nothing_leave_the_default_fit():
     x = systems.beads().sample(1, 50_000, 0.03)[0]
     plain, fit = (jt.overdamped.fit(x, 0.03, model=model) for model in (None, MLP(**SMALL)))
     assert fit.rate == plain.rate and "adds nothing" in fit.model["velocity"]
+    assert fit.method == plain.method
 
 
 @pytest.mark.slow

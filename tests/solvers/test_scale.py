@@ -13,7 +13,7 @@ import pytest
 import jaxthermo as jt
 from jaxthermo import _threads
 from jaxthermo.data import sources
-from jaxthermo.dynamics.langevin.entropy import _batch_steps
+from jaxthermo.dynamics.integrals import _batch_steps
 from jaxthermo.models import Polynomial
 from jaxthermo.solvers.moments import _batch_moments
 from tests.checks import slow

@@ -1,0 +1,1 @@
+"""Carry a starting density forward under fitted dynamics."""

@@ -1,0 +1,125 @@
+"""What a record is like, decided once: is it flawed or coarse, and is it steady?"""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Generic, TypeVar
+
+from jaxthermo.currents.schemes import NoiseImmune, Scheme
+from jaxthermo.diagnosis import instrument, misreading, stationarity
+from jaxthermo.diagnosis.misreading import ChainCorrection
+from jaxthermo.diagnosis.smoothing import Smoothing, observations_of
+from jaxthermo.diagnosis.transient import (
+    ContinuousTransient,
+    JumpTransient,
+    Transient,
+    continuous_transient,
+    jump_transient,
+)
+from jaxthermo.dynamics.base import Jumps, Langevin
+from jaxthermo.dynamics.fokker_planck import is_fokker_planck
+from jaxthermo.models.linear import Polynomial
+from jaxthermo.options import Options
+from jaxthermo.records.base import Paths
+from jaxthermo.records.continuous import ContinuousPaths
+from jaxthermo.records.jumps import JumpPaths
+from jaxthermo.regression import continuous, tables
+from jaxthermo.regression.plans import plans
+from jaxthermo.regression.selection import Measurement, Selection
+
+P = TypeVar("P", bound=Paths)
+D = TypeVar("D", Langevin, Jumps)
+C = TypeVar("C", Smoothing, ChainCorrection)
+T = TypeVar("T", bound=Transient)
+
+
+@dataclass(frozen=True, eq=False)
+class Diagnosis(Generic[P, D, C, T]):
+    """The findings, with the fits on which they rest, so that no estimator repeats those.
+
+    Attributes:
+        record: As it was recorded, less any lines and drift.
+        paths: What the currents read: the record, or paths restored by the instrument's model.
+        dynamics: As it suits those paths.
+        correction: That model, if one was needed.
+        selection: The paths' moments, with each field's model. A steady state pools all time.
+        transient: The dynamics as functions of time, if the paths are repeats that allow it.
+    """
+
+    record: P
+    paths: P
+    dynamics: D
+    options: Options
+    correction: C | None
+    selection: Selection
+    transient: T | None
+
+    @property
+    def steady(self) -> bool:
+        return self.selection.steady
+
+
+ContinuousDiagnosis = Diagnosis[ContinuousPaths, Langevin, Smoothing, ContinuousTransient]
+JumpDiagnosis = Diagnosis[JumpPaths, Jumps, ChainCorrection, JumpTransient]
+
+
+def diagnose(record: ContinuousPaths, dynamics: Langevin, options: Options) -> ContinuousDiagnosis:
+    paths, smoothing, changes = record, None, None
+    if dynamics.is_closed and (need := instrument.need(record, options)):
+        # Whether frames are too coarse depends on this, and for that an opening part will do.
+        part = instrument.MOST_VALUES if need == "flawed" else 2**20
+        changes = not record.steady and (
+            record.adjoin or stationarity.frames_change(observations_of(record, part))
+        )
+        if need == "flawed" or instrument.is_coarse(record, record.residuals.drift_rate, changes):
+            paths, smoothing = instrument.undone(record, dynamics, options, changes)
+    steady = _steady(record, options, changes if smoothing else None)
+    if smoothing:
+        dynamics = dynamics.with_velocities or dynamics
+    constants = smoothing.constants if smoothing else {}
+    # All the fields of a Gaussian ensemble are linear or quadratic.
+    models = [Polynomial(1), Polynomial(2)] if smoothing and smoothing.is_gaussian else []
+    measured = continuous.measure(
+        paths, plans(paths, dynamics, options, bool(steady), constants, models)
+    )
+    selection = continuous.select(paths, measured)
+    transient = continuous_transient(paths, selection) if is_fokker_planck(dynamics) else None
+    selection = _pooled_if(steady, selection, transient, lambda own: continuous.select(paths, own))
+    record = record if smoothing else paths
+    return Diagnosis(record, paths, dynamics, options, smoothing, selection, transient)
+
+
+def diagnose_jumps(record: JumpPaths, dynamics: Jumps, options: Options) -> JumpDiagnosis:
+    paths, correction, changes = record, None, None
+    if need := misreading.need(record, options):
+        timed = options.stationary is False or bool(options.propagate)
+        changes = not record.steady and (timed or stationarity.counts_change(need.paths))
+        paths, correction = misreading.undone(record, need, options, changes)
+    modelled = bool(correction and correction.gains is not None)
+    steady = _steady(record, options, changes if modelled else None)
+    # The first order gives the recorded sequence's own rate, which is a lower bound.
+    single = modelled or not paths.sampled or bool(correction and correction.bounded)
+    scheme = Scheme(1 if single else options.lags(4), options.centred)
+    if options.measurement_error and not correction:
+        scheme = NoiseImmune(options.lags(4, spent=1), options.centred)
+    selection = tables.select(paths, tables.measure(paths, dynamics, options, scheme, bool(steady)))
+    transient = jump_transient(paths, selection)
+    selection = _pooled_if(steady, selection, transient, lambda own: tables.select(paths, own))
+    return Diagnosis(record, paths, dynamics, options, correction, selection, transient)
+
+
+def _steady(record: Paths, options: Options, changes: bool | None) -> bool | None:
+    """By what was asked, or by what the instrument's model was told; None if that is still open."""
+    if record.steady or options.stationary is False:
+        return record.steady
+    return None if changes is None else not changes
+
+
+def _pooled_if(
+    steady: bool | None,
+    selection: Selection,
+    transient: Transient | None,
+    select: Callable[[Measurement], Selection],
+) -> Selection:
+    if steady is not None or selection.steady or stationarity.fields_change(selection, transient):
+        return selection
+    return select(selection.pooled())

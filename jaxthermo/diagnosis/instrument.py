@@ -1,0 +1,176 @@
+"""See through the instrument: from a record to clean, fine paths that the currents can read."""
+
+from dataclasses import replace
+from typing import Literal
+
+import numpy as np
+
+from jaxthermo._errors import InputError
+from jaxthermo._progress import progress
+from jaxthermo.data.instrument import Instrument
+from jaxthermo.data.sparse import ROWS
+from jaxthermo.diagnosis import forces
+from jaxthermo.diagnosis.smoothing import (
+    FEWEST_GAUSSIAN_TRACKS,
+    Smoothing,
+    as_source,
+    observations_of,
+    replicas_and_constants,
+)
+from jaxthermo.diagnosis.whiteness import whiteness
+from jaxthermo.dynamics.base import Langevin
+from jaxthermo.options import Options, is_model
+from jaxthermo.records.continuous import MOST_IN_MEMORY, ContinuousPaths, refined
+from jaxthermo.regression.continuous import measure
+from jaxthermo.regression.plans import given, plans
+from jaxthermo.statespace.model import LONGEST_RESPONSE
+from jaxthermo.statespace.observations import Course
+from jaxthermo.statespace.posterior import Smoother
+from jaxthermo.statespace.search import Known, ModelFit, Search, fastest_rate, substeps
+
+# The filter's time grows as the cube of the recorded coordinates.
+_MOST_COLUMNS = 8
+MOST_VALUES = MOST_IN_MEMORY // 2
+
+
+def need(paths: ContinuousPaths, options: Options) -> Literal["flawed", "coarse"] | None:
+    """Why the record may need restoring, if it can be. A given order asks for stencils alone."""
+    known, residuals = options.known_instrument, paths.residuals
+    varies = is_model(options.diffusion) and not paths.inertial
+    if known is None or ((options.order or paths.is_spoilt or varies) and not _is_asked(options)):
+        return None
+    shown = paths.timed or residuals.shows_flaws(paths.stream.states.kick_correlation)
+    flawed = bool(shown or _is_asked(options))
+    if not (flawed or is_coarse(paths, residuals.drift_rate, changes=False)):
+        return None
+    if obstacle := _obstacle(paths):
+        if known.response or (np.any(known.noise) and paths.inertial):
+            raise InputError(f"The instrument cannot be undone here, since {obstacle}.")
+        return None
+    return "flawed" if flawed else "coarse"
+
+
+def is_coarse(paths: ContinuousPaths, rate: float, changes: bool) -> bool:
+    """Whether stencils lose accuracy at this rate of relaxing per frame.
+
+    A steady rate is known more precisely than a transient's, and velocities from positions need
+    finer frames. So many gaps leave a stencil little to read.
+    """
+    limit = (0.6 if changes else 0.2) / (1 + paths.stream.states.lookahead)
+    return rate > limit or paths.watched < paths.points / 2
+
+
+@progress("Finding the instrument")
+def undone(
+    paths: ContinuousPaths, dynamics: Langevin, options: Options, changes: bool
+) -> tuple[ContinuousPaths, Smoothing | None]:
+    """Restored paths and their model; or the same paths, if they are exact or no model fits."""
+    observations, asked = observations_of(paths), _is_asked(options)
+    search = Search(observations, _held(paths, options), steady=not changes)
+    course, gaussian, settled = None, False, not changes
+    if not changes:
+        fit = forces.steady_model(search, options.seed)
+    else:
+        apart, course = (
+            (observations, None) if paths.adjoin else forces.about_the_mean(observations)
+        )
+        fit, (gaussian, settled) = (
+            replace(search, observations=apart).linear(),
+            forces.shape_of(apart),
+        )
+    if fit is None or not (asked or fit.is_identified(observations)):
+        return paths, None
+    fine, smoother = _drawn(paths, search, fit, course, options.seed)
+    # The drift in time is learned from restored paths, which are then restored under it.
+    for _ in range(0 if settled else 2):
+        plain, constants = Options(seed=options.seed), replicas_and_constants(fit, fine)[1]
+        moments = measure(
+            fine, plans(fine, dynamics.with_velocities or dynamics, plain, False, constants)
+        )
+        if not (again := forces.scheduled_model(search, fit, moments, fine.substeps, fine.watched)):
+            break
+        fit, (fine, smoother) = again, _drawn(paths, search, again, None, options.seed)
+    model, apart = fit.model, observations.less(smoother.course)
+    rate = fastest_rate(model, fit.force, apart)
+    if not (model.is_flawed or observations.finer or is_coarse(paths, rate, changes)):
+        return replace(paths, exact=True), None
+    sample = replace(search, observations=apart).on_filter(model, fit.force, fit.substeps, 2e5)
+    innovations = sample.innovations(model)[0]
+    white = whiteness(innovations, sample.rows)
+    # A force with more detail than the model has would pass for noise.
+    if white.fails and paths.residuals.rugged and not asked:
+        return paths, None
+    replicas, constants = replicas_and_constants(fit, fine)
+    if changes:
+        # Without inertia the currents do as well.
+        gaussian &= (
+            paths.inertial and paths.count >= FEWEST_GAUSSIAN_TRACKS and not observations.finer
+        )
+    else:
+        # The model's own steady state describes a record of fifty relaxation times.
+        gaussian = (
+            -np.linalg.eigvals(replicas.drift_matrix).real.max() * fine.watched > 50 * fine.substeps
+        )
+    facts = not changes, bool(gaussian and not fit.force), rate, sample, innovations, white
+    return fine, Smoothing(fit, smoother, observations, replicas, constants, *facts)
+
+
+def _is_asked(options: Options) -> bool:
+    known = options.known_instrument
+    flawed = known and any(np.any(part) for part in (known.noise, known.exposure, known.response))
+    return bool(flawed or (options.measurement_error and options.order is None))
+
+
+def _obstacle(paths: ContinuousPaths) -> str:
+    if len(paths.seen_chart.columns) > _MOST_COLUMNS:
+        return f"that takes at most {_MOST_COLUMNS} recorded coordinates"
+    if paths.spanned * (ROWS if paths.timed else 1) * len(paths.sample.centre) > MOST_VALUES:
+        return f"that takes at most {MOST_VALUES:,} values; fit the record in parts"
+    return ""
+
+
+def _held(paths: ContinuousPaths, options: Options) -> Known:
+    """In standard units and frames."""
+    known, constants = options.known_instrument or Instrument(), given(paths, options)
+    held, dim, chart = {}, paths.dim, paths.seen_chart
+    for name, most in (("exposure", 1.0), ("response", LONGEST_RESPONSE)):
+        if (time := getattr(known, name)) is not None:
+            if time / paths.unit > most * 1.001:
+                raise InputError(
+                    f"The {name} of {time:g} is {time / paths.unit:.3g} frames, and at most "
+                    f"{most:g} can be undone. Give it in the unit of dt, or keep fewer frames "
+                    "(--every)."
+                )
+            held[name] = np.array(min(time / paths.unit, most))
+    if paths.timed:
+        # An exposure would span many rows. A response has much the same effect, and stands in.
+        held["exposure"] = np.zeros(())
+    if known.noise is not None:
+        if np.shape(known.noise) not in ((), (1,), (len(paths.coordinates),)):
+            raise InputError(f"noise must be one number, or {len(paths.coordinates)} of them.")
+        sizes = np.broadcast_to(known.noise, len(paths.coordinates))[paths.moving]
+        held["noise"] = (
+            np.r_[sizes / chart.scale[:dim], np.full(len(chart.scale) - dim, np.nan)] ** 2
+        )
+    if "diffusion" in constants:
+        held["diffusion"] = constants["diffusion"][0]
+    if "damping" in constants:
+        held["drift_matrix"] = np.full((2 * dim, 2 * dim), np.nan)
+        held["drift_matrix"][dim:, dim:] = -constants["damping"][0]
+    return held
+
+
+def _drawn(
+    paths: ContinuousPaths, search: Search, fit: ModelFit, course: Course | None, seed: int
+) -> tuple[ContinuousPaths, Smoother]:
+    """Each fold is restored with its own drift, so that the folds stay independent."""
+    model, count, record = fit.model, fit.substeps, search.observations
+    if not fit.force:
+        room = MOST_IN_MEMORY // (len(record.folds) * len(record.angles))
+        count = int(np.clip(substeps(model, None, record), 1, room))
+    count = -(-count // record.timed.rows) * record.timed.rows
+    prior = record.less(course).prior(search.steady, model.noise)
+    smoother = Smoother(model, fit.force, count, prior, record.angles, record.origin, course)
+    nodes = np.add(*smoother.draw(record, fit.by_fold(), seed))
+    source = as_source(record.timed.block, nodes, paths.stream.chart, paths.stream.source)
+    return refined(paths, source, count), smoother

@@ -1,0 +1,205 @@
+"""Tell an instrument's lines and drift from the system's own motion, and take them out."""
+
+from dataclasses import replace
+
+import numpy as np
+from jaxtyping import Float
+
+from jaxthermo.cleaning import lines, wander
+from jaxthermo.cleaning.interference import Interference, Removed, less_shared
+from jaxthermo.cleaning.lines import Line, SpectralPeak
+from jaxthermo.data import spectra
+from jaxthermo.data.instrument import Instrument
+from jaxthermo.data.sources import Block
+from jaxthermo.data.sparse import ROWS
+from jaxthermo.data.stretches import (
+    Values,
+    bridged,
+    joined,
+    pieces,
+    places,
+    standardised,
+    windows,
+)
+from jaxthermo.models.embedding import Sample
+from jaxthermo.options import Options
+from jaxthermo.records.continuous import MOST_IN_MEMORY, ContinuousPaths, reread
+from jaxthermo.records.steps import unexplained
+
+_LINE_VALUES, _DRIFT_VALUES, _REGRESSED = 2**18, 2**22, 50_000
+_SEGMENT, _ROUNDS, _MOST_LINES, _CLOSEST_KNOTS = 4096, 4, 12, 24
+# What all repeats share is their protocol, unless it has more cycles than this and is so fast.
+_PROTOCOL_CYCLES, _PROTOCOL_SPEED = 8, 5.0
+_OVERTONES = 4
+
+
+def cleaned(paths: ContinuousPaths, options: Options) -> ContinuousPaths:
+    """Without the instrument's lines and drift."""
+    known = options.known_instrument
+    if known is None or paths.is_spoilt:
+        return paths
+    known._require_only(("exposure", "noise", "response", "lines", "drift"), "continuous paths")
+    removed = _found(paths, known, options.stationary is False)
+    interference, chart = removed.interference, paths.seen_chart
+    if interference.lines or interference.knots:
+        source = interference.removed(paths.stream.source, chart)
+        if paths.points * source.dim < MOST_IN_MEMORY:
+            source = replace(source, blocks=list(source.blocks()).__iter__)
+        timed = paths.timed and interference.per_row(ROWS).removed(paths.timed, chart)
+        clean = reread(paths, replace(paths.stream, source=source))
+        paths = replace(clean, timed=timed, as_read=paths.stream.source)
+    return replace(paths, removed=removed)
+
+
+def _found(paths: ContinuousPaths, known: Instrument, timed: bool) -> Removed:
+    """`timed` says that the user expects the paths to change in time."""
+    block = standardised(joined(paths.stream.source.blocks(), _DRIFT_VALUES), paths.seen_chart)
+    found, kept = _lines(paths, joined([block], _LINE_VALUES), known, timed)
+    clean, shared = block, not (paths.steady or paths.adjoin)
+    if found:
+        clean = block._replace(values=block.values - lines.hum(block, found))
+    knots = np.zeros(block.values.shape[1])
+    if np.any(known.drift) or (known.drift is None and not (timed and paths.adjoin)):
+        knots = _knots(paths, less_shared(clean) if shared else clean, known.drift is not None)
+    if not (found or knots.any()):
+        return Removed(kept=kept)
+    interference = Interference(found, tuple(knots.tolist()) if knots.any() else (), shared)
+    drift, speeds = interference.of(block)[1], np.zeros((len(knots),) * 2)
+    for line in found:
+        own = lines.hum(block, [line], refilled=False)
+        speeds += (2 * np.pi * line.frequency) ** 2 * own.T @ own / len(own)
+    steps = np.diff(drift, axis=0)
+    steps = steps[(np.diff(places(block)[0]) == 0) & (drift[1:] * drift[:-1]).any(axis=1)]
+    return Removed(
+        interference, drift.std(axis=0), speeds, steps.T @ steps / max(len(steps), 1), kept
+    )
+
+
+def _lines(
+    paths: ContinuousPaths, block: Block, known: Instrument, timed: bool
+) -> tuple[tuple[Line, ...], tuple[float, ...]]:
+    """Each round looks at what the last one left, and lets a line that remains wander more."""
+    (starts, length), kept = spectra.segments(block, _SEGMENT, 4, overlap=2), set()
+    aliases = (abs(f * paths.unit - round(f * paths.unit)) for f in known.lines or ())
+    found = [Line(f, max(length / 4, 2 / f, min(length, 256))) for f in aliases if f * length > 1]
+    for _ in range(_ROUNDS * (known.lines != ())):
+        left = block._replace(values=block.values - lines.hum(block, found)) if found else block
+        before, peaks = list(found), lines.peaks(spectra.steps_of(left.values, starts, length))
+        new: list[SpectralPeak] = []
+        for peak in peaks[:_MOST_LINES]:
+            apart = [abs(line.frequency - peak.line.frequency) * line.spacing for line in found]
+            if min(apart, default=np.inf) < 2.5:
+                nearest = int(np.argmin(apart))
+                frequency, spacing = before[nearest]
+                closest = max(spacing / 2, _CLOSEST_KNOTS, 2 / frequency)
+                found[nearest] = Line(frequency, min(spacing, closest))
+            elif known.lines is None and len(found) + len(new) < _MOST_LINES:
+                new.append(peak)
+        for peak in _unexplained(paths, left, new, starts, length):
+            if not _is_protocol(paths, left, peak, length, timed):
+                found.append(peak.line)
+            elif peak.line.frequency * length >= _PROTOCOL_CYCLES:
+                kept.add(peak.line.frequency)
+            before.append(peak.line)
+        if found == before[: len(found)] and not any(peak.line in found for peak in new):
+            break
+    return tuple(found), tuple(sorted(kept)[:1])
+
+
+def _unexplained(
+    paths: ContinuousPaths, block: Block, peaks: list[SpectralPeak], starts: np.ndarray, length: int
+) -> list[SpectralPeak]:
+    """Those that are no resonance or cycle of the system, which its state would predict."""
+    values, dim = bridged(block.values), paths.dim
+    angles = values[:, paths.seen_chart.period > 0]
+    turning = (angles[starts + length] - angles[starts]) / (2 * np.pi * length)
+    if not (peaks := [peak for peak in peaks if not _is_overtone(peak, turning, length)]):
+        return []
+    kicks = np.zeros((len(values), dim))
+    rows = windows(pieces(block, spectra.GAP), 3, 1)
+    kicks[rows + 1] = _kicks(paths, values, rows, 1)
+    left = lines.peaks(spectra.steps_of(kicks.cumsum(axis=0), starts, length))
+    variance, found = values.var(axis=0), []
+    for peak in peaks:
+        near = (p for p in left if abs(p.line.frequency - peak.line.frequency) * length < 3)
+        share = sum(p.rise for p in near) / peak.rise
+        # A line that rules the variance can pass for the system, but only it has no width.
+        if (peak.variance > variance / 2).any():
+            found += [peak] * bool(share and peak.width < 0.4 and not paths.inertial)
+        # Heavy noise hides a resonance from the state, but not its width.
+        elif (
+            peak.variance < variance / 50
+        ).all() or peak.width < 0.8 + peak.line.frequency * length / 200:
+            found += [peak] * bool(share > 0.15)
+    return found
+
+
+def _is_overtone(
+    peak: SpectralPeak, turning: Float[np.ndarray, "segment angle"], length: int
+) -> bool:
+    """Whether an angle that turns so often in a frame would show this frequency."""
+    orders = np.arange(1, _OVERTONES + 1)[:, None]
+    mean, spread = orders * turning.mean(axis=0), orders * turning.std(axis=0)
+    apart = np.abs(np.abs(mean - np.round(mean)) - peak.line.frequency)
+    return bool((apart < 2 / length + 4 * spread).any() and peak.width > 0.25)
+
+
+def _kicks(paths: ContinuousPaths, values: Values, rows: np.ndarray, lag: int) -> Values:
+    """The steps over a `lag` from these rows, or their changes, less what the state predicts."""
+    now, later, dim = values[rows], values[rows + lag], paths.dim
+    if values.shape[1] < len(paths.sample.frequencies):
+        last = values[rows + 2 * lag]
+        now, later = np.c_[(now + later) / 2, later - now], last - later
+    frequencies = paths.sample.frequencies
+    states = np.where(frequencies > 0, now % (2 * np.pi), now)
+    sample = Sample(states[:: len(states) // 2000 + 1], *paths.sample[1:])
+    return unexplained((later[:, -dim:] - now[:, -dim:]).T, states.T, sample, None).kicks.T
+
+
+def _is_protocol(
+    paths: ContinuousPaths, block: Block, peak: SpectralPeak, length: int, timed: bool
+) -> bool:
+    frequency = peak.line.frequency
+    if paths.steady or paths.adjoin:
+        return timed
+    run, frames = places(block)
+    steps = np.nan_to_num(np.diff(block.values, axis=0)) * (np.diff(run) == 0)[:, None]
+    waves = (steps - steps.mean(axis=0)) * np.exp(2j * np.pi * frequency * frames[:-1])[:, None]
+    own = np.add.reduceat(waves, block.offsets[:-1].clip(max=len(waves) - 1))
+    locked = (np.abs(own.mean(axis=0)) ** 2).sum() * len(own) > min(8, len(own) / 2) * (
+        np.abs(own) ** 2
+    ).mean(axis=0).sum()
+    slow = 2 * np.pi * frequency < _PROTOCOL_SPEED * paths.residuals.drift_rate / (
+        1 + paths.inertial
+    )
+    return bool(locked and (timed or slow or frequency * length < _PROTOCOL_CYCLES))
+
+
+def _knots(paths: ContinuousPaths, block: Block, asked: bool) -> Float[np.ndarray, " columns"]:
+    """Rare hops between wells look like drift too, but the state predicts better with them in."""
+    plain = (paths.seen_chart.period == 0) & (np.arange(block.values.shape[1]) < paths.dim)
+    knots = wander.spacings(block) * plain
+    if asked:
+        return np.where(knots > 0, knots, plain * np.diff(block.offsets).max())
+    if not knots.any():
+        return knots
+    values = bridged(block.values)
+    clean, ends = values - wander.wander(block, knots), pieces(block, spectra.GAP)
+    # Over a good part of the relaxation time, so that measurement noise has little say.
+    column, lag = np.argmax(knots), 1
+    while (
+        np.var(clean[lag:, column] - clean[:-lag, column]) < clean[:, column].var() / 2
+        and lag < knots.max() / 64
+    ):
+        lag *= 2
+    rows = windows(ends, 2 * lag + 1, max(lag, len(values) // _REGRESSED))
+    if len(rows) < 100:
+        return 0 * knots
+    costs = [
+        np.linalg.slogdet(np.atleast_2d(np.cov(_kicks(paths, v, rows, lag).T)))[1]
+        for v in (values, clean)
+    ]
+    terms = (
+        (len(values) / knots[knots > 0] + 2 * len(ends[0])).sum() * len(rows) * lag / len(values)
+    )
+    return knots * (len(rows) * (costs[0] - costs[1]) / 2 > 1.5 * terms + 6)

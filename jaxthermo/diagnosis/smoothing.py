@@ -1,0 +1,114 @@
+"""Between paths in the user's units and the state-space model: frames in, restored paths out."""
+
+from dataclasses import dataclass
+
+import numpy as np
+from jaxtyping import Float
+
+from jaxthermo.data.chart import Chart
+from jaxthermo.data.layout import FOLDS
+from jaxthermo.data.sources import Block, Source
+from jaxthermo.data.sparse import ROWS
+from jaxthermo.data.stretches import joined, places, standardised
+from jaxthermo.diagnosis.whiteness import Whiteness
+from jaxthermo.records.continuous import ContinuousPaths
+from jaxthermo.regression.selection import Matrices
+from jaxthermo.statespace.innovations import FilterLikelihood
+from jaxthermo.statespace.model import StateSpaceModel
+from jaxthermo.statespace.observations import Observations
+from jaxthermo.statespace.posterior import Nodes, Smoother
+from jaxthermo.statespace.search import ModelFit
+
+# With fewer, the moments at each frame are too poorly known to give the rate.
+FEWEST_GAUSSIAN_TRACKS = 400
+
+
+@dataclass(frozen=True, eq=False)
+class Smoothing:
+    """The model from which paths were restored, with time in frames.
+
+    Attributes:
+        replicas: Of the model, for the folds that hold data.
+        constants: By name, replicas of the matrices that the likelihood knows best, per substep.
+        steady: Whether it was fitted as a steady state.
+        is_gaussian: Whether the ensemble's own moments, or the model's, fix the rate.
+        fastest_rate: Of relaxing or turning.
+        innovations: Over the lanes of a `sample` of the record, in standard deviations.
+    """
+
+    fit: ModelFit
+    smoother: Smoother
+    observations: Observations
+    replicas: StateSpaceModel
+    constants: dict[str, Matrices]
+    steady: bool
+    is_gaussian: bool
+    fastest_rate: float
+    sample: FilterLikelihood
+    innovations: Float[np.ndarray, "frame seen lanes"]
+    whiteness: Whiteness
+
+
+def observations_of(paths: ContinuousPaths, most: float = np.inf) -> Observations:
+    """Of the record's first `most` values."""
+
+    def on_grid(source: Source, rows: int, finer: Observations | None) -> Observations:
+        block = standardised(joined(source.blocks(), most), paths.seen_chart)
+        run, frames = places(block)
+        folds = paths.stream.layout.folds(block.tracks[run], frames // rows)
+        angles = paths.sample.frequencies > 0
+        return Observations(block, folds, angles, paths.inertial, int(paths.origin), rows, finer)
+
+    return on_grid(
+        paths.stream.source, 1, on_grid(paths.timed, ROWS, None) if paths.timed else None
+    )
+
+
+def replicas_and_constants(
+    fit: ModelFit, fine: ContinuousPaths
+) -> tuple[StateSpaceModel, dict[str, Matrices]]:
+    """See `Smoothing`."""
+    (tracks, frames, _), count, noisy = fine.survey.landmarks, fine.substeps, fine.dim
+    used = np.bincount(fine.stream.layout.folds(tracks, frames), minlength=FOLDS) > 0
+    replicas = fit.replicas().take(np.r_[True, used])
+    constants = {"diffusion": replicas.diffusion / count ** (3 if fine.inertial else 1)}
+    if fine.inertial and not fit.force:
+        constants["damping"] = -replicas.drift_matrix[:, noisy:, noisy:] / count
+    return replicas, constants
+
+
+def mirrored_draws(
+    smoother: Smoother, source: Source, chart: Chart, dt: float, rows: int
+) -> list[Source]:
+    """Two draws of other paths, on either side of the posterior mean, whose noise cancels."""
+    block = standardised(joined(source.blocks()), recorded_chart(chart, source, dt))
+    inertial, folds = chart.columns.max() >= source.dim, np.zeros(len(block.values), int)
+    observations = Observations(block, folds, smoother.angles, inertial, smoother.origin, rows)
+    means, distances = smoother.suited_to(observations).draw(observations, None, 0)
+    by_frame = _per_frame(chart, source.dim, dt)
+    return [as_source(block, means + sign * distances, by_frame, source) for sign in (1, -1)]
+
+
+def recorded_chart(chart: Chart, source: Source, dt: float) -> Chart:
+    """A fit's chart, for the columns that a record holds."""
+    inertial = chart.columns.max() >= source.dim
+    return (
+        chart.positions()
+        if inertial and not source.has_velocities
+        else _per_frame(chart, source.dim, dt)
+    )
+
+
+def _per_frame(chart: Chart, dim: int, dt: float) -> Chart:
+    return chart.positions().with_velocities(dim, dt) if chart.columns.max() >= dim else chart
+
+
+def as_source(block: Block, nodes: Nodes, chart: Chart, like: Source) -> Source:
+    """Restored paths in the user's units, with velocities if there is inertia."""
+    count, inertial = len(nodes) // len(block.values), chart.columns.max() >= like.dim
+    values = np.zeros((len(nodes), like.dim * (1 + inertial)))
+    values[:, chart.columns] = nodes * chart.scale + chart.centre
+    fine = Block(
+        values, block.offsets * count, block.firsts * count, block.tracks, block.owned * count
+    )
+    return Source([fine].__iter__, like.dim, bool(inertial), None, like.paths)

@@ -1,1 +1,0 @@
-"""What jumps between discrete states need."""

@@ -1,1 +1,0 @@
-"""What all continuous motion under Gaussian kicks shares."""

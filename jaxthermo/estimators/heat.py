@@ -1,0 +1,39 @@
+"""The steady rate as the heat, ⟨uᵀD⁻¹Φ⟩, which needs no density.
+
+The drift is learned from its current, and then weights the velocity's current on other folds.
+"""
+
+from dataclasses import replace
+
+import numpy as np
+
+from jaxthermo.diagnosis import ContinuousDiagnosis
+from jaxthermo.estimators.currents import at_best_order
+from jaxthermo.estimators.solution import Production, Solution
+from jaxthermo.records.continuous import ContinuousPaths
+from jaxthermo.regression import continuous
+from jaxthermo.regression.selection import Selection
+from jaxthermo.solvers.exact import leave_one_out, summed
+from jaxthermo.solvers.fields import Fields
+
+
+def estimate(diagnosis: ContinuousDiagnosis) -> Solution[Fields]:
+    solution = at_best_order("heat", diagnosis, _production)
+    if "control" not in diagnosis.dynamics.blocks:
+        return solution
+    # Frames cannot tell whether a control moved between them or at them.
+    rate = diagnosis.paths.residuals.drift_rate
+    rate += abs(solution.production.value[0]) * (len(solution.by_order) == 1)
+    timing = rate / 2 * solution.production.value
+    return replace(solution, systematic={**solution.systematic, "timing of the control": timing})
+
+
+def _production(paths: ContinuousPaths, selection: Selection, order: int) -> Production:
+    averages, drift = selection.averages, continuous.solve(paths, selection, "drift", order)[0]
+    features = selection.plan.dictionary.scalars(selection.indices("drift"))
+    equations = averages.equations("velocity", order).take(features)
+    _, flows, weights = summed(equations, leave_one_out(len(equations.weights)))
+    # The rate is linear in these coefficients, so the ridge's pull is undone once.
+    force = (drift.coefficients + drift.unshrunk)[:, :, 0] / 2
+    force = force @ np.linalg.inv(continuous.diffusions(paths, selection, order))[:, None]
+    return Production.of(averages.folds, flows / weights[..., None, None, None], force)

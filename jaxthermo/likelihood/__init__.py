@@ -1,1 +1,0 @@
-"""Fit the dynamics and the starting density by likelihood, and carry the density forward."""

@@ -1,1 +1,0 @@
-"""A Markov chain behind an instrument that misreads states and misses short dwells."""

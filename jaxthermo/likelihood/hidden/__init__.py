@@ -1,1 +1,0 @@
-"""A likelihood for a system and the instrument that hides it, and paths drawn from it."""

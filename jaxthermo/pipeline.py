@@ -1,0 +1,43 @@
+"""The whole fit: observe, diagnose, choose an estimator, and check."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import jax
+from threadpoolctl import threadpool_limits
+
+from jaxthermo._progress import progress
+from jaxthermo.checks.base import Check, Findings, check
+from jaxthermo.diagnosis import Diagnosis, diagnose, diagnose_jumps
+from jaxthermo.diagnosis.interference import cleaned
+from jaxthermo.dynamics.base import Dynamics, Jumps
+from jaxthermo.estimators.choose import estimate
+from jaxthermo.estimators.result import Result
+from jaxthermo.options import Options
+from jaxthermo.records import continuous, covariates, jumps
+
+
+@progress("Fitting")
+def fit(
+    data: Any, dynamics: Dynamics, options: Options, checks: Sequence[Check]
+) -> tuple[Result, Findings]:
+    """`data` are a `Source`, one with its control, `Sites`, or jumps, as the dynamics need."""
+    # The solves are small, and idle BLAS threads would spin on the cores that XLA needs.
+    # Left to itself, a GPU or TPU would multiply matrices in less than float32.
+    with threadpool_limits(1, "blas"), jax.default_matmul_precision("highest"):
+        diagnosis = _diagnosed(data, dynamics, options)
+        result = Result.of(diagnosis, estimate(diagnosis))
+        return result, check(result, checks)
+
+
+def _diagnosed(data: Any, dynamics: Dynamics, options: Options) -> Diagnosis:
+    if isinstance(dynamics, Jumps):
+        return diagnose_jumps(jumps.prepare(data, options), dynamics, options)
+    match dynamics.blocks[0]:
+        case "control":
+            record = covariates.prepare_controlled(data[0], data[1], dynamics, options)
+        case "features":
+            record = covariates.prepare_sites(data, dynamics, options)
+        case _:
+            record = cleaned(continuous.prepare(data, dynamics, options), options)
+    return diagnose(record, dynamics, options)

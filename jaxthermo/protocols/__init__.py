@@ -1,0 +1,1 @@
+"""Coefficients that follow an unknown protocol in time, by Bayesian regression."""

@@ -1,0 +1,1 @@
+"""What was observed: checked, mended, in standard units, and dealt into folds."""

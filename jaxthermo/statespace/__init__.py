@@ -1,0 +1,1 @@
+"""A system, its unseen coordinates and its instrument as one model: likelihoods and posteriors."""

@@ -1,0 +1,1 @@
+"""A hidden Markov chain behind an instrument that misreads states and misses short dwells."""
