@@ -50,7 +50,7 @@ def wrapping(fit: LangevinResult) -> Sentences:
 
 
 def _periods_of_drift(paths: ContinuousPaths) -> Float[np.ndarray, " dim"]:
-    """For an unwrapped angle, the turn after which its kicks repeat; 0 for other coordinates."""
+    """For an unwrapped angle, the turn after which its residuals repeat; otherwise 0."""
     found, chart, likely = paths.residuals, paths.stream.chart, np.zeros(paths.dim)
     seen, extent = found.present[:WINDOW] > 0, paths.survey.highest - paths.survey.lowest
     for axis, turn in product(range(min(paths.dim, 6)), (2 * np.pi, 360.0)):
@@ -58,10 +58,10 @@ def _periods_of_drift(paths: ContinuousPaths) -> Float[np.ndarray, " dim"]:
         if chart.period[own] or extent[paths.moving[axis]] < 4 * turn:
             continue
         turns = paths.windows.states[:, :WINDOW, own].T[seen] * (chart.scale[own] / turn)
-        kicks, groups = found.kicks[axis, :WINDOW][seen], np.floor(turns).astype(int) % 3
+        residuals, groups = found.values[axis, :WINDOW][seen], np.floor(turns).astype(int) % 3
         for harmonic in (1, 2):
             # A force at one place would show in one turn only, so three sets of turns must agree.
-            waves = kicks * np.exp(2j * np.pi * harmonic * turns)
+            waves = residuals * np.exp(2j * np.pi * harmonic * turns)
             parts = [waves[groups == group] for group in range(3)]
             scores = np.array([part.sum() / (np.linalg.norm(part) + 1e-30) for part in parts])
             if (scores * scores.sum().conj()).real.min() > 2.5 * abs(scores.sum()):

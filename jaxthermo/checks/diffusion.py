@@ -1,4 +1,4 @@
-"""Checks that one constant D, and Gaussian kicks, describe all the paths."""
+"""Checks that one constant D, and Gaussian noise, describe all the paths."""
 
 from typing import NamedTuple
 
@@ -25,8 +25,8 @@ Labels = Int[np.ndarray, " steps"]
 @warning("huge-steps", explains=["wrong-diffusion", *IN_THE_RESULT])
 def huge_steps(fit: LangevinResult) -> Sentences:
     found = fit.record.residuals
-    for name, kicks in zip(fit.record.names, found.kicks, strict=True):
-        squares = kicks[:WINDOW] ** 2
+    for name, residuals in zip(fit.record.names, found.values, strict=True):
+        squares = residuals[:WINDOW] ** 2
         huge = squares > 50 * squares.sum() / found.present[:WINDOW].sum()
         if (share := squares[huge].sum() / (squares.sum() + 1e-30)) > 0.1:
             yield (
@@ -53,11 +53,11 @@ def _axes(paths: ContinuousPaths) -> dict[str, Float[np.ndarray, "frames rows"]]
     explains=["uneven-diffusion", "huge-steps", "wrong-diffusion", *IN_THE_RESULT],
 )
 def two_populations(fit: LangevinResult) -> Sentences:
-    """Tracks differ in the strength of their kicks, and not by where or when they are."""
+    """Tracks differ in the strength of their noise, and not by where or when they are."""
     paths, seen = fit.record, fit.record.residuals.present[:WINDOW] > 0
     if paths.count < 2:
         return
-    squares = paths.residuals.kicks[:_MOST_AXES, :WINDOW][:, seen] ** 2
+    squares = paths.residuals.values[:_MOST_AXES, :WINDOW][:, seen] ** 2
     squares = (squares / (squares.mean(axis=1, keepdims=True) + 1e-30)).clip(max=25).mean(axis=0)
     frame, row = np.nonzero(seen)
     stretches = row * (WINDOW // _STRETCH) + frame // _STRETCH
@@ -144,13 +144,13 @@ def uneven_diffusion(fit: LangevinResult) -> Sentences:
 
 
 def _of_steps(fit: LangevinResult) -> tuple[np.ndarray, np.ndarray, dict[str, np.ndarray]]:
-    """Coarse steps make the kicks uneven by themselves; a stencil that cancels this must agree."""
+    """Coarse steps make the residuals uneven; a stencil that cancels this must agree."""
     found = fit.record.residuals
     a, b = found.steps[:, :WINDOW], found.steps[:, 1 : WINDOW + 1]
     both = found.present[:WINDOW] * found.present[1 : WINDOW + 1]
     immune = fit.solution.selection.plan.scheme.corrects_noise
     exact = b * (2 * a + b) if immune else 2 * a * a - (a + b) ** 2 / 2
-    squares = np.r_[found.kicks[:, :WINDOW] ** 2, exact] * both
+    squares = np.r_[found.values[:, :WINDOW] ** 2, exact] * both
     return squares.reshape(2 * len(a), -1), both, _axes(fit.record)
 
 
@@ -158,10 +158,8 @@ def _of_innovations(fit: LangevinResult) -> tuple[np.ndarray, np.ndarray, dict[s
     """The filter's, against where the frame before them was."""
     found = fit.correction
     assert found
-    before, white = (
-        found.sample.lanes.frames[:-1].swapaxes(0, 1),
-        found.innovations[1:].swapaxes(0, 1),
-    )
+    before = found.sample.lanes.frames[:-1].swapaxes(0, 1)
+    white = found.innovations[1:].swapaxes(0, 1)
     seen = ~np.isnan(before[0] + white[0])
     axes = {
         name: values % (2 * np.pi) if angle else values
@@ -188,8 +186,8 @@ def _spread_along(
     parts, counts = parts[counts >= 30], counts[counts >= 30]
     means = squares @ parts.T / counts
     errors = np.sqrt(np.maximum(squares**2 @ parts.T / counts - means**2, 0) / counts)
-    kicks, each = means[: len(means) // 2], np.arange(len(means))
-    high, low = np.tile(kicks.argmax(axis=1), 2), np.tile(kicks.argmin(axis=1), 2)
+    residuals, each = means[: len(means) // 2], np.arange(len(means))
+    high, low = np.tile(residuals.argmax(axis=1), 2), np.tile(residuals.argmin(axis=1), 2)
     gap, error = means[each, high] - means[each, low], errors[each, high] + errors[each, low]
     ratios = means[each, high] / np.maximum(means[each, low], 1e-3 * means[each, high] + 1e-300)
     return float(np.where(gap > threshold * error, ratios, 1).reshape(2, -1).min(0).max())

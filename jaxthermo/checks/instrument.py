@@ -1,4 +1,4 @@
-"""Checks that the kicks are white, and seen without error."""
+"""Checks that the residuals are white, and seen without error."""
 
 import numpy as np
 from jaxtyping import Bool, Float
@@ -75,9 +75,9 @@ def memory(fit: LangevinResult) -> Sentences:
         miss, frequency = abs(found.whiteness.miss), found.whiteness.frequency / record.unit
         seen = f"its spectrum is off by {miss:.0%} near the frequency {frequency:.2g}"
     elif not found:
-        most = 0.15 if record.stream.states.kick_correlation else 0.3
+        most = 0.15 if record.stream.states.increment_correlation else 0.3
         lasting = _lasting(fit).any() or (_excess_correlation(record)[0] > most).any()
-        seen = "the kicks correlate" * bool(lasting)
+        seen = "they correlate from step to step" * bool(lasting)
     if seen:
         cure = "sample faster" if record.inertial else "try underdamped dynamics"
         coarse = len(record.sample.centre) > 8 and fit.options.model is None
@@ -115,7 +115,7 @@ def correction_failed(fit: LangevinResult) -> Sentences:
     explains=["memory", "fast-relaxation", "negative-damping", *IN_THE_DIFFUSION],
 )
 def noisy_accelerations(fit: LangevinResult) -> Sentences:
-    if not (fit.record.stream.states.kick_correlation and _in_stencils(fit)):
+    if not (fit.record.stream.states.increment_correlation and _in_stencils(fit)):
         return
     excess, relaxation = _excess_correlation(fit.record)
     # Noise passes for friction in the regression, so the raw steps are tested as well.
@@ -134,7 +134,7 @@ def noise_dominates(fit: LangevinResult) -> Sentences:
     dominates = _corrected(fit) and fit.record.residuals.noise_dominates()
     if found := fit.correction:
         model = found.smoother.model
-        # What noise adds to the variance of a step, or of its change, against what kicks do.
+        # What noise adds to the variance of a step, or of its change, against what D does.
         share = 4.5 if fit.record.inertial else 1.0
         dominates = (share * model.noise[: fit.record.dim] > np.diag(model.diffusion)).any()
     if dominates:
@@ -150,7 +150,7 @@ def uncorrected_noise(fit: LangevinResult) -> Sentences:
     found = fit.record.residuals
     if fit.paths.exact:
         return
-    if fit.record.stream.states.kick_correlation:
+    if fit.record.stream.states.increment_correlation:
         # A full exposure raises the correlation of successive accelerations by 0.14.
         excess = _excess_correlation(fit.record)[0]
         if ((excess > 0.06) & (excess < 0.2) & ~_lasting(fit).any(axis=0)).any():
@@ -184,7 +184,7 @@ def jitter(fit: LangevinResult) -> Sentences:
         yield (
             "The residuals are not white: motion with memory lies under jitter, which is about "
             f"{share.min():.0%} of a step's variance and may be localisation noise or thermal "
-            "kicks. The entropy describes only a memoryless model; record the hidden coordinates, "
+            "noise. The entropy describes only a memoryless model; record the hidden coordinates, "
             "or try underdamped dynamics with --every."
         )
 
@@ -195,24 +195,26 @@ def _excess_correlation(paths: ContinuousPaths) -> tuple[ByCoordinate, ByCoordin
     Mean velocities that relax in few frames correlate less at lag 1, and more at later lags.
     """
     found, states = paths.residuals, paths.stream.states
-    power = states.diffusion_share * (found.kicks**2).sum(axis=(1, 2)) / found.present.sum()
+    power = states.diffusion_share * (found.values**2).sum(axis=(1, 2)) / found.present.sum()
     relaxation = (
-        np.minimum(power / _thermal_spread(paths), 0.6) if states.kick_correlation else 0 * power
+        np.minimum(power / _thermal_spread(paths), 0.6)
+        if states.increment_correlation
+        else 0 * power
     )
     first, error = found.correlations[:, 0]
-    excess = first - states.kick_correlation + relaxation / 3
+    excess = first - states.increment_correlation + relaxation / 3
     return np.where(np.abs(excess) > found.threshold * error, excess, 0), relaxation
 
 
 def _thermal_spread(paths: ContinuousPaths) -> ByCoordinate:
-    """The variance of what gets kicks, without the motion that all paths of a protocol share."""
+    """The variance of what noise drives, without the motion that all paths of a protocol share."""
     states, frames = paths.windows.typical(20_000)
     values = states[np.argsort(frames), -paths.dim :]
     return (values.var(axis=0) if paths.steady else np.diff(values, axis=0).var(axis=0) / 2) + 1e-30
 
 
 def _lasting(fit: LangevinResult) -> Bool[np.ndarray, "2 dim"]:
-    """Whether kicks surely correlate at lags 2 and 3."""
+    """Whether residuals surely correlate at lags 2 and 3."""
     found, relaxation = fit.record.residuals, _excess_correlation(fit.record)[1]
     values, errors = found.correlations
     # Noise and blur distort the regression, which leaves a trace that the raw steps lack.

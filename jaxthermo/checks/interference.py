@@ -20,10 +20,8 @@ def _frequencies(fit: LangevinResult, values: list[float]) -> str:
 def _dissipation(fit: LangevinResult, speeds: Float[np.ndarray, "columns columns"]) -> float:
     """The rate of a motion with this mean product of velocities per frame."""
     paths, solution = fit.paths, fit.solution
-    diffusion, drag = (
-        diffusions(paths, solution.selection, solution.order)[0],
-        solution.fields.damping,
-    )
+    diffusion = diffusions(paths, solution.selection, solution.order)[0]
+    drag = solution.fields.damping
     drag = np.eye(paths.dim) if drag is None else drag
     moved = drag @ speeds[: paths.dim, : paths.dim] @ drag.T / paths.substeps**2
     return float(np.trace(np.linalg.solve(diffusion, moved))) / paths.unit

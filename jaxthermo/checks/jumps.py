@@ -31,10 +31,8 @@ def _totals(fit: JumpResult) -> tuple[Float[np.ndarray, " directed"], Float[np.n
 
 def instrument_of(fit: JumpResult) -> Instrument | None:
     """In the user's units; None if nothing was found or given."""
-    found, given = (
-        fit.correction or ChainCorrection(),
-        fit.options.instrument,
-    )
+    found = fit.correction or ChainCorrection()
+    given = fit.options.instrument
     if found.misread or found.dead_time or isinstance(given, Instrument):
         return Instrument(misread=found.misread, dead_time=found.dead_time * fit.paths.unit)
     return None

@@ -63,11 +63,11 @@ def swapped(fit: LangevinResult) -> Sentences:
 
 
 def _trade_strengths(found: Residuals) -> bool:
-    """Whether two coordinates take turns at having the stronger kicks."""
+    """Whether two coordinates take turns at having the stronger noise."""
     whole = found.present.all(axis=0)
-    if len(found.kicks) < 2 or whole.sum() < 100:
+    if len(found.values) < 2 or whole.sum() < 100:
         return False
-    logs = np.log((found.kicks[:12, :, whole] ** 2).mean(axis=1) + 1e-30)
+    logs = np.log((found.values[:12, :, whole] ** 2).mean(axis=1) + 1e-30)
     logs -= logs.mean(axis=1, keepdims=True)
     logs /= logs.std(axis=1, keepdims=True) + 1e-30
     return bool((logs @ logs.T).min() / whole.sum() < -0.3 - 2 / np.sqrt(whole.sum()))
@@ -132,13 +132,13 @@ def resampled(fit: LangevinResult) -> Sentences:
 
 @warning("moving-average", explains=IN_THE_RESIDUALS)
 def moving_average(fit: LangevinResult) -> Sentences:
-    """A kick enters an average at one frame and leaves it at another, with the opposite sign."""
+    """A step enters an average at one frame and leaves it at another, with the opposite sign."""
     if (found := fit.correction) and not found.whiteness.fails:
         return
-    kicks, present = fit.record.residuals.kicks, fit.record.residuals.present
-    width = _echo(np.diff(kicks, axis=1), present[1:] * present[:-1])
-    if not width and fit.record.stream.states.kick_correlation:
-        width = _echo(kicks, present)
+    residuals, present = fit.record.residuals.values, fit.record.residuals.present
+    width = _echo(np.diff(residuals, axis=1), present[1:] * present[:-1])
+    if not width and fit.record.stream.states.increment_correlation:
+        width = _echo(residuals, present)
     if width:
         yield (
             f"The paths were smoothed by a filter like a moving average of {width} frames. That "

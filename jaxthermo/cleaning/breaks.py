@@ -10,7 +10,7 @@ from jaxthermo.data.sharing import mapped
 from jaxthermo.data.sources import Block, Source
 from jaxthermo.data.survey import Survey
 
-# How many standard deviations of a kick two positions may differ by, and still match.
+# How many standard deviations of an increment two positions may differ by, and still match.
 _MATCH = 6.0
 
 ByPoint = Int[np.ndarray, " points"]

@@ -1,7 +1,7 @@
 """Find the rare leaps where a tracker lost its target.
 
-A kick is a step, or with inertia a change of step. It is a leap if it stands far out from the tail
-of all kicks, from its own track's kicks nearby, and from the other tracks' in that frame.
+An increment is a step, or with inertia a change of step. It is a leap if it stands far out from
+the tail of all, from its own track's nearby, and from the other tracks' in that frame.
 """
 
 from typing import NamedTuple
@@ -25,14 +25,14 @@ from jaxthermo.data.sharing import of_blocks
 from jaxthermo.data.sources import Block, Source
 
 _THRESHOLDS = 6 * 1.15 ** np.arange(100)
-# Beside a leap, a kick this share of the threshold belongs to it.
+# Beside a leap, an increment this share of the threshold belongs to it.
 _ECHO = 0.65
 _NEAR = 8
 _CHANCE, _TIMES_TAIL, _RARE = 1e-3, 5, 0.1
-_FEWEST_KICKS, _FEWEST_TRACKS = 100, 8
+_FEWEST_INCREMENTS, _FEWEST_TRACKS = 100, 8
 
 ByLeap = Int[np.ndarray, " leaps"]
-Sizes = Float[np.ndarray, " _kicks"]
+Sizes = Float[np.ndarray, " _increments"]
 
 
 class LeapRule(NamedTuple):
@@ -50,7 +50,7 @@ class Leaps(NamedTuple):
         befores: The last sound frame before each; `afters` has the first one after it.
         origins: The position before it.
         jumps: How far the track is displaced from then on; zero if it came back.
-        sizes: Of the largest kick, in standard deviations.
+        sizes: Of the largest increment, in standard deviations.
     """
 
     tracks: ByLeap
@@ -62,7 +62,7 @@ class Leaps(NamedTuple):
 
 
 class _Tail(NamedTuple):
-    """A power law for each coordinate, from kicks of 2 to 4.5 sd, which leaps hardly reach.
+    """A power law for each coordinate, from increments of 2 to 4.5 sd, which leaps hardly reach.
 
     It falls more slowly than a Gaussian, and no faster than a truly heavy tail.
     """
@@ -71,14 +71,14 @@ class _Tail(NamedTuple):
     powers: ByCoordinate
 
     @classmethod
-    def of(cls, kicks: Vectors) -> "_Tail":
-        sizes = np.abs(kicks.T, order="C")
+    def of(cls, increments: Vectors) -> "_Tail":
+        sizes = np.abs(increments.T, order="C")
         inner, outer = -np.diff([(sizes > edge).sum(axis=1) for edge in (2, 3, 4.5)], axis=0)
         ratio = np.clip(inner / (outer + 1 + np.sqrt(outer)), 1.5, 16)
-        return cls((outer + 1) / (1 - 1 / ratio) / len(kicks), np.log(ratio) / np.log(1.5))
+        return cls((outer + 1) / (1 - 1 / ratio) / len(increments), np.log(ratio) / np.log(1.5))
 
     def least(self, sizes: Sizes, among: int) -> float:
-        """The least size beyond which there are far more kicks than this tail explains."""
+        """The least size beyond which there are far more increments than this tail explains."""
         expected = among * (_THRESHOLDS[:, None] / 3) ** -self.powers @ self.beyond_three
         seen = len(sizes) - np.searchsorted(np.sort(sizes), _THRESHOLDS)
         sure = (seen > _TIMES_TAIL * expected) & (gammainc(seen.clip(1), expected) < _CHANCE)
@@ -87,19 +87,19 @@ class _Tail(NamedTuple):
 
 def leap_rule(source: Source, excerpt: Excerpt, order: int) -> LeapRule | None:
     """What counts as a leap, if there are any. Clean data are not read again."""
-    kicks, found = excerpt.differences(order), excerpt.survey
-    if len(kicks) < _FEWEST_KICKS:
+    increments, found = excerpt.differences(order), excerpt.survey
+    if len(increments) < _FEWEST_INCREMENTS:
         return None
-    centre = np.median(few(kicks), axis=0).astype(float)
+    centre = np.median(few(increments), axis=0).astype(float)
     # Rounding must not pass for the spread of steps that are mostly one pixel.
-    spread = np.where(np.isclose(few(kicks), centre, 1e-3, 0), 0, few(kicks) - centre)
+    spread = np.where(np.isclose(few(increments), centre, 1e-3, 0), 0, few(increments) - centre)
     if np.isinf(scale := typical_size(spread)).all():
         return None
     scale = np.where(np.isinf(scale), scale.min(), scale)
-    kicks = (kicks - centre) / scale
-    tail, sizes = _Tail.of(kicks), largest(kicks)
-    least = tail.least(sizes[sizes > _THRESHOLDS[0]], len(kicks))
-    if np.isinf(least) and len(kicks) < 0.9 * found.steps:
+    increments = (increments - centre) / scale
+    tail, sizes = _Tail.of(increments), largest(increments)
+    least = tail.least(sizes[sizes > _THRESHOLDS[0]], len(increments))
+    if np.isinf(least) and len(increments) < 0.9 * found.steps:
         # The excerpt may have missed the very rare ones.
         unit = scale if order == 1 else 2 * typical_size(excerpt.differences(1))
         longest = np.where(excerpt.period > 0, 0, found.longest[: len(unit)] - np.abs(centre))
@@ -126,16 +126,18 @@ def _of_block(block: Block, excerpt: Excerpt, rule: LeapRule, order: int) -> Lea
     apart = np.where(np.diff(run) == 0, np.diff(frames), np.nan)[:, None]
     speeds = differences(x, excerpt.period) / apart
     if order == 1:
-        kicks = (speeds - centre) * np.sqrt(apart) / scale
+        increments = (speeds - centre) * np.sqrt(apart) / scale
     else:
-        kicks = (np.diff(speeds, axis=0) - centre) / np.sqrt((apart[1:] + apart[:-1]) / 2) / scale
-    first, last, peak, sizes = _bursts(kicks, run, frames, rule.least)
+        increments = (
+            (np.diff(speeds, axis=0) - centre) / np.sqrt((apart[1:] + apart[:-1]) / 2) / scale
+        )
+    first, last, peak, sizes = _bursts(increments, run, frames, rule.least)
     opening, closing = (np.searchsorted(run, run[first], side) for side in ("left", "right"))
     before, after = np.minimum(first + order - 1, last), last + 1
 
     span = (frames[after] - frames[before])[:, None]
-    pace = centre if order == 1 else (speeds[first] + speeds[after]) / 2
-    jumps = shortest(x[after] - x[before], excerpt.period) - span * pace
+    speed = centre if order == 1 else (speeds[first] + speeds[after]) / 2
+    jumps = shortest(x[after] - x[before], excerpt.period) - span * speed
     lasts = largest(jumps / scale / span ** (order - 0.5)) > _ECHO * _THRESHOLDS[0]
     # A lone frame at an end of a track is the stray one, whichever way the leap went.
     tracks, head, tail = block.tracks[run[first]], before + 1 - opening, closing - after
@@ -153,20 +155,20 @@ def _of_block(block: Block, excerpt: Excerpt, rule: LeapRule, order: int) -> Lea
         sizes,
     )
     owned = rows[first] < (block.offsets[:-1] + block.owned)[run[first]]
-    kept = owned & (at_end | ~_is_motion(kicks, first, last, peak, order))
+    kept = owned & (at_end | ~_is_motion(increments, first, last, peak, order))
     return Leaps(*(part[kept] for part in leaps))
 
 
 def _bursts(
-    kicks: Vectors,
+    increments: Vectors,
     run: Int[np.ndarray, " points"],
     frames: Int[np.ndarray, " points"],
     least: float,
 ) -> tuple[ByLeap, ByLeap, ByLeap, Sizes]:
-    """The first, last and largest of each group of outlying kicks, and that one's size."""
-    sizes = largest(kicks)
+    """The first, last and largest of each group of outlying increments, and that one's size."""
+    sizes = largest(increments)
     large = np.flatnonzero(sizes > _ECHO * least)
-    relative = sizes[large] / _roughness(sizes, run, frames, large, kicks.shape[1])
+    relative = sizes[large] / _roughness(sizes, run, frames, large, increments.shape[1])
     large, relative = (part[relative > _ECHO * least] for part in (large, relative))
     opens = (np.diff(large, prepend=-2 * _NEAR) > _NEAR) | (np.diff(run[large], prepend=-1) > 0)
     heads = np.flatnonzero(opens)
@@ -183,12 +185,12 @@ def _roughness(
     at: Int[np.ndarray, " large"],
     dim: int,
 ) -> Float[np.ndarray, " large"]:
-    """How many times larger than usual the kicks are around these, in the track or in the frame."""
+    """How many times larger than usual the increments are nearby, in the track or the frame."""
     if not len(at):
         return np.ones(0)
 
     def usual(share: float) -> float:
-        """That quantile of Gaussian kicks' sizes, with room for its scatter."""
+        """That quantile of Gaussian increments' sizes, with room for its scatter."""
         return 1.25 * ndtri((1 + share ** (1 / dim)) / 2)
 
     near = at[:, None] + np.arange(-2 * _NEAR, 2 * _NEAR + 1)
@@ -204,18 +206,18 @@ def _roughness(
 
 
 def _is_motion(
-    kicks: Vectors, first: ByLeap, last: ByLeap, peak: ByLeap, order: int
+    increments: Vectors, first: ByLeap, last: ByLeap, peak: ByLeap, order: int
 ) -> Bool[np.ndarray, " leaps"]:
     """Whether a force would explain a burst: a slide over several frames, or a change of speed."""
-    axis, counts = np.abs(kicks[peak]).argmax(axis=1), last - first + 1
-    height, burst = kicks[peak, axis], np.repeat(np.arange(len(peak)), counts)
-    shares = kicks[first[burst] + ramps(counts), axis[burst]] / height[burst]
+    axis, counts = np.abs(increments[peak]).argmax(axis=1), last - first + 1
+    height, burst = increments[peak, axis], np.repeat(np.arange(len(peak)), counts)
+    shares = increments[first[burst] + ramps(counts), axis[burst]] / height[burst]
     if order == 2:
         return np.bincount(burst, shares, len(peak)) > 0.6
     turns_back = np.bincount(burst, shares < -0.3, len(peak)) > 0
     near = peak[:, None] + np.arange(-2, 3)
-    along = kicks[near.clip(0, len(kicks) - 1), axis[:, None]] * np.sign(height)[:, None]
-    along = np.where((near >= 0) & (near < len(kicks)), np.nan_to_num(along), 0)
+    along = increments[near.clip(0, len(increments) - 1), axis[:, None]] * np.sign(height)[:, None]
+    along = np.where((near >= 0) & (near < len(increments)), np.nan_to_num(along), 0)
     # A slide fades gradually, unlike two leaps in a row.
     third, second = np.sort(along, axis=1)[:, -3:-1].T
     return ~turns_back & (second > np.maximum(np.abs(height) / 4, 4)) & (third > 0.3 * second)

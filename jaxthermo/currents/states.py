@@ -18,13 +18,13 @@ class FrameStates:
 
     Attributes:
         lookahead: How many lags past its own frame a state reads.
-        diffusion_share: The share of the kicks' mean square per unit time that is D.
-        kick_correlation: Between successive kicks, if the noise is white.
+        diffusion_share: The share of the increments' mean square per unit time that is D.
+        increment_correlation: Between successive increments, if the noise is white.
     """
 
     lookahead: ClassVar[int] = 0
     diffusion_share: ClassVar[float] = 0.5
-    kick_correlation: ClassVar[float] = 0.0
+    increment_correlation: ClassVar[float] = 0.0
 
     def standardise(self, chart: Chart, rows: Rows) -> Rows:
         """Recorded rows as compiled code takes them."""
@@ -61,10 +61,10 @@ class ControlledStates(FrameStates):
 class StepStates(FrameStates):
     """From positions alone: a state is the midpoint and the mean velocity of a step of one lag."""
 
-    lookahead, diffusion_share, kick_correlation = 1, 0.75, 0.25
+    lookahead, diffusion_share, increment_correlation = 1, 0.75, 0.25
 
     def standardise(self, chart: Chart, rows: Rows) -> Rows:
-        """Each point with its next step, taken in float64 since float32 would drown the kicks."""
+        """Each point with its next step, taken in float64 since float32 would drown its change."""
         z = chart.positions().standardise(rows, np.float64)
         steps = np.diff(z, axis=-2, append=np.nan)
         return np.concatenate([z, steps], axis=-1, dtype=np.float32, casting="same_kind")

@@ -48,8 +48,8 @@ def underdamped_currents(
 
     def velocity_score(start: State, end: State, duration: Duration) -> Current:
         inverse = np.linalg.inv(square_matrix(diffusion, len(start) // 2, "diffusion"))
-        kick = jnp.matmul(inverse, share * _velocity(end - start))
-        return Current((start, end), (kick, -kick))
+        dv = jnp.matmul(inverse, share * _velocity(end - start))
+        return Current((start, end), (dv, -dv))
 
     return UnderdampedCurrents(
         partial(acceleration_current, share),
@@ -63,33 +63,33 @@ def underdamped_currents(
 
 def acceleration_current(share: float, start: State, end: State, duration: Duration) -> Current:
     """w·Δv, less ¼Δw·Δv̂ from positions."""
-    kick, excess = _velocity(end - start), share - FrameStates.diffusion_share
+    dv, excess = _velocity(end - start), share - FrameStates.diffusion_share
     if not excess:
-        return Current((start,), (kick,))
-    return Current((start, end), ((1 + excess) * kick, -excess * kick))
+        return Current((start,), (dv,))
+    return Current((start, end), ((1 + excess) * dv, -excess * dv))
 
 
 def irreversible_current(
     share: float, damping: MatrixLike, start: State, end: State, duration: Duration
 ) -> Current:
     """½Δw·Δv − h w·Γv, or the same with ¾Δw·Δv̂."""
-    kick = share * _velocity(end - start)
-    drag = square_matrix(damping, len(kick), "damping") @ _velocity(start) * duration
-    return Current((start, end), (-kick - drag, kick))
+    dv = share * _velocity(end - start)
+    drag = square_matrix(damping, len(dv), "damping") @ _velocity(start) * duration
+    return Current((start, end), (-dv - drag, dv))
 
 
 def undamped_current(share: float, start: State, end: State, duration: Duration) -> Current:
     """The two terms of u_irr's current side by side, so that −Γ can multiply the second later."""
-    kick, coasted = share * _velocity(end - start), _velocity(start) * duration
-    return Current((start, end), (jnp.r_[-kick, coasted], jnp.r_[kick, 0 * coasted]))
+    dv, coasted = share * _velocity(end - start), _velocity(start) * duration
+    return Current((start, end), (jnp.r_[-dv, coasted], jnp.r_[dv, 0 * coasted]))
 
 
 def velocity_diffusion_current(
     share: float, start: State, end: State, duration: Duration
 ) -> Current:
     """w : ½ΔvΔvᵀ, or w : ¾Δv̂Δv̂ᵀ."""
-    kick = _velocity(end - start)
-    return Current((start,), (share * jnp.outer(kick, kick).ravel(),))
+    dv = _velocity(end - start)
+    return Current((start,), (share * jnp.outer(dv, dv).ravel(),))
 
 
 def transport_current(start: State, end: State, duration: Duration) -> Current:

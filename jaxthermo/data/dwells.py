@@ -53,12 +53,12 @@ class Dwells(NamedTuple):
         strays = len(self.lengths) // 1000
         edge = np.partition(self.lengths, strays)[strays] - frame / 2
         counts, beyond = (np.bincount(self.states, (self.lengths - edge) ** n) for n in (0, 1))
-        paces = counts / np.maximum(beyond, 1e-300)
-        width = max(min(_AT_THE_EDGE / (counts @ paces), edge), frame)
-        expected = -counts @ np.expm1(-paces * width)
+        rates = counts / np.maximum(beyond, 1e-300)
+        width = max(min(_AT_THE_EDGE / (counts @ rates), edge), frame)
+        expected = -counts @ np.expm1(-rates * width)
         sharp = np.count_nonzero(self.lengths < edge + width) - strays > 0.4 * expected
-        missing = counts @ paces * (edge - frame / 2)
-        edge -= 0 if frame else (strays + 1) / (counts @ paces)
+        missing = counts @ rates * (edge - frame / 2)
+        edge -= 0 if frame else (strays + 1) / (counts @ rates)
         # Dwells that hardly outlast the edge are regular, as a clock's are.
         return float(edge) * bool(sharp and _MISSING + 3 * strays < missing < 2 * len(self.lengths))
 
@@ -70,10 +70,8 @@ class Dwells(NamedTuple):
         first, later = begun[:, 0], begun[:, 1:4].sum(axis=1)
         both = (first + later).clip(1)
         chance = ended[:, :4].sum(axis=1) / both
-        excess, variance = (
-            ended[:, 0] - chance * first,
-            chance * (1 - chance) * first * later / both,
-        )
+        excess = ended[:, 0] - chance * first
+        variance = chance * (1 - chance) * first * later / both
         return bool(excess.sum() > _SURE * np.sqrt(variance.sum() + 1))
 
 

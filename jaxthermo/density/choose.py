@@ -17,6 +17,7 @@ from jaxthermo.models.evaluation import Indices, affine, polynomials, values
 from jaxthermo.models.features import Features
 from jaxthermo.protocols.evidence import MOST_FEATURES
 
+# A power of two keeps Sobol's points even, and this one leaves twenty for each feature.
 _PARTICLES = 1024
 _MOST_PARTICLE_FEATURES = 48
 

@@ -79,8 +79,8 @@ def _velocity(
     phi, along = jax.linearize(features, z)
     weighted, v = phi * weights[None], z[-noisy:]
     gram = weighted @ phi.T + jnp.diag(ridge)
-    kicks = jnp.pad(root, ((len(z) - noisy, 0), (0, 0))).T
-    slopes = [along(jnp.broadcast_to(kick[:, None], z.shape)) for kick in kicks]
+    directions = jnp.pad(root, ((len(z) - noisy, 0), (0, 0))).T
+    slopes = [along(jnp.broadcast_to(direction[:, None], z.shape)) for direction in directions]
     stiffness = width * noisy**0.5 / 2 * sum(slope * weights[None] @ slope.T for slope in slopes)
     # Modes that would relax within a step are slowed, which costs the others only second order.
     solve = partial(jnp.linalg.solve, gram + stiffness @ jnp.linalg.solve(gram, stiffness))

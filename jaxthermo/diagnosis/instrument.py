@@ -39,7 +39,7 @@ def need(paths: ContinuousPaths, options: Options) -> Literal["flawed", "coarse"
     varies = is_model(options.diffusion) and not paths.inertial
     if known is None or ((options.order or paths.is_spoilt or varies) and not _is_asked(options)):
         return None
-    shown = paths.timed or residuals.shows_flaws(paths.stream.states.kick_correlation)
+    shown = paths.timed or residuals.shows_flaws(paths.stream.states.increment_correlation)
     flawed = bool(shown or _is_asked(options))
     if not (flawed or is_coarse(paths, residuals.drift_rate, changes=False)):
         return None
@@ -74,10 +74,8 @@ def undone(
         apart, course = (
             (observations, None) if paths.adjoin else forces.about_the_mean(observations)
         )
-        fit, (gaussian, settled) = (
-            replace(search, observations=apart).linear(),
-            forces.shape_of(apart),
-        )
+        fit = replace(search, observations=apart).linear()
+        (gaussian, settled) = forces.shape_of(apart)
     if fit is None or not (asked or fit.is_identified(observations)):
         return paths, None
     fine, smoother = _drawn(paths, search, fit, course, options.seed)

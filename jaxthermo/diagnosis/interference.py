@@ -115,10 +115,10 @@ def _unexplained(
     turning = (angles[starts + length] - angles[starts]) / (2 * np.pi * length)
     if not (peaks := [peak for peak in peaks if not _is_overtone(peak, turning, length)]):
         return []
-    kicks = np.zeros((len(values), dim))
+    residuals = np.zeros((len(values), dim))
     rows = windows(pieces(block, spectra.GAP), 3, 1)
-    kicks[rows + 1] = _kicks(paths, values, rows, 1)
-    left = lines.peaks(spectra.steps_of(kicks.cumsum(axis=0), starts, length))
+    residuals[rows + 1] = _residuals(paths, values, rows, 1)
+    left = lines.peaks(spectra.steps_of(residuals.cumsum(axis=0), starts, length))
     variance, found = values.var(axis=0), []
     for peak in peaks:
         near = (p for p in left if abs(p.line.frequency - peak.line.frequency) * length < 3)
@@ -144,7 +144,7 @@ def _is_overtone(
     return bool((apart < 2 / length + 4 * spread).any() and peak.width > 0.25)
 
 
-def _kicks(paths: ContinuousPaths, values: Values, rows: np.ndarray, lag: int) -> Values:
+def _residuals(paths: ContinuousPaths, values: Values, rows: np.ndarray, lag: int) -> Values:
     """The steps over a `lag` from these rows, or their changes, less what the state predicts."""
     now, later, dim = values[rows], values[rows + lag], paths.dim
     if values.shape[1] < len(paths.sample.frequencies):
@@ -153,7 +153,7 @@ def _kicks(paths: ContinuousPaths, values: Values, rows: np.ndarray, lag: int) -
     frequencies = paths.sample.frequencies
     states = np.where(frequencies > 0, now % (2 * np.pi), now)
     sample = Sample(states[:: len(states) // 2000 + 1], *paths.sample[1:])
-    return unexplained((later[:, -dim:] - now[:, -dim:]).T, states.T, sample, None).kicks.T
+    return unexplained((later[:, -dim:] - now[:, -dim:]).T, states.T, sample, None).residuals.T
 
 
 def _is_protocol(
@@ -196,7 +196,7 @@ def _knots(paths: ContinuousPaths, block: Block, asked: bool) -> Float[np.ndarra
     if len(rows) < 100:
         return 0 * knots
     costs = [
-        np.linalg.slogdet(np.atleast_2d(np.cov(_kicks(paths, v, rows, lag).T)))[1]
+        np.linalg.slogdet(np.atleast_2d(np.cov(_residuals(paths, v, rows, lag).T)))[1]
         for v in (values, clean)
     ]
     terms = (

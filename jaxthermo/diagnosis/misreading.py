@@ -18,6 +18,7 @@ from jaxthermo.records import counts
 from jaxthermo.records.jumps import JumpPaths, prepare
 from jaxthermo.solvers.jump_fields import Graph
 from jaxthermo.statespace.hmm import contexts, model
+from jaxthermo.statespace.hmm.model import is_connected
 from jaxthermo.statespace.hmm.posterior import ChainSmoother
 from jaxthermo.statespace.hmm.search import ChainFit, fit_chain
 
@@ -65,7 +66,8 @@ def need(paths: JumpPaths, options: Options) -> Need | None:
         return None
     known._require_only(("misread", "dead_time"), "jumps")
     given = bool(known.misread or known.dead_time)
-    if paths.events is None or not _is_small_and_connected(paths.graph):
+    edges = paths.graph.incidence()
+    if paths.events is None or edges.shape[1] > _MOST_STATES or not is_connected(edges.T @ edges):
         if given:
             raise InputError(
                 f"Undoing the instrument takes paths, not counts, of at most {_MOST_STATES} states "
@@ -104,13 +106,6 @@ def undone(
 
 def _is_asked(options: Options) -> bool:
     return bool((options.known_instrument or Instrument()).misread or options.measurement_error)
-
-
-def _is_small_and_connected(graph: Graph) -> bool:
-    from scipy.sparse.csgraph import connected_components
-
-    parts = connected_components(graph.incidence().T @ graph.incidence(), directed=False)[0]
-    return graph.states <= _MOST_STATES and parts == 1
 
 
 def _framed(paths: JumpPaths, options: Options) -> JumpPaths:

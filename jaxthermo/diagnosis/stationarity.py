@@ -59,11 +59,9 @@ def frames_change(observations: Observations) -> bool:
 
 def _flow_changes(observations: Observations) -> bool:
     """A circulation can come and go while the density stays as it is."""
-    y, angles, run = (
-        observations.block.values,
-        observations.angles[: observations.seen],
-        places(observations.block)[0],
-    )
+    y = observations.block.values
+    angles = observations.angles[: observations.seen]
+    run = places(observations.block)[0]
     y, (first, second) = y - np.nanmean(y, axis=0), np.triu_indices(int((~angles).sum()), 1)
     now, later = y[:-1, ~angles], y[1:, ~angles]
     areas = now[:, first] * later[:, second] - now[:, second] * later[:, first]

@@ -5,6 +5,7 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Float
 
+# More of either would widen the error of the spectrum, and hide a misfit.
 _LAGS, _MOST_COLUMNS = 24, 8
 # A spectrum misses if it is off by this share, beyond four errors: the filter's own is less.
 _TOLERATED = 0.12

@@ -51,11 +51,9 @@ def _diffusion(
 
     Least squares alone would be ruled by wherever D is largest.
     """
-    paths, model, current = (
-        diagnosis.paths,
-        diagnosis.options.diffusion,
-        diagnosis.dynamics.diffusion_current,
-    )
+    paths = diagnosis.paths
+    model = diagnosis.options.diffusion
+    current = diagnosis.dynamics.diffusion_current
     if paths.dim > _MOST_DIMENSIONS or current is None:
         raise InputError(
             f"A diffusion that varies can be learned in at most {_MOST_DIMENSIONS} dimensions, not "
@@ -100,6 +98,6 @@ def _diffusion(
 def _log_variance_current(
     typical: Float[np.ndarray, " noisy"], start: State, end: State, duration: Duration
 ) -> Current:
-    """Its mean is the log of the local variance over the `typical` one, for Gaussian kicks."""
+    """Its mean is the log of the local variance over the `typical` one, for Gaussian noise."""
     ratio = (end - start)[-len(typical) :] ** 2 / (typical * duration)
     return Current((start,), (duration * (jnp.log(ratio + 1e-6) + np.euler_gamma + np.log(2)),))

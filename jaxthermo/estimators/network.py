@@ -47,10 +47,8 @@ def _trained(
     from jaxthermo.solvers.network_field import CorrectedField
 
     paths, named, adds = diagnosis.paths, exact.fields.named, model.schedule == "parallel"
-    train, typical = (
-        trainer(model, paths, exact.selection, exact.order),
-        paths.windows.typical(2000),
-    )
+    train = trainer(model, paths, exact.selection, exact.order)
+    typical = paths.windows.typical(2000)
     sizes = {
         name: np.sqrt(np.mean(np.asarray(evaluate(own, *typical), float) ** 2, axis=0))
         for name, own in named.items()

@@ -71,11 +71,9 @@ def propagate(diagnosis: ContinuousDiagnosis, order: int) -> Propagation[Tables]
     assert transient is not None
     selection, drift = transient.selection, transient.drift
     averages, dictionary = selection.averages, selection.plan.dictionary
-    features, folds, equations = (
-        dictionary.features,
-        averages.folds,
-        averages.equations("drift", order),
-    )
+    features = dictionary.features
+    folds = averages.folds
+    equations = averages.equations("drift", order)
     assert isinstance(features, Features)
     shares = folds.members * equations.weights[:, 0]
     first = np.tensordot(shares / shares.sum(axis=1, keepdims=True), equations.gram[:, 0, 0], 1)
@@ -137,11 +135,9 @@ def _compared(
     What a change of stencil surely does to the slope counts among its error, since every fold
     shares a stencil's bias.
     """
-    paths, selection, field = (
-        diagnosis.paths,
-        direct.selection,
-        diagnosis.dynamics.field("velocity"),
-    )
+    paths = diagnosis.paths
+    selection = direct.selection
+    field = diagnosis.dynamics.field("velocity")
     equations, change = continuous.whitened_equations(paths, direct.order, selection, field)
     root = np.linalg.cholesky(continuous.diffusions(paths, selection, direct.order)[0])
     (own, table), other = found.fields.named["velocity"], selection.indices("velocity")

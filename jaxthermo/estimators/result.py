@@ -47,8 +47,8 @@ JumpResult = Result[JumpPaths, Jumps, ChainCorrection, JumpTransient, JumpFields
 
 
 def _of_continuous_paths(diagnosis: Diagnosis, solution: Solution) -> ByTrack:
-    stream, counts = stream_of(diagnosis.paths, solution.selection), diagnosis.paths.survey.counts
-    step = diagnosis.dynamics.entropy.step
+    stream = stream_of(diagnosis.paths, solution.selection.plan)
+    step, counts = diagnosis.dynamics.entropy.step, diagnosis.paths.survey.counts
     return track_totals(stream, solution.fields, step, len(counts))[counts > 0]
 
 

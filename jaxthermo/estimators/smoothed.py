@@ -1,4 +1,4 @@
-"""The currents of restored paths. D is the likelihood's, and the rate shares its doubts."""
+"""The currents of restored paths. D is the likelihood's, and the rate shares its errors."""
 
 from dataclasses import replace
 from functools import partial

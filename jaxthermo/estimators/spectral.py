@@ -11,6 +11,7 @@ from jaxthermo.estimators.solution import Estimate
 from jaxthermo.records.continuous import ContinuousPaths
 from jaxthermo.solvers.jackknife import FEWEST_FOLDS, Folds
 
+# The most values and products to read, and frames to a segment: these bound only the time taken.
 _VALUES, _PRODUCTS, _SEGMENT = 2**22, 2**27, 2**15
 # Bands widen by this factor, and hold so many independent values for each coordinate.
 _WIDENING, _FEWEST = 1.03, 60

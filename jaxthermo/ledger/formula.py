@@ -126,11 +126,13 @@ def _library(
 def _factors(values: np.ndarray, name: str, period: float, n: int) -> list[_Factor]:
     text, latex = "_".join(name.split()), _symbol(name)
     if period:
-        pace = 2 * np.pi * n / period
-        times = "" if np.isclose(pace, 1, 1e-3) else f"{pace:.4g}"
+        wavenumber = 2 * np.pi * n / period
+        times = "" if np.isclose(wavenumber, 1, 1e-3) else f"{wavenumber:.4g}"
         return [
             _Factor(
-                f"{f.__name__}({times}{text})", rf"\{f.__name__}({times}{latex})", f(pace * values)
+                f"{f.__name__}({times}{text})",
+                rf"\{f.__name__}({times}{latex})",
+                f(wavenumber * values),
             )
             for f in (np.cos, np.sin)
         ]

@@ -147,22 +147,22 @@ def _gaussian(
     couplings = np.concatenate([np.tile(moving, (*slopes.shape[:2], 1, 1)), slopes.mT], axis=2)
     # The last row is of the mean over time. A free particle's force may pull inwards by chance.
     both = np.r_[couplings, couplings.mean(axis=0, keepdims=True)][..., 1:]
-    paces = -np.linalg.eigvals(both).real.max(axis=2).T
-    errors = motion.kept.folds.stderr(paces) if motion.kept else 0 * paces[0]
-    held, tail = (paces[0] > _HELD * errors)[:-1], len(times) // 8 + 1
-    if not (paces[0, -1] > _SURE * errors[-1] and held[:tail].any() and held[-tail:].any()):
+    rates = -np.linalg.eigvals(both).real.max(axis=2).T
+    errors = motion.kept.folds.stderr(rates) if motion.kept else 0 * rates[0]
+    held, tail = (rates[0] > _HELD * errors)[:-1], len(times) // 8 + 1
+    if not (rates[0, -1] > _SURE * errors[-1] and held[:tail].any() and held[-tail:].any()):
         raise InputError(_NO_DENSITY + "in some direction the motion is free, at least at one end.")
     matrices = np.zeros((len(times), state + 1, state + 1))
     for matrix, t, coupling in zip(matrices, times, couplings[:, 0], strict=True):
-        kicks = motion.values(local.diffusion, motion.states[:1], t).reshape(motion.noisy, -1)
-        kicks = np.pad(kicks, (state - motion.noisy, 0))
-        covariance = linalg.solve_continuous_lyapunov(coupling[:, 1:], -2 * kicks)
+        diffusion = motion.values(local.diffusion, motion.states[:1], t).reshape(motion.noisy, -1)
+        diffusion = np.pad(diffusion, (state - motion.noisy, 0))
+        covariance = linalg.solve_continuous_lyapunov(coupling[:, 1:], -2 * diffusion)
         centring = np.linalg.solve(coupling[:, 1:], coupling)
         matrix[:] = centring.T @ np.linalg.solve(covariance, centring) / 2
         matrix[0, 0] += np.linalg.slogdet(covariance)[1] / 2
     matrices[:, 0, 0] = np.interp(times, times[held], matrices[held, 0, 0])
     ends = np.flatnonzero(held)[[0, -1]]
-    return _Quadratic(times, matrices), float(np.hypot(*errors[ends] / paces[0, ends]) / 2)
+    return _Quadratic(times, matrices), float(np.hypot(*errors[ends] / rates[0, ends]) / 2)
 
 
 def _on_grid(motion: Motion, times: Nodes) -> _Tabulated:
@@ -199,12 +199,10 @@ def _settled(
         here, there = cells.ravel(), np.roll(cells, -1, axis).ravel()
         x = (places + np.eye(dim)[axis] / 2 - placing[:, 0]) @ np.linalg.inv(gain).T
         z = np.pad(x, ((0, 0), (0, motion.states.shape[1] - dim)))
-        spread, both = (
-            gain @ local.mobility(motion, z, t) @ gain.T,
-            known.flat[here] & known.flat[there],
-        )
+        spread = gain @ local.mobility(motion, z, t) @ gain.T
+        both = known.flat[here] & known.flat[there]
         if dim > 1 and np.median(spread[:, 0, 1] ** 2 / spread[:, 0, 0] / spread[:, 1, 1]) > 0.02:
-            raise InputError("Dissipated work on a grid needs independent kicks along the axes.")
+            raise InputError("Dissipated work on a grid needs independent noise along the axes.")
         size = spread[:, axis, axis]
         bias = (both * (motion.values(local.push, z, t) @ gain[axis]) / size).clip(-8, 8)
         size = size * (angles[axis] | (there > here))

@@ -50,7 +50,7 @@ class _Projection(NamedTuple):
         return self.whitened(vectors) - self.weights(vectors) @ self.rows.T
 
     def chance(self, vectors: Vectors) -> float:
-        """How much of the rest's square the features take by the luck of these states."""
+        """How much of the rest's square the features take by chance, at these states."""
         leverages = (self.rows @ self.solver * self.rows).sum(axis=1).clip(0, 0.9)
         return float(self.rest(vectors[:1])[0] ** 2 @ (leverages / (1 - leverages)))
 
@@ -100,9 +100,9 @@ def split(
         flows = flows[:, : pushes.shape[1]]
         parts = (best.weights(flows) @ best.rows.T)[:, None], best.rest(pushes)[:, None]
         rows = [np.r_[folds.paired(own, own), folds.crossed(own, own)][:, 0] for own in parts]
-        luck = best.chance(pushes) * (balanced is None or best.features is not bases[0])
-        rows[0][: len(pushes)] -= luck
-        rows[1][: len(pushes)] += luck
+        overfit = best.chance(pushes) * (balanced is None or best.features is not bases[0])
+        rows[0][: len(pushes)] -= overfit
+        rows[1][: len(pushes)] += overfit
         # Without a fold the density differs too, which gives the states other weights.
         shares = shares[:, : pushes.shape[1]]
         gains = shares / shares[0] * shares[0].sum() / shares.sum(axis=1, keepdims=True) - 1
@@ -169,10 +169,8 @@ def _best(
     """The projection that suits the force at these weighted states, and that force's replicas."""
     z = z[: int(_MOST_VALUES / (bases[-1].size * motion.noisy))]
     scales = np.sqrt(shares[: len(z)] / shares[: len(z)].sum())[:, None, None]
-    pushes, roots = (
-        motion.scattered(local.push, z, t),
-        np.linalg.cholesky(local.mobility(motion, z, t)),
-    )
+    pushes = motion.scattered(local.push, z, t)
+    roots = np.linalg.cholesky(local.mobility(motion, z, t))
     best, least = None, np.inf
     for features in bases:
         slopes = np.asarray(_slopes(features, z[:, motion.positions].T), float)

@@ -47,7 +47,7 @@ class Replicas(NamedTuple):
 class Motion(NamedTuple):
     """The fields with some typical `states`, seen at `times`.
 
-    A state holds any controls first, and ends with the `noisy` entries that get kicks.
+    A state holds any controls first, and ends with the `noisy` entries that noise drives.
     """
 
     fields: Fields

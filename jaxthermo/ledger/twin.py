@@ -89,7 +89,7 @@ def _steps(
     frames: int,
     parts: int,
 ) -> Float[Array, "frames state paths"]:
-    """Half a kick, a step of Runge and Kutta's, and half a kick: weakly of second order."""
+    """Half the noise, a step of Runge and Kutta's, and the other half: weakly of second order."""
     inertial, h = fields.damping is not None, clock[1]
     noisy = len(start) // (1 + inertial)
 
@@ -99,7 +99,7 @@ def _steps(
     def slope(z: Points, t: Time) -> Points:
         return jnp.concatenate([z[noisy:], fields("drift", held(z), t, 0)])
 
-    def kick(z: Points, t: Time, noise: Points) -> Points:
+    def diffuse(z: Points, t: Time, noise: Points) -> Points:
         if isinstance(fields.diffusion, LocalDiffusion):
             coloured = apply(fields.diffusion.factor(held(z), t), noise)
         else:
@@ -108,7 +108,7 @@ def _steps(
 
     def part(z: Points, inputs: tuple[Time, Array]) -> tuple[Points, Points]:
         t, noise = inputs
-        first = kick(z, t, noise[0])
+        first = diffuse(z, t, noise[0])
 
         # The time is held in the middle of the step, so that a sudden change stays sudden.
         def stage(k: Points, share: Time) -> tuple[Points, Points]:
@@ -116,7 +116,7 @@ def _steps(
 
         k = jax.lax.scan(stage, 0 * z, jnp.array([0, 0.5, 0.5, 1], z.dtype))[1]
         step = first + h * (k[0] + 2 * k[1] + 2 * k[2] + k[3]) / 6
-        step += kick(z + step, t, noise[1])
+        step += diffuse(z + step, t, noise[1])
         return z + step, step
 
     shape = frames * parts, 2, noisy, start.shape[1]

@@ -9,6 +9,7 @@ from scipy import special
 from jaxthermo.protocols.evidence import Design, Protocol, posterior, tuned
 from jaxthermo.protocols.prior import FIXED, Shape, break_curves
 
+# This bounds the search's time; the evidence stops it sooner.
 _MOST_BREAKS = 12
 _BREAK_SIZES = np.geomspace(1, 1e6, 7)
 

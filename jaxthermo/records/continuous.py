@@ -91,7 +91,7 @@ class ContinuousPaths(Paths):
 
     @property
     def scale(self) -> Float[np.ndarray, " dim"]:
-        """The standard unit of each coordinate that gets kicks."""
+        """The standard unit of each coordinate that noise drives."""
         return self.stream.chart.scale[-self.dim :]
 
     @property

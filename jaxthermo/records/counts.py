@@ -121,10 +121,8 @@ def _moments(
 def _at_exact_times(
     occupancy: Float[np.ndarray, "fold bin states"], jumps: Float[np.ndarray, "fold bin edges"]
 ) -> tuple[Moments, Bins]:
-    moments, bins = (
-        _moments(occupancy, jumps[:, :, None], occupancy.sum(2)[..., None]),
-        len(jumps[0]),
-    )
+    moments = _moments(occupancy, jumps[:, :, None], occupancy.sum(2)[..., None])
+    bins = len(jumps[0])
     return moments, Bins((np.arange(bins) + 0.5) * (EVENT_BINS / bins), False, np.zeros(bins, bool))
 
 

@@ -1,4 +1,4 @@
-"""The kicks in a sample of the paths, which show whether the frames can be taken as exact."""
+"""The residuals in a sample of the paths, which show whether the frames can be taken as exact."""
 
 from typing import NamedTuple
 
@@ -45,9 +45,9 @@ class Residuals(NamedTuple):
     """Steps of the noisy coordinates, zero where missing.
 
     Attributes:
-        kicks: The steps less what a regression on the state predicts.
+        values: The steps less what a regression on the state predicts.
         present: 1 where a step was seen.
-        correlations: Of the kicks, at lags 1 to 3.
+        correlations: Of the residuals, at lags 1 to 3.
         offset: Half the mean squared displacement, extrapolated to lag 0. That is the variance of
             localisation noise, less D·exposure/3 for motion blur.
         rugged: Whether the drift changes within a few steps, the reach of a correction for noise.
@@ -55,7 +55,7 @@ class Residuals(NamedTuple):
     """
 
     steps: Steps
-    kicks: Steps
+    values: Steps
     present: Present
     correlations: Measured
     offset: Measured
@@ -68,15 +68,15 @@ class Residuals(NamedTuple):
         return float(np.sqrt(_SURE**2 + 2 * np.log(len(self.steps))))
 
     def noiseless(self) -> Int[np.ndarray, " involved"]:
-        """The coordinates of a direction that gets no kicks, if there is one."""
-        kicks = self.kicks.reshape(len(self.kicks), -1).astype(float)
+        """The coordinates of a direction that noise does not drive, if there is one."""
+        residuals = self.values.reshape(len(self.values), -1).astype(float)
         size = np.sqrt(np.einsum("ifr,ifr->i", self.steps, self.steps)) + 1e-30
-        levels, axes = np.linalg.eigh(kicks @ kicks.T / np.outer(size, size))
+        levels, axes = np.linalg.eigh(residuals @ residuals.T / np.outer(size, size))
         involved = np.abs(axes[:, 0]) > 0.1 * np.abs(axes[:, 0]).max()
         return np.flatnonzero(involved & (levels[0] < 1e-7))
 
     def shows_measurement_error(self) -> bool:
-        """Successive kicks are correlated, and the displacement has the offset that explains it.
+        """Successive residuals correlate, and the displacement has the offset that explains it.
 
         Coarse sampling alone gives only the offset, and a hidden slow force only the correlation.
         """
@@ -90,7 +90,7 @@ class Residuals(NamedTuple):
         return bool((correlated & abrupt & explained & (first < 0.3)).any())
 
     def shows_flaws(self, expected: float) -> bool:
-        """Whether the kicks differ from exact frames', which correlate as `expected` at lag 1."""
+        """Whether they differ from exact frames', which correlate as `expected` at lag 1."""
         values, errors = self.correlations
         slack = 0.02 + (self.drift_rate / 3 if expected else 0)
         off = np.abs(values - [[expected], [0], [0]]) > np.maximum(self.threshold * errors, slack)
@@ -107,7 +107,7 @@ def residuals(windows: Windows, sample: Sample, dim: int, steady: bool) -> Resid
     z = np.ascontiguousarray(windows.states.T)
     steps = np.diff(z[-dim:], axis=1)
     present = ~np.isnan(steps.sum(axis=0))
-    steps, kicks = np.where(present, steps, 0), np.zeros_like(steps)
+    steps, values = np.where(present, steps, 0), np.zeros_like(steps)
     # Windows overlap, and a repeated step must count once.
     frame, row = np.nonzero(present)
     times = windows.starts[row] + frame
@@ -119,7 +119,7 @@ def residuals(windows: Windows, sample: Sample, dim: int, steady: bool) -> Resid
     once = np.s_[:, frame[new], row[new]]
     left, drift, rugged = unexplained(steps[once], z[once], sample, None if steady else times[new])
     pushes, place = np.zeros_like(steps), np.cumsum(new) - 1
-    kicks[:, frame, row], pushes[:, frame, row] = left[:, place], drift[:, place]
+    values[:, frame, row], pushes[:, frame, row] = left[:, place], drift[:, place]
     seen = present.astype(np.float32)
     both = seen[1:] * seen[:-1]
     turned, moved = (
@@ -129,7 +129,7 @@ def residuals(windows: Windows, sample: Sample, dim: int, steady: bool) -> Resid
     a, b, c = (steps[:, lag : lag + WINDOW] for lag in range(3))
     # The quadratic through lags 1 to 3, in a form with no squares of single steps.
     offset = _mean(a * c - (a + c) * b / 2, seen, (0, 1, 2))
-    return Residuals(steps, kicks, seen, correlations(kicks, seen), offset, rugged, drift_rate)
+    return Residuals(steps, values, seen, correlations(values, seen), offset, rugged, drift_rate)
 
 
 def correlations(values: Steps, present: Present) -> Measured:

@@ -12,6 +12,7 @@ from jaxthermo.models.embedding import Sample
 
 _MOST_CURVED, _MOST_COUPLED = 12, 3
 _MOST_SHAPES = 24
+# The drift is rugged if, without the finest terms, the residuals' variance is this much larger.
 _RUGGED = 1.4
 _MOST_FRAMES = 2048
 _FEWEST_PATHS, _PATHS_PER_TERM, _MOST_TERMS = 8, 4, 24
@@ -29,7 +30,7 @@ class Regressed(NamedTuple):
         rugged: Whether the finest terms explain much of the steps.
     """
 
-    kicks: Float[np.ndarray, "dim points"]
+    residuals: Float[np.ndarray, "dim points"]
     predicted: Float[np.ndarray, "dim points"]
     rugged: bool
 
@@ -104,7 +105,7 @@ def _by_frame(
 ) -> Column:
     """Project the first terms out of `both` in place, and return what restores each variance.
 
-    A frame's fit knows nothing of later kicks, so however few its paths, it correlates none.
+    A frame's fit knows nothing of later residuals, so however few its paths, it correlates none.
     """
     edges, gain = np.flatnonzero(np.r_[1, np.diff(times), 1]), np.ones(len(times))
     for first, stop in pairwise(edges if len(edges) <= _MOST_FRAMES else ()):

@@ -35,7 +35,7 @@ class _Candidate(NamedTuple):
 
 
 class _Member(NamedTuple):
-    """One candidate's fit to one direction of the kicks, and its share in that direction."""
+    """One candidate's fit to one direction of the noise, and its share in that direction."""
 
     candidate: _Candidate
     output: int
@@ -44,7 +44,7 @@ class _Member(NamedTuple):
 
 
 class Drift(NamedTuple):
-    """All that the data chose. `whitener` parts the kicks into independent ones of variance 1.
+    """All that the data chose. `whitener` parts the noise into independent ones of variance 1.
 
     Attributes:
         change: The log odds for a change in time.
@@ -83,7 +83,7 @@ class Drift(NamedTuple):
 def learn_drift(
     averages: Averages, dictionary: Dictionary, diffusion: Float[np.ndarray, "noisy noisy"]
 ) -> Drift:
-    """Fit each direction of the kicks by itself, since a protocol may act on only one.
+    """Fit each direction of the noise by itself, since a protocol may act on only one.
 
     The choices are made at first order, where the loss of the current is a true likelihood.
     """
@@ -192,6 +192,6 @@ def _likelihoods(
     basis: Float[np.ndarray, "features features"],
     direction: Float[np.ndarray, " noisy"],
 ) -> Quadratic:
-    """Girsanov's, of the drift along a direction in which the kicks have variance 1."""
+    """Girsanov's, of the drift along a direction in which the noise has variance 1."""
     gram = sums.gram[:, :, 0][..., places[:, None], places]
     return Quadratic(basis.T @ gram @ basis, sums.targets[:, :, 0, places] @ direction @ basis)

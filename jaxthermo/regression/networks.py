@@ -95,7 +95,7 @@ def trainer(
     model: MLP, paths: ContinuousPaths, selection: Selection, order: int
 ) -> Callable[..., NetworkField | None]:
     """A function that trains a field on the examples of these paths, which all fields share."""
-    stream, scheme = stream_of(paths, selection), selection.plan.scheme
+    stream, scheme = stream_of(paths, selection.plan), selection.plan.scheme
     seed = selection.plan.options.seed
     states, layout, sequential = stream.states, stream.layout, model.schedule == "sequential"
     embedding, clock = embed(paths.sample, bent=True)[0], clock_of(layout.times, sequential)

@@ -9,6 +9,7 @@ from jaxthermo._errors import InputError
 from jaxthermo.options import Options
 from jaxthermo.solvers.jackknife import Folds
 
+# The first is biased on most records, and each higher one is noisier.
 _USUAL_ORDER = 2
 
 # For each order, a quantity's replicas.

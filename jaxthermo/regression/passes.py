@@ -13,10 +13,12 @@ from jaxthermo.solvers.moments import sum_moments
 from jaxthermo.solvers.products import Inputs, Integrands
 from jaxthermo.solvers.stream import Stream
 
+# About a second's work, on no fewer and no more than so many points.
 _PILOT_FLOPS = 2.5e10
 _PILOT_POINTS = (3e5, 2e6)
 # The pilot only picks features, for which a coarse view of time is enough.
 _PILOT_CELLS, _FEWEST_PILOT_BINS = 250_000, 16
+# A variance that grows fivefold within a frame is beyond any stencil.
 _ABRUPT = 0.2
 
 
@@ -30,19 +32,18 @@ def pilot_share(paths: ContinuousPaths, plan: Plan) -> float:
 
 def one_pass(paths: ContinuousPaths, plan: Plan, share: float = 1.0) -> Measurement:
     """The moments of a `share` of the data."""
-    stream, integrands = _timed(paths, plan, share), Integrands(plan.fields, plan.scheme, paths.dim)
+    stream, integrands = (
+        stream_of(paths, plan, share),
+        Integrands(plan.fields, plan.scheme, paths.dim),
+    )
     inputs = Inputs(plan.dictionary.features, plan.whitener, plan.covariates)
     sums, layout = sum_moments(stream, integrands, inputs, share), stream.layout
     bins = Bins(layout.times, layout.resolves_frames, _abrupt(sums, plan, layout.times))
     return Measurement.of(plan, sums, bins, paths.adjoin)
 
 
-def stream_of(paths: ContinuousPaths, measurement: Measurement) -> Stream:
-    """The data in the folds and bins of a whole pass."""
-    return _timed(paths, measurement.plan, 1.0)
-
-
-def _timed(paths: ContinuousPaths, plan: Plan, share: float) -> Stream:
+def stream_of(paths: ContinuousPaths, plan: Plan, share: float = 1.0) -> Stream:
+    """The data in the folds and bins of a pass."""
     size = plan.dictionary.features.size
     bins = Integrands(plan.fields, plan.scheme, paths.dim).most_bins(size)
     if share < 1:

@@ -110,10 +110,8 @@ def tables(graph: Graph, selection: Selection, orders: Sequence[int]) -> Iterato
     def rates(combination: Combination) -> Table:
         return smoothed("force", _rate_equations(averages, graph, combination))
 
-    p, seen = (
-        smoothed("temporal_score", _occupancy_equations(averages)),
-        averages.moments.gram_counts,
-    )
+    p = smoothed("temporal_score", _occupancy_equations(averages))
+    seen = averages.moments.gram_counts
     # A smooth curve can dip below zero where a state is rare.
     mean = np.tensordot(seen.sum(axis=(0, 2)) / seen.sum(), p, (0, 1))[:, None]
     mean = np.maximum(mean, 0.1 * mean[:1] + 1e-30)

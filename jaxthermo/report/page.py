@@ -42,10 +42,8 @@ def _with_subscripts(text: str) -> Markup:
 
 
 def page(fit: Fit, pictures: Pictures, command: str) -> str:
-    ranked, dissipates = (
-        np.argsort(fit.entropies, kind="stable"),
-        fit.rate.value > 2 * fit.rate.stderr,
-    )
+    ranked = np.argsort(fit.entropies, kind="stable")
+    dissipates = fit.rate.value > 2 * fit.rate.stderr
     count = min(_EXTREMES, len(ranked) // 2)
     extremes = [
         [(str(fit.ids[i]), f"{fit.entropies[i]:.4g}") for i in pair]

@@ -149,10 +149,8 @@ class JumpFit(Fit):
         A fit to exact times gives `Events`. A step is then a mean dwell, or in a transient the
         spacing of `times`.
         """
-        first, step = (
-            (None if self.stationary else self.times[0]),
-            self.dt or np.diff(self.times)[0],
-        )
+        first = None if self.stationary else self.times[0]
+        step = self.dt or np.diff(self.times)[0]
         start, rates = self.probabilities(first), self.jump_rates(first)
         if self.stationary and self.dt is None:
             step = 1 / (start @ rates.sum(axis=1))

@@ -61,7 +61,7 @@ class RunningFit(FieldsFit):
         cls, result: LangevinResult, findings: Findings, settings: Mapping[str, object]
     ) -> Self:
         paths, first = result.paths, result.solution.selection
-        dim, layout = len(paths.coordinates), stream_of(paths, first).layout
+        dim, layout = len(paths.coordinates), stream_of(paths, first.plan).layout
         record, size = result.record, len(paths.sample.centre)
         frames, steady = int(record.lasts.max()) + 1, layout.bins == 1
         ids = record.ids[np.minimum(np.cumsum(record.survey.counts > 0), len(record.ids)) - 1]

@@ -130,7 +130,7 @@ class LocalDiffusion:
         return apply(whitener.swapaxes(0, 1), apply(whitener, vectors))
 
     def divergence(self, z: Points, t: Time) -> Values:
-        """∇·D, along the coordinates that get kicks."""
+        """∇·D, along the coordinates that noise drives."""
         dim = len(self.root)
         slopes = jax.jacfwd(lambda shift: self(z.at[-dim:].add(shift[:, None]), t, 0))
         return jnp.einsum("ijpj->ip", slopes(jnp.zeros(dim, z.dtype)).reshape(dim, dim, -1, dim))

@@ -130,10 +130,8 @@ def _sequential(model: MLP, run: Callable, params: PyTree, tasks: _Task) -> PyTr
 def _tasks(groups: Int[np.ndarray, " examples"], count: int, validates: Mask, most: int) -> _Task:
     def lists(wanted: Mask, most: int) -> tuple[np.ndarray, np.ndarray]:
         own = groups[wanted].astype(np.min_scalar_type(count))
-        members, sizes = (
-            np.flatnonzero(wanted).astype(np.int32)[np.argsort(own, kind="stable")],
-            np.bincount(own, minlength=count),
-        )
+        members = np.flatnonzero(wanted).astype(np.int32)[np.argsort(own, kind="stable")]
+        sizes = np.bincount(own, minlength=count)
         if not len(members):
             raise InputError("There is too little data to train a network; use an exact model.")
         places = (np.cumsum(sizes) - sizes)[:, None] + np.arange(min(sizes.max(), most))

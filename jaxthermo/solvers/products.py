@@ -29,7 +29,7 @@ Offsets = Int[np.ndarray, "view pair"]
 
 
 class Integrands(NamedTuple):
-    """A pass sums these fields' currents for a scheme; a state's last `noisy` entries get kicks."""
+    """A pass sums these fields' currents for a scheme; noise drives the last `noisy` entries."""
 
     fields: tuple[Field, ...]
     scheme: Scheme

@@ -42,10 +42,8 @@ def _stepwise(
     chosen, score = start.copy(), 0.0
     for _ in range(4 * len(chosen)):
         inverse, crossed = np.linalg.inv(gram[np.ix_(chosen, chosen)]), gram[chosen]
-        weights, new = (
-            inverse @ targets[chosen],
-            np.diag(gram) - (inverse @ crossed * crossed).sum(0),
-        )
+        weights = inverse @ targets[chosen]
+        new = np.diag(gram) - (inverse @ crossed * crossed).sum(0)
         gains = (targets - weights @ crossed) ** 2 / np.maximum(new, 1e-10) - penalties
         gains[chosen] = penalties[chosen] - weights**2 / np.diag(inverse)
         score = weights @ targets[chosen] - penalties[chosen].sum()

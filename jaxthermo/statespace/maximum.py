@@ -120,10 +120,8 @@ def _improve(
 ) -> bool:
     """Search near the start, and say whether the maximum lay there."""
     free, (low, high) = start.free, start.bounds[:, start.free]
-    centre, axes = (
-        start.parameters[free],
-        np.linalg.inv(np.linalg.cholesky(start.precision(free))).T,
-    )
+    centre = start.parameters[free]
+    axes = np.linalg.inv(np.linalg.cholesky(start.precision(free))).T
 
     def cost(whitened: Parameters) -> tuple[float, Parameters]:
         moved, parameters = centre + axes @ whitened, start.parameters.copy()

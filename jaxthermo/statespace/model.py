@@ -1,8 +1,8 @@
 """A Langevin system behind an instrument. Time is in frames.
 
-    dz = (A z + b + Θᵀφ(z, t)) dt + √(2D) dW       the system, with any unseen coordinates
-    dξ = (C z − ξ) dt / response                    the detector
-    y  = mean of ξ over the exposure + white noise  a frame
+    dz = (A z + c + Θᵀφ(z, t)) dt + √(2D) dW       the system, with any unseen coordinates
+    dq = (H z − q) dt / response                    the detector
+    y  = mean of q over the exposure + white noise  a frame
 
 Θᵀφ and D act on the last coordinates of z, which are called noisy.
 """
@@ -20,7 +20,7 @@ LONGEST_RESPONSE = 8.0
 
 
 class StateSpaceModel(NamedTuple):
-    """A, b, Θ, D and C, and the instrument's times and variances of `noise`."""
+    """A, c, Θ, D and H, and the instrument's times and variances of `noise`."""
 
     drift_matrix: Float[np.ndarray, "*batch z z"]
     drift_offset: Float[np.ndarray, "*batch z"]

@@ -60,11 +60,9 @@ class Smoother(NamedTuple):
         Lanes overlap and share their random numbers there, so that their draws join up.
         """
         own, observation = observations.timed.less(self.course), self.model.observation
-        (rows, seen), size, count = (
-            own.block.values.shape,
-            len(self.angles),
-            self.substeps // own.rows,
-        )
+        (rows, seen) = own.block.values.shape
+        size = len(self.angles)
+        count = self.substeps // own.rows
         margin, force = self._margin() * own.rows, self.force and self.force.per_row(own.rows)
         cut = _padded(stretches(own.block, LONGEST_GAP * own.rows, 6 * margin, margin, margin))
         means, distances = np.full((rows, count, size), np.nan), np.zeros((rows, count, size))
@@ -78,10 +76,8 @@ class Smoother(NamedTuple):
 
         def smooth(task: _Task) -> int:
             some, model, roots = task
-            batch, part = (
-                lanes.batch(some, observation, self.angles, shares_covariance),
-                cut.take(some),
-            )
+            batch = lanes.batch(some, observation, self.angles, shares_covariance)
+            part = cut.take(some)
             draws = np.moveaxis(normals[part.rows], 1, -1)
             found = simulation_smoother(model, roots, force, batch, draws)
             kept = part.own & (some >= 0)

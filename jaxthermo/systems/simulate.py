@@ -62,8 +62,8 @@ def euler_maruyama(
     def move(x: _Point, index: Index, noise: _Point) -> _Point:
         t = index * h
         spread = jnp.asarray(diffusion(x, t) if callable(diffusion) else diffusion, x.dtype)
-        kick = _matrix_root(spread) @ noise if spread.ndim == 2 else jnp.sqrt(spread) * noise
-        return x + h * drift(x, t) + (2 * h) ** 0.5 * kick
+        forcing = _matrix_root(spread) @ noise if spread.ndim == 2 else jnp.sqrt(spread) * noise
+        return x + h * drift(x, t) + (2 * h) ** 0.5 * forcing
 
     step = Partial(jax.vmap(move, (0, None, 0)))
     frames = whole(steps, "steps") // whole(keep_every, "keep_every")

@@ -18,6 +18,7 @@ from jaxthermo.estimators.propagation import (
 )
 from jaxthermo.estimators.solution import Solution
 from jaxthermo.solvers.jump_fields import Graph, JumpFields, Table
+from jaxthermo.statespace.hmm.model import generator
 
 
 def estimate(diagnosis: JumpDiagnosis) -> Solution[JumpFields]:
@@ -57,10 +58,9 @@ def propagate(diagnosis: JumpDiagnosis, order: int) -> Propagation[JumpFields]:
 
 
 def _generator(graph: Graph, rates: Table) -> Float[np.ndarray, "model step states states"]:
-    matrix, diagonal = np.zeros((*rates.shape[:2], graph.states, graph.states)), range(graph.states)
+    matrix = np.zeros((*rates.shape[:2], graph.states, graph.states))
     matrix[..., graph.origins, graph.targets] = rates
-    matrix[..., diagonal, diagonal] = -matrix.sum(axis=-1)
-    return matrix
+    return generator(matrix)
 
 
 def _bounded(graph: Graph, rates: Table, most: float) -> Table:
@@ -85,13 +85,13 @@ def _probabilities(
     graph: Graph, rates: Table, start: Float[np.ndarray, "model states"], width: float
 ) -> Table:
     """At the start, in the middle of each step, and at the end; from the counts at the `start`."""
-    generator = _generator(graph, rates)
+    matrices = _generator(graph, rates)
     # One more path, spread as in the steady state, leaves no state empty.
-    settled = np.linalg.inv(np.eye(graph.states) - 1e6 * generator[:, 0])
+    settled = np.linalg.inv(np.eye(graph.states) - 1e6 * matrices[:, 0])
     p = start + (start[:, None] @ settled)[:, 0] / start.sum(axis=1, keepdims=True)
     p = (p / p.sum(axis=1, keepdims=True))[:, None]
     found = [p]
-    for half in linalg.expm(generator * width / 2).swapaxes(0, 1):
+    for half in linalg.expm(matrices * width / 2).swapaxes(0, 1):
         found.append(p @ half)
         p = found[-1] @ half
     return np.concatenate([*found, p], axis=1).clip(1e-30)

@@ -24,6 +24,7 @@ from jaxthermo.solvers.jump_fields import Index, JumpFields, Table
 from jaxthermo.solvers.network_field import blind_members, clock_of
 
 _EMBEDDING = 8
+# Then an eighth of them, which is what validates, still has a dozen.
 _FEWEST_JUMPS = 100
 
 
@@ -86,10 +87,8 @@ def estimate(diagnosis: JumpDiagnosis, exact: Solution[JumpFields]) -> Solution[
     both = np.stack(np.split(counts, 2, axis=-1), axis=-1)
     # Weighting an edge does not move its minimum, and evens out the steepness of the loss.
     times, corrects = averages.bins.times, model.schedule == "parallel"
-    typical, known = (
-        both[:, :, busy].mean(axis=(0, 1, 3)),
-        table.at(table.forces, times)[0][:, busy],
-    )
+    typical = both[:, :, busy].mean(axis=(0, 1, 3))
+    known = table.at(table.forces, times)[0][:, busy]
 
     def finer(found: Table) -> Table:
         return table._replace(times=times).at(found, table.times)

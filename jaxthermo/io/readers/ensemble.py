@@ -52,10 +52,8 @@ def read_all(source: Readable | Sequence[Readable], request: Request) -> Reading
 
         reads = [partial(read, *numbered) for numbered in enumerate(sources.named)]
         found = parcels.shared(reads) if request.distributed else [one() for one in reads]
-        parts, periods = (
-            [part for part, _ in found],
-            {k: v for _, own in found for k, v in own.items()},
-        )
+        parts = [part for part, _ in found]
+        periods = {k: v for _, own in found for k, v in own.items()}
         with _blamed(""):
             data = parts[0] if len(parts) == 1 else _merged(parts, list(sources.named))
             notes, warnings = (*sources.notes, *data.notes), (*sources.warnings, *data.warnings)

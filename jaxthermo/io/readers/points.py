@@ -99,10 +99,8 @@ def from_table(table: Table, request: Request) -> Points:
     if len(sets) > 1:
         shift = np.repeat(np.arange(len(sets)) * len(tracks.ids), rows)
         codes = np.tile(tracks.codes, len(sets))
-        points.tracks, points.coordinates = (
-            np.where(codes < 0, -1, codes + shift),
-            coordinate_names(len(names)),
-        )
+        points.tracks = np.where(codes < 0, -1, codes + shift)
+        points.coordinates = coordinate_names(len(names))
         points.ids = [f"{path}:{n}" if n else path for path in roles.paths for n in tracks.ids]
         points.clocks = {role: np.tile(clock, len(sets)) for role, clock in clocks.items()}
     else:

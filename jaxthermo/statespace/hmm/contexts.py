@@ -130,10 +130,8 @@ def of_dwells(
     dead_time: float,
 ) -> ContextLikelihood:
     """The jumps from each state, against the time in it."""
-    counts, plain = (
-        jumps.reshape(FOLDS, -1, jumps.shape[-1]),
-        _plain_rates(jumps.sum(0), watched.sum(0)),
-    )
+    counts = jumps.reshape(FOLDS, -1, jumps.shape[-1])
+    plain = _plain_rates(jumps.sum(0), watched.sum(0))
     return ContextLikelihood(
         counts, watched.reshape(FOLDS, -1), Partial(_apparent, dead_time), plain
     )

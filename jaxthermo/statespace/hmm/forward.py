@@ -52,9 +52,8 @@ def _forwards(transitions: Array, evidence: Array, kinds: Array) -> tuple[Array,
         joint = (belief[:, None] * transitions[row[1]]).sum(axis=0) * row[0] + 1e-30
         return joint / joint.sum(), (joint / joint.sum(), joint.sum())
 
-    return jax.lax.scan(step, jnp.ones_like(evidence[0]) / len(transitions[0]), (evidence, kinds))[
-        1
-    ]
+    uniform = jnp.ones_like(evidence[0]) / len(transitions[0])
+    return jax.lax.scan(step, uniform, (evidence, kinds))[1]
 
 
 def _earlier(transitions: Array, belief: Array, kind: Array) -> Array:
@@ -75,9 +74,8 @@ def _backwards(transitions: Array, beliefs: Array, kinds: Array) -> Array:
 @jax.jit
 def _draw(transitions: Array, beliefs: Array, kinds: Array, uniforms: Array) -> Array:
     def step(later: Array, row: tuple[Array, Array, Array]) -> tuple[Array, Array]:
-        now = (jnp.cumsum(_earlier(transitions, *row[:2])[:-1, later]) < row[2]).sum(
-            dtype=later.dtype
-        )
+        below = jnp.cumsum(_earlier(transitions, *row[:2])[:-1, later])
+        now = (below < row[2]).sum(dtype=later.dtype)
         return now, now
 
     return jax.lax.scan(step, jnp.int32(0), (beliefs, kinds, uniforms))[1]

@@ -30,6 +30,12 @@ def steady_state(rates: Square) -> ByState:
     return np.linalg.solve(balance.mT, np.ones(size)).clip(1e-30)
 
 
+def is_connected(links: Square) -> bool:
+    from scipy.sparse.csgraph import connected_components
+
+    return connected_components(links != 0, directed=False)[0] == 1
+
+
 def next_symbol(
     bins: Int[Array, " context"],
     earlier: Int[Array, "frame context"],

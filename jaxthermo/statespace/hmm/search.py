@@ -7,7 +7,7 @@ import numpy as np
 from jaxtyping import Bool, Float
 
 from jaxthermo.statespace.hmm.contexts import MISREAD_UNIT, ContextLikelihood, Parametrisation
-from jaxthermo.statespace.hmm.model import Chain
+from jaxthermo.statespace.hmm.model import Chain, is_connected
 from jaxthermo.statespace.maximum import Mask, Maximum, Parameters, maximise
 
 # The log likelihood that a misreading must gain, that each uneven part of it must, and an edge.
@@ -88,12 +88,10 @@ def _pruned(fit: ChainFit) -> ChainFit:
         value, parameters = best.without(dropped)
         if value > best.value - 3 * penalty:
             less = _maximised(family, fit.likelihood, parameters, best.free & ~dropped)
-            if less and less.maximum.value > best.value - penalty and _is_connected(less.chain):
+            if (
+                less
+                and less.maximum.value > best.value - penalty
+                and is_connected(less.chain.rates.sum(axis=0))
+            ):
                 fit = less
     return fit
-
-
-def _is_connected(chain: Chain) -> bool:
-    from scipy.sparse.csgraph import connected_components
-
-    return connected_components(chain.rates.sum(axis=0) > 0, directed=False)[0] == 1

@@ -44,10 +44,8 @@ def read(path: Path, request: Request) -> Table:
             f"The groups {listed(groups, 20)} differ in sampling rate; choose one with --variable."
         )
     if steps and not any(role_of(name) == "time" for name in columns):
-        table.dt, table.units["time"] = (
-            steps.pop(),
-            str(first[0].properties.get("wf_xunit_string", "s")),
-        )
+        table.dt = steps.pop()
+        table.units["time"] = str(first[0].properties.get("wf_xunit_string", "s"))
     table.notes += ["The file is cut off, and was read as far as it goes."] * cut
     table.declare(
         f"a TDMS file, and read the group{'s' * (len(groups) > 1)} {listed(groups)}", unit=[]
