@@ -118,7 +118,7 @@ def _unseen_transient(diagnosis: Diagnosis, solution: Solution) -> BySlice:
     averages = diagnosis.transient.selection.averages
     quadrature = timeline(averages.bins.times, diagnosis.paths).quadrature
     steady = solution.production.total[:, 0]
-    transient = found.by_order[found.order].total @ quadrature / quadrature.sum()
+    transient = found.by_order[solution.order].total @ quadrature / quadrature.sum()
     errors = [averages.folds.stderr_of_square(own) for own in (transient, steady)]
     wider = max(errors[0] ** 2 - errors[1] ** 2, 0)
     return np.sqrt([max(transient[0] - steady[0], 0) ** 2 + wider / 2])

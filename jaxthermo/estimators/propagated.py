@@ -12,13 +12,7 @@ from jaxthermo.density.choose import propagator
 from jaxthermo.density.flow import Models, Table
 from jaxthermo.diagnosis import ContinuousDiagnosis
 from jaxthermo.estimators import smoothed
-from jaxthermo.estimators.propagation import (
-    Propagation,
-    at_best_order,
-    batch,
-    combined,
-    production_of,
-)
+from jaxthermo.estimators.propagation import Propagation, batch, combined, production_of
 from jaxthermo.estimators.solution import Solution
 from jaxthermo.estimators.stacking import Stacking, stacking
 from jaxthermo.models.evaluation import Indices, friction
@@ -50,7 +44,7 @@ def estimate(diagnosis: ContinuousDiagnosis) -> Solution[Fields] | None:
     if diagnosis.steady or diagnosis.transient is None:
         return None
     direct = smoothed.estimate(diagnosis)
-    if not (found := at_best_order(partial(propagate, diagnosis), direct, diagnosis.paths)):
+    if not (found := propagate(diagnosis, direct.order)):
         return None
     stacked, tables = _compared(diagnosis, direct, found), found.fields
     mixed = partial(_mixed, direct, tables.clock, stacked.share)
@@ -110,7 +104,7 @@ def propagate(diagnosis: ContinuousDiagnosis, order: int) -> Propagation[Tables]
     tables = Tables(
         drift.clock, named, tuned[:1] + wide - wide[:1], None if damping is None else damping[0]
     )
-    return Propagation(order, by_order, tables, drift.describe())
+    return Propagation(by_order, tables, drift.describe())
 
 
 def _cells(paths: ContinuousPaths, equations: Equations) -> Float[np.ndarray, "cells 1"]:
@@ -133,7 +127,8 @@ def _compared(
     """On the velocity's equations, whitened by D.
 
     What a change of stencil surely does to the slope counts among its error, since every fold
-    shares a stencil's bias.
+    shares a stencil's bias. Without that, a resonance of quality 25 is left to the currents, which
+    are 60% off.
     """
     paths = diagnosis.paths
     selection = direct.selection

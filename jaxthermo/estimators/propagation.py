@@ -1,6 +1,6 @@
 """What the estimators that carry a density forward share, for continuous paths and for jumps."""
 
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from typing import Generic, NamedTuple, TypeVar
 
@@ -9,18 +9,14 @@ from jaxtyping import Float, Int
 
 from jaxthermo.estimators.solution import F, Production, Solution
 from jaxthermo.estimators.stacking import Stacking
-from jaxthermo.estimators.timeline import totals
-from jaxthermo.records.base import Paths
-from jaxthermo.regression.orders import is_enough, usual
 from jaxthermo.solvers.jackknife import Folds
 
 Tables = TypeVar("Tables")
 
 
 class Propagation(NamedTuple, Generic[Tables]):
-    """What the fitted dynamics at one `order` make of the start. `model` has them in words."""
+    """What the fitted dynamics at one order make of the start. `model` has them in words."""
 
-    order: int
     by_order: Mapping[int, Production]
     fields: Tables
     model: str
@@ -51,18 +47,6 @@ def production_of(
     return dict(sorted({order: best, **dict(zip(others, shifted, strict=True))}.items()))
 
 
-def at_best_order(
-    propagate: Callable[[int], Propagation[Tables] | None], direct: Solution, paths: Paths
-) -> Propagation[Tables] | None:
-    """The usual one, unless both this rate and that of the `direct` currents need a higher."""
-    selection = direct.selection
-    found = propagate(order := usual(direct.by_order, selection.plan.options))
-    if found is None or order == direct.order:
-        return found
-    enough = is_enough(totals(found.by_order, selection, paths), order, selection.averages.folds)
-    return found if enough else propagate(direct.order)
-
-
 def combined(
     method: str, direct: Solution[F], found: Propagation, stacked: Stacking, fields: F
 ) -> Solution[F]:
@@ -78,12 +62,5 @@ def combined(
     )
     if stacked.rejects_base and not direct.selection.plan.options.propagate:
         return solution
-    rate = found.by_order[found.order]
-    return replace(
-        solution,
-        method=method,
-        order=found.order,
-        production=rate,
-        by_order=found.by_order,
-        systematic={},
-    )
+    rate = found.by_order[direct.order]
+    return replace(solution, method=method, production=rate, by_order=found.by_order, systematic={})

@@ -37,7 +37,7 @@ def disagree(totals: ByOrder, order: int, folds: Folds) -> bool:
     return bool(abs(change[0]) > 3 * folds.stderr(change))
 
 
-def is_enough(totals: ByOrder, order: int, folds: Folds) -> bool:
+def _is_enough(totals: ByOrder, order: int, folds: Folds) -> bool:
     """Whether a higher order would not change the result noticeably."""
     change = totals.get(order + 1, totals[order])[0] - totals[order][0]
     return bool(abs(change) <= 0.3 * folds.stderr(totals[order]))
@@ -46,7 +46,7 @@ def is_enough(totals: ByOrder, order: int, folds: Folds) -> bool:
 def settle(totals: ByOrder, folds: Folds) -> int:
     """From the usual order, go up while that changes the result both surely and noticeably."""
     order = nearest(totals, _USUAL_ORDER)
-    while not is_enough(totals, order, folds) and disagree(totals, order, folds):
+    while not _is_enough(totals, order, folds) and disagree(totals, order, folds):
         order += 1
     return order
 

@@ -66,7 +66,7 @@ class ModelFit:
         return self.family.models(self.maximum.parameters + moves)
 
     def is_identified(self, observations: Observations) -> bool:
-        """Whether D is known to a half in every direction, over the folds and the rivals.
+        """Whether log D is known to a half in every direction, over the folds and the rivals.
 
         Motion within a frame hides it, and may pass for noise.
         """
@@ -76,8 +76,9 @@ class ModelFit:
         others = [(1.0, own) for own in self.replicas().diffusion[1:]]
         others += [(probability, rival.diffusion) for probability, rival in self.rivals]
         weights, diffusions = map(np.array, zip(*others, strict=True))
-        moved = whitener @ diffusions @ whitener.T - np.eye(len(whitener))
-        return bool(np.linalg.eigvalsh(np.tensordot(weights, moved @ moved, 1)).max() < 0.5**2)
+        ratios, axes = np.linalg.eigh(whitener @ diffusions @ whitener.T)
+        squares = axes * np.log(ratios.clip(1e-300))[:, None] ** 2 @ axes.mT
+        return bool(np.linalg.eigvalsh(np.tensordot(weights, squares, 1)).max() < 0.5**2)
 
 
 @dataclass(frozen=True, eq=False)

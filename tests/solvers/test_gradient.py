@@ -52,7 +52,7 @@ def test_parallel_slices_are_no_worse_than_the_papers_recipe(tmp_path, monkeypat
     system = systems.LinearSystem([[-2, 1], [1, -2]], [1, 2], covariance=[6, 3])
     x, fresh = system.sample(3000, 6, 0.03), system.sample(1000, 6, 0.03, seed=1)
     truth = system.path_entropy(fresh, 0.03)
-    parallel = jt.overdamped.fit(x, 0.03, model=MLP(**SMALL))
+    parallel = jt.overdamped.fit(x, 0.03, model=MLP(**SMALL), stationary=False)
     assert parallel.method == "network" and " adds to " in parallel.model["temporal_score"]
     monkeypatch.undo()
     recipe = jt.overdamped.fit(x, 0.03, model=MLP.paper(), order=1)

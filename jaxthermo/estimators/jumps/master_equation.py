@@ -1,7 +1,5 @@
 """For few repeats of jumps: solve the master equation under the fitted rates."""
 
-from functools import partial
-
 import numpy as np
 from jaxtyping import Float
 from scipy import linalg
@@ -9,13 +7,7 @@ from scipy import linalg
 from jaxthermo.diagnosis import JumpDiagnosis
 from jaxthermo.estimators.jumps import counts
 from jaxthermo.estimators.jumps.stacked import stacked
-from jaxthermo.estimators.propagation import (
-    Propagation,
-    at_best_order,
-    batch,
-    combined,
-    production_of,
-)
+from jaxthermo.estimators.propagation import Propagation, batch, combined, production_of
 from jaxthermo.estimators.solution import Solution
 from jaxthermo.solvers.jump_fields import Graph, JumpFields, Table
 from jaxthermo.statespace.hmm.model import generator
@@ -23,8 +15,7 @@ from jaxthermo.statespace.hmm.model import generator
 
 def estimate(diagnosis: JumpDiagnosis) -> Solution[JumpFields]:
     direct = counts.estimate(diagnosis)
-    found = at_best_order(partial(propagate, diagnosis), direct, diagnosis.paths)
-    assert found is not None
+    found = propagate(diagnosis, direct.order)
     return combined("master-equation", direct, found, *stacked(direct, found.fields, direct.fields))
 
 
@@ -54,7 +45,7 @@ def propagate(diagnosis: JumpDiagnosis, order: int) -> Propagation[JumpFields]:
     by_order = production_of(amplitudes, reading, averages.folds, order, others)
     logs = np.log(np.c_[p[:count], rates[:count]])
     fields = JumpFields(graph, clock.nodes, forces[:count], np.log(p[:count]), logs)
-    return Propagation(order, by_order, fields, transient.model)
+    return Propagation(by_order, fields, transient.model)
 
 
 def _generator(graph: Graph, rates: Table) -> Float[np.ndarray, "model step states states"]:
