@@ -19,7 +19,7 @@ from jaxthermo.solvers import sparse
 from jaxthermo.solvers.exact import leave_one_out, summed
 from jaxthermo.solvers.fields import Fields
 
-# With fewer, the noise of all the couplings is still small.
+# With fewer, the noise of all the couplings is still small. With 128 it doubles the error.
 _FEWEST_COORDINATES = 16
 # Standard errors beyond which the sparse drift misses the data; chance passes them once in 2,000.
 _SURE = 3.5

@@ -98,13 +98,8 @@ class Search:
         family = around_regression(self.observations)
         if not (windows := self.observations.window_likelihood(self.slots)):
             return None
-        models = sorted(
-            map(self._held, starts(self.observations, family, windows)), key=windows.value
-        )
-        # A detector that lags and one that does not can lie on different hills.
-        likeliest = {bool(model.response >= 0.5): model for model in models}.values()
-        fits = (self._maximised(windows, family.around(model), FLAWS) for model in likeliest)
-        best = max(filter(None, fits), key=_value, default=None)
+        start = max(map(self._held, starts(family)), key=windows.value)
+        best = self._maximised(windows, family.around(start), FLAWS)
         if self.observations.window_frames:
             return best and self._with_rivals(self._by_flaws(windows, best), {}, 0)
         return self._filtered(family, [family.centre, *([best.model] if best else [])], None)

@@ -1,15 +1,12 @@
-"""Models to start from. The likelihood has local maxima, so several are tried."""
+"""Models to start from. The likelihood has local maxima, so the likeliest of many is taken."""
 
 from itertools import product
 
 import numpy as np
-from jaxtyping import Float
-from scipy import linalg
 
 from jaxthermo.statespace.model import StateSpaceModel
 from jaxthermo.statespace.observations import Observations
 from jaxthermo.statespace.parameters import Parametrisation
-from jaxthermo.statespace.windows import WindowLikelihood
 
 # D over that of the plain regression: a lag lowers that many times, and noise raises it.
 _STRENGTHS = 30.0, 8.0, 2.5, 1.0, 0.3, 0.1, 0.02, 3e-3, 3e-4, 2e-5
@@ -37,48 +34,14 @@ def around_regression(observations: Observations) -> Parametrisation:
     return Parametrisation(centre, spread, most_noise, mean * ~angles, changes.mean(axis=0))
 
 
-def starts(
-    observations: Observations, family: Parametrisation, windows: WindowLikelihood
-) -> list[StateSpaceModel]:
-    plain = family.centre
-    matrices = [plain.drift_matrix, *_by_subspace(observations, windows)]
+def starts(family: Parametrisation) -> list[StateSpaceModel]:
     return [
-        plain._replace(
-            drift_matrix=matrix,
-            diffusion=strength * plain.diffusion,
+        family.centre._replace(
+            diffusion=strength * family.centre.diffusion,
             noise=share * family.most_noise,
             exposure=np.array(exposure),
             response=np.array(response),
         )
-        for matrix, strength, (share, exposure, response) in product(
-            matrices, _STRENGTHS, _INSTRUMENTS
-        )
+        for strength, (share, exposure, response) in product(_STRENGTHS, _INSTRUMENTS)
         if strength >= 0.3 or share > 0.2
     ]
-
-
-def _by_subspace(
-    observations: Observations, windows: WindowLikelihood
-) -> list[Float[np.ndarray, "z z"]]:
-    """From how the past of a window predicts its future, to which white noise adds nothing."""
-    seen, noisy, size = observations.seen, observations.noisy, len(observations.angles)
-    frames, covariance = windows.frames, windows.covariance
-    if frames < 4 + 2 * size // seen:
-        return []
-    # A frame between the two keeps the exposure out of it.
-    past, future = slice((frames - 1) // 2 * seen), slice((frames + 1) // 2 * seen, None)
-    try:
-        early, late = (np.linalg.cholesky(covariance[part, part]) for part in (past, future))
-        coherence = np.linalg.solve(late, np.linalg.solve(early, covariance[past, future]).T)
-        response = late @ np.linalg.svd(coherence)[0][:, :size]
-        levels, modes = np.linalg.eig(linalg.lstsq(response[:-seen], response[seen:])[0])
-        levels = np.where(np.abs(levels) < np.exp(-2.5), np.exp(-2.5), levels + 0j)
-        rates = np.log(np.where(levels.imag == 0, np.abs(levels), levels))
-        shapes = response[:seen] @ modes
-        shapes = np.r_[shapes, shapes * rates] if observations.lacks_velocities else shapes
-        found = (shapes * rates @ np.linalg.inv(shapes)).real * ~observations.angles
-    except np.linalg.LinAlgError:
-        return []
-    matrix = np.eye(size, k=noisy) * observations.inertial
-    matrix[-noisy:] = found[-noisy:]
-    return [matrix] if np.abs(np.linalg.eigvals(matrix)).max() < 5 else []
