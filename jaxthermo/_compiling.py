@@ -10,11 +10,14 @@ from jaxtyping import PyTree
 Function = Callable[..., PyTree]
 
 # Small products in a loop run four times faster without the library that XLA would hand them to.
-LOOPS = {"xla_cpu_experimental_ynn_fusion_type": ""}
-# For what runs only once over the data, the older emitters save more than they cost.
-ONE_PASS = LOOPS | {"xla_cpu_use_fusion_emitters": False, "xla_backend_optimization_level": 1}
+# The older emitters take 2.5 s off a filter's compiling, and add less than that to a fit.
+QUICKLY = {
+    "xla_cpu_experimental_ynn_fusion_type": "",
+    "xla_cpu_use_fusion_emitters": False,
+    "xla_backend_optimization_level": 1,
+}
 # A function of a model's few numbers compiles five times sooner unoptimised, and runs as fast.
-_SMALL = ONE_PASS | {"xla_backend_optimization_level": 0}
+_SMALL = QUICKLY | {"xla_backend_optimization_level": 0}
 
 
 def compiled(options: Mapping[str, object], *static: str) -> Callable[[Function], Function]:
@@ -31,11 +34,11 @@ def compiled(options: Mapping[str, object], *static: str) -> Callable[[Function]
     return decorate
 
 
-def on_host(*static: str) -> Callable[[Function], Function]:
+def on_host(*static: str, options: Mapping[str, object] = _SMALL) -> Callable[[Function], Function]:
     """Compile a small function of a model for the CPU, in float64. It gives NumPy's arrays."""
 
     def decorate(function: Function) -> Function:
-        small = compiled(_SMALL, *static)(function)
+        small = compiled(options, *static)(function)
 
         @wraps(function)
         def call(*arguments: PyTree) -> PyTree:

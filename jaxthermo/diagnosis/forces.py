@@ -1,11 +1,9 @@
 """Choose the force that stands behind the instrument, and fit the two together."""
 
 from dataclasses import replace
-from functools import partial
 
 import numpy as np
 
-from jaxthermo._threads import meanwhile
 from jaxthermo.data.stretches import bridged, ensemble_mean, pieces, windows
 from jaxthermo.models.dictionary import build, default_models
 from jaxthermo.models.embedding import Sample
@@ -73,9 +71,7 @@ def steady_model(search: Search, seed: int) -> ModelFit | None:
     weights = np.linalg.lstsq(phi, changes[:, -noisy:], rcond=1e-8)[0]
     left = np.atleast_2d(np.cov((changes[:, -noisy:] - phi @ weights).T)) / 2
     starts = [_with_force(around_regression(record).centre._replace(diffusion=left), weights)]
-    with meanwhile(partial(search.compile, starts[0], force)):
-        linear = search.linear()
-    if linear:
+    if linear := search.linear_while_compiling(starts[0], force):
         model, bent = linear.model, phi @ curved
         straight = (z @ model.drift_matrix.T + model.drift_offset)[:, -noisy:]
         basis = np.c_[np.ones(len(z)), z[:, ~record.angles]]

@@ -5,7 +5,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Int
 
-from jaxthermo._compiling import ONE_PASS, compiled
+from jaxthermo._compiling import QUICKLY, compiled
 from jaxthermo.models.embedding import Columns
 from jaxthermo.models.features import AnyFeatures, Features
 
@@ -18,7 +18,7 @@ def values(
     return np.asarray(_values(features, points.T), float).T
 
 
-@compiled(ONE_PASS)
+@compiled(QUICKLY)
 def _values(features: Features, points: Columns) -> Float[Array, "features points"]:
     return features(points)
 
@@ -48,7 +48,7 @@ def friction(
     return -drift.mT @ np.asarray(_slopes(features, states.T), float)
 
 
-@compiled(ONE_PASS)
+@compiled(QUICKLY)
 def _slopes(features: AnyFeatures, states: Columns) -> Float[Array, "features noisy"]:
     def mean_features(boost: Float[Array, " noisy"]) -> Float[Array, " features"]:
         return features(states + jnp.concatenate([0 * boost, boost])[:, None]).mean(axis=1)

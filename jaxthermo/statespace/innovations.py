@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int, PyTree
 
-from jaxthermo._compiling import LOOPS, ONE_PASS, compiled, on_host
+from jaxthermo._compiling import QUICKLY, compiled, on_host
 from jaxthermo._threads import in_order
 from jaxthermo.data.layout import FOLDS
 from jaxthermo.statespace.discrete import DiscreteModel, Slots, discretise, discretised
@@ -93,14 +93,14 @@ def in_float32(model: DiscreteModel) -> DiscreteModel:
         return jax.tree.map(lambda own: own[..., None].astype(np.float32), model)
 
 
-@compiled(ONE_PASS)
+@compiled(QUICKLY)
 def _innovations(model: DiscreteModel, force: Force | None, batch: Batch) -> tuple[Array, Array]:
     filtered, scored = kalman_filter(model, force, batch), jnp.asarray(batch.scored)
     white = filtered.innovations / jnp.sqrt(filtered.variances)
     return jnp.where(scored[:, None], white, jnp.nan), log_likelihoods(filtered, scored)
 
 
-@compiled(LOOPS)
+@compiled(QUICKLY)
 def _scores(model: DiscreteModel, force: Force | None, batch: Batch) -> tuple[Array, Array, Array]:
     """Each lane's log likelihood, and its gradient by a copy of the model that is its own."""
 

@@ -10,7 +10,8 @@ import numpy as np
 from jaxtyping import Array, Float
 from scipy import special
 
-from jaxthermo._compiling import ONE_PASS, compiled
+from jaxthermo._compiling import QUICKLY, compiled
+from jaxthermo._threads import meanwhile
 from jaxthermo.statespace.discrete import Slots
 from jaxthermo.statespace.innovations import FilterLikelihood
 from jaxthermo.statespace.maximum import Mask, Maximum, maximise
@@ -115,12 +116,14 @@ class Search:
         family = around_regression(self.observations)
         return replace(self, known=known)._filtered(family, models, force, rival)
 
-    def compile(self, model: StateSpaceModel, force: Force) -> None:
-        """The filter for `curved` models like this one, which takes seconds."""
+    def linear_while_compiling(self, model: StateSpaceModel, force: Force) -> ModelFit | None:
+        """The filter for `curved` models like this one takes seconds, of which most overlap."""
         likelihood = self.on_filter(model, force, substeps(model, force, self.observations), 0)
         family = around_regression(self.observations).around(model)
-        with np.errstate(all="ignore"):
-            likelihood.at(family, family.start)
+        with meanwhile(np.errstate(all="ignore")(partial(likelihood.at, family, family.start))):
+            with np.errstate(all="ignore"):
+                likelihood.value(model)
+            return self.linear()
 
     def on_filter(
         self, model: StateSpaceModel, force: Force | None, substeps: int, work: float
@@ -274,7 +277,7 @@ def substeps(model: StateSpaceModel, force: Force | None, observations: Observat
     return int(np.clip(np.ceil(4 * fastest_rate(model, force, observations)), 1, 16))
 
 
-@compiled(ONE_PASS)
+@compiled(QUICKLY)
 def _feature_slopes(force: Force, z: Float[Array, "z points"]) -> Float[Array, "features points z"]:
     return jax.jacfwd(lambda shift: force.values(z + shift[:, None]))(0 * z[:, 0])
 

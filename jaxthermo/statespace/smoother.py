@@ -13,7 +13,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, PyTree
 
-from jaxthermo._compiling import ONE_PASS, compiled
+from jaxthermo._compiling import QUICKLY, compiled
 from jaxthermo.statespace.discrete import DiscreteModel
 from jaxthermo.statespace.kalman import Filtered, by_substep, kalman_filter, through_force
 from jaxthermo.statespace.lanes import Batch, Matrices, product, shared_product
@@ -37,7 +37,7 @@ class Roots(NamedTuple):
         return cls(roots[:-1], roots[-1])
 
 
-@compiled(ONE_PASS)
+@compiled(QUICKLY)
 def simulation_smoother(
     model: DiscreteModel, roots: Roots, force: Force | None, batch: Batch, normals: Normals
 ) -> tuple[Nodes, Nodes]:

@@ -8,7 +8,7 @@ from jax.tree_util import Partial
 from jaxtyping import Array, Bool, Float, Int, PyTree
 from scipy import special
 
-from jaxthermo._compiling import on_host
+from jaxthermo._compiling import QUICKLY, on_host
 from jaxthermo.data.layout import FOLDS
 from jaxthermo.data.trajectories import Trajectories
 from jaxthermo.statespace.hmm.model import Chain, apparent_rates, next_symbol
@@ -60,6 +60,7 @@ class ContextLikelihood(NamedTuple):
 
     counts: Float[np.ndarray, "fold context symbol"]
     exposure: Float[np.ndarray, "fold context"]
+    bins: Int[np.ndarray, " context"]
     predict: Partial
     plain: Float[np.ndarray, "bin state state"]
 
@@ -87,13 +88,21 @@ class ContextLikelihood(NamedTuple):
 
     def _predicted(self, family: Parametrisation, parameters: Parameters) -> PyTree:
         rates, slopes = _with_slopes(self.predict, family, parameters)
-        real = self.counts.shape[1]
-        return rates[:real].clip(0) + 1e-12, slopes[:, :real].reshape(len(slopes), -1)
+        real, in_bin = len(self.bins), np.eye(len(self.plain))[:, None, self.bins, None]
+        by_edge, shared = np.split(slopes[:, :real], [len(family.edges)])
+        slopes = np.concatenate([*in_bin * by_edge, shared])
+        return rates[:real].clip(0) + 1e-12, slopes.reshape(len(slopes), -1)
 
 
-@on_host()
+@on_host(options=QUICKLY)
 def _with_slopes(predict: Partial, family: Parametrisation, parameters: Array) -> PyTree:
-    return with_slopes(lambda own: predict(family.chain(own)), parameters)
+    """A context depends only on its own bin's rates, so one derivative serves an edge in all."""
+
+    def moved(change: Array) -> Array:
+        rates, rest = jnp.split(change, [len(family.edges)])
+        return predict(family.chain(parameters + jnp.r_[jnp.tile(rates, len(family.plain)), rest]))
+
+    return with_slopes(moved, jnp.zeros(2 * len(family.edges) + 1))
 
 
 def of_frames(data: Trajectories, folds: ByRow, bins: ByRow, stride: int = 1) -> ContextLikelihood:
@@ -121,7 +130,7 @@ def of_frames(data: Trajectories, folds: ByRow, bins: ByRow, stride: int = 1) ->
     padded = np.pad(listed[:, told], ((0, 0), (0, -told.sum() % 128)))
     predict = Partial(next_symbol, padded[0], padded[1:], usual, stride)
     plain = _plain_rates(pairs, stride * pairs.sum(axis=2))
-    return ContextLikelihood(counts, counts.sum(axis=2), predict, plain)
+    return ContextLikelihood(counts, counts.sum(axis=2), listed[0, told], predict, plain)
 
 
 def of_dwells(
@@ -132,9 +141,8 @@ def of_dwells(
     """The jumps from each state, against the time in it."""
     counts = jumps.reshape(FOLDS, -1, jumps.shape[-1])
     plain = _plain_rates(jumps.sum(0), watched.sum(0))
-    return ContextLikelihood(
-        counts, watched.reshape(FOLDS, -1), Partial(_apparent, dead_time), plain
-    )
+    bins, predict = np.indices(watched.shape[1:])[0].ravel(), Partial(_apparent, dead_time)
+    return ContextLikelihood(counts, watched.reshape(FOLDS, -1), bins, predict, plain)
 
 
 def _apparent(dead_time: float, chain: Chain) -> Float[Array, "bin*state state"]:
