@@ -11,6 +11,7 @@ from scipy import special
 from jaxthermo._compiling import QUICKLY, on_host
 from jaxthermo.data.layout import FOLDS
 from jaxthermo.data.trajectories import Trajectories
+from jaxthermo.models.embedding import Leaf
 from jaxthermo.statespace.hmm.model import Chain, apparent_rates, next_symbol
 from jaxthermo.statespace.maximum import LogLikelihood, Parameters, with_slopes
 
@@ -41,7 +42,7 @@ class Parametrisation(NamedTuple):
         rates = np.broadcast_to(np.asarray(rates), self.plain.shape)[:, linked].ravel()
         return np.r_[rates, even, np.broadcast_to(np.asarray(uneven), linked.shape)[linked]]
 
-    def chain(self, parameters: Parameters) -> Chain:
+    def chain(self, parameters: Float[Leaf, " parameters"]) -> Chain:
         """In NumPy or in JAX, as the parameters are."""
         xp, count, edges = parameters.__array_namespace__(), len(self.edges), 1.0 * self.edges
         own, even, uneven = xp.split(parameters, [len(self.plain) * count, len(parameters) - count])
