@@ -40,12 +40,12 @@ class Tables(NamedTuple):
 
 
 def estimate(diagnosis: ContinuousDiagnosis) -> Solution[Fields] | None:
-    """None if there is no transient, or its density cannot be carried."""
+    """None if there is no transient. The currents stand if its density cannot be carried."""
     if diagnosis.steady or diagnosis.transient is None:
         return None
     direct = smoothed.estimate(diagnosis)
     if not (found := propagate(diagnosis, direct.order)):
-        return None
+        return direct
     stacked, tables = _compared(diagnosis, direct, found), found.fields
     mixed = partial(_mixed, direct, tables.clock, stacked.share)
     named = {name: mixed(name, *own) for name, own in tables.named.items()}

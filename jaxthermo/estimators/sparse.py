@@ -32,17 +32,17 @@ def suits(diagnosis: ContinuousDiagnosis) -> bool:
     return plain and linear and diagnosis.steady and paths.dim >= _FEWEST_COORDINATES
 
 
-def estimate(diagnosis: ContinuousDiagnosis) -> Solution[Fields] | None:
-    """None if the currents are good to 3%, or if such a drift does not explain what they see."""
+def estimate(diagnosis: ContinuousDiagnosis) -> Solution[Fields]:
+    """The currents stand if they are good to 3%, or if such a drift misses what they see."""
     paths, dense = diagnosis.paths, currents.estimate(diagnosis)
     selection, folds = dense.selection, dense.selection.averages.folds
     error = folds.stderr_of_square(dense.production.total)[0]
     if error < 0.03 * abs(dense.production.value[0]):
-        return None
+        return dense
     matrix = diffusions(paths, selection, dense.order)[0]
     chosen = _support(*_sums(selection, "drift", dense.order), matrix, paths.watched)
     if chosen is None:
-        return None
+        return dense
     sizes = np.sqrt(np.diag(matrix))
     coupled = (matrix / np.outer(sizes, sizes)) ** 2 * paths.watched > 3 * sparse.penalty(
         matrix.size
@@ -61,7 +61,7 @@ def estimate(diagnosis: ContinuousDiagnosis) -> Solution[Fields] | None:
         )
     gap = dense.production.value - by_order[dense.order].value
     if abs(gap[0]) > _SURE * error:
-        return None
+        return dense
     return replace(
         dense,
         method="sparse",
