@@ -57,6 +57,11 @@ class Diagnosis(Generic[P, D, C, T]):
     def steady(self) -> bool:
         return self.selection.steady
 
+    @property
+    def is_repeated(self) -> bool:
+        """Whether the paths are repeats of a transient, whose density may be carried forward."""
+        return self.transient is not None and not self.steady
+
 
 ContinuousDiagnosis = Diagnosis[ContinuousPaths, Langevin, Smoothing, ContinuousTransient]
 JumpDiagnosis = Diagnosis[JumpPaths, Jumps, ChainCorrection, JumpTransient]

@@ -66,7 +66,7 @@ ESTIMATORS = (
     Estimator("gaussian", is_fokker_planck,
               lambda d: d.correction and d.correction.is_gaussian, gaussian.estimate),
     Estimator("propagated", is_fokker_planck,
-              lambda d: d.transient and not d.steady, propagated.estimate),
+              lambda d: d.is_repeated, propagated.estimate),
     Estimator("smoothed", _has_velocity,
               lambda d: d.correction, smoothed.estimate),
     Estimator("sparse", is_fokker_planck,
@@ -76,7 +76,7 @@ ESTIMATORS = (
     Estimator("hidden-markov", _jumps,
               lambda d: d.correction and d.correction.gains is not None, hidden_markov.estimate),
     Estimator("master-equation", _jumps,
-              lambda d: d.transient and not d.steady, master_equation.estimate),
+              lambda d: d.is_repeated, master_equation.estimate),
     Estimator("counts", _jumps,
               lambda d: True, counts.estimate),
 )
@@ -85,9 +85,7 @@ ESTIMATORS = (
 
 def estimate(diagnosis: Diagnosis) -> Solution:
     solution = _first(ESTIMATORS, diagnosis)
-    carried = diagnosis.transient and (
-        diagnosis.steady or solution.method not in ("currents", "smoothed")
-    )
+    carried = solution.propagated is not None or (diagnosis.steady and diagnosis.transient)
     if diagnosis.options.propagate and not carried:
         raise InputError(
             "propagate=True needs repeats of a transient that start together from a spread of "

@@ -32,7 +32,7 @@ def estimate(diagnosis: ContinuousDiagnosis) -> Solution[Fields] | None:
     )
     if amplitudes is None:
         return None
-    solution = propagated.estimate(diagnosis) or smoothed.estimate(diagnosis)
+    solution = (propagated if diagnosis.is_repeated else smoothed).estimate(diagnosis)
     times, frames = averages.bins.times, paths.substeps * np.arange(amplitudes.shape[1])
     shares = np.eye(len(times))[np.abs(frames[:, None] - times).argmin(axis=1)]
     parts, crossed = (

@@ -39,10 +39,8 @@ class Tables(NamedTuple):
     damping: Float[np.ndarray, "noisy noisy"] | None
 
 
-def estimate(diagnosis: ContinuousDiagnosis) -> Solution[Fields] | None:
-    """None if there is no transient. The currents stand if its density cannot be carried."""
-    if diagnosis.steady or diagnosis.transient is None:
-        return None
+def estimate(diagnosis: ContinuousDiagnosis) -> Solution[Fields]:
+    """The currents stand if the density cannot be carried."""
     direct = smoothed.estimate(diagnosis)
     if not (found := propagate(diagnosis, direct.order)):
         return direct

@@ -49,7 +49,7 @@ class Solution(Generic[F]):
         by_order: The production at each order; empty if it comes from no stencil.
         systematic: By cause, how far the production would move under another reading.
         relative: By cause, the share by which D, and so the production, may be off.
-        propagated: The share in the fields of a density that was carried forward.
+        propagated: The share in the fields of a density that was carried forward, if one was.
         scatter: The fields whose replicas give the errors, where `fields` have none that do.
     """
 
@@ -62,7 +62,7 @@ class Solution(Generic[F]):
     by_order: Mapping[int, Production]
     systematic: Mapping[str, BySlice] = field(default_factory=dict)
     relative: Mapping[str, float] = field(default_factory=dict)
-    propagated: float = 0.0
+    propagated: float | None = None
     scatter: F | None = None
 
 

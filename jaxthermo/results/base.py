@@ -94,7 +94,7 @@ class Fit:
             "stride": paths.spacing.stride,
             "substeps": result.paths.substeps,
             "centred": plan.options.centred if stencils else None,
-            "propagated": solution.propagated,
+            "propagated": solution.propagated or 0.0,
             "temperature": plan.options.temperature,
             "seed": plan.options.seed,
         }
