@@ -13,6 +13,7 @@ from jaxthermo.models.linear import Table
 from jaxthermo.models.network import MLP
 from jaxthermo.options import Options, TimeFunctions
 from jaxthermo.records.jumps import JumpData
+from jaxthermo.results import fitted
 from jaxthermo.results.jump import JumpFit, as_jump_data, specimen_of
 
 __all__ = ["JumpFit", "fit"]
@@ -54,7 +55,13 @@ def fit(
     if not isinstance(model, Table | MLP | None):
         raise InputError(f"A jump process needs model=Table() or MLP(), not {model!r}.")
     options = Options.among(locals())
-    result, findings = pipeline.fit(as_jump_data(states), JUMPS, options, checks.JUMP)
+    try:
+        result, findings = pipeline.fit(as_jump_data(states), JUMPS, options, checks.JUMP)
+    except MemoryError:
+        raise InputError(
+            "There is too little memory: each pair of linked states takes up to 3 kB. Lump "
+            "states together, fit a part of the record, or give stationary=True, which halves that."
+        ) from None
     paths, graph, solution = result.paths, result.paths.graph, result.solution
     found, levels = result.correction, result.record.levels
     settings: dict[str, object] = {"levels": tuple(levels.means.tolist())} if levels else {}
@@ -64,6 +71,7 @@ def fit(
         result,
         findings,
         settings,
+        {},
         _levels=levels,
         instrument=instrument_of(result),
         _smoother=found.smoother if found else None,
@@ -75,5 +83,6 @@ def fit(
         _replicas=JumpReplicas(
             solution.selection.averages.folds, solution.scatter or solution.fields
         ),
+        _fitted=fitted.of_jumps(result),
         _specimen=specimen_of(result.record, result.steady),
     )._announced()

@@ -84,7 +84,7 @@ class OverdampedFit(LangevinFit):
         """The running total of ∫ D⁻¹u∘dx − ∂ₜ log f dt, from 0 at the first frame.
 
         `x` takes any form that `fit` does, on the same clock. The total holds still across a gap,
-        and is float32 if `x` is. For the fitted paths, `entropies` has cross-fitted totals.
+        and is float32 if `x` is. A fitted track gets the fields that did not see it.
         A fit under a control needs that of these paths, and gives their heat.
         """
         return self._totals(x, control, "entropy")[0]
@@ -172,7 +172,7 @@ def fit(
         propagate: Whether a transient's fields may also come from a fitted drift and start, which
             needs far fewer repeats. False leaves the paper's currents alone, as does giving a
             `model` or `time_functions`.
-        mend: Whether to undo leaps of the tracker and gaps that were filled in, with a warning.
+        mend: Whether to undo leaps of the tracker, filled gaps, and the tracks' own centres.
         instrument: What is known of the `Instrument`; the rest is found from the data, and undone.
             False takes the record as it is.
         control: A recorded protocol that need not repeat, such as a trap's position: `(frames,)`,

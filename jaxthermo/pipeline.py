@@ -9,7 +9,7 @@ from threadpoolctl import threadpool_limits
 from jaxthermo._progress import progress
 from jaxthermo.checks.base import Check, Findings, check
 from jaxthermo.diagnosis import Diagnosis, diagnose, diagnose_jumps
-from jaxthermo.diagnosis.interference import cleaned
+from jaxthermo.diagnosis.record import examined
 from jaxthermo.dynamics.base import Dynamics, Jumps
 from jaxthermo.estimators.choose import estimate
 from jaxthermo.estimators.result import Result
@@ -39,5 +39,5 @@ def _diagnosed(data: Any, dynamics: Dynamics, options: Options) -> Diagnosis:
         case "features":
             record = covariates.prepare_sites(data, dynamics, options)
         case _:
-            record = cleaned(continuous.prepare(data, dynamics, options), options)
-    return diagnose(record, dynamics, options)
+            record = continuous.prepare(data, dynamics, options)
+    return diagnose(examined(record, options, dynamics.is_closed), dynamics, options)

@@ -9,7 +9,7 @@ import numpy as np
 import pytest
 
 import jaxthermo as jt
-from benchmarks import steady
+from benchmarks import flawed, steady
 from benchmarks.ledger import steered
 from jaxthermo import checks, currents, pipeline, systems
 from jaxthermo.currents.base import Field
@@ -47,6 +47,9 @@ FITS = {
     "hidden-markov": lambda: filmed(steady.jump_system(CYCLE, 0.02, "frames", 0.03, 100_000)),
     "master-equation": lambda: jt.jump.fit(RATCHET.sample(300, 100, 0.01), 0.01),
     "smoothed": lambda: filmed(steady.washboard_system(1.5, 0.8, 0.3, 0.4, CAMERA, 15_000)),
+    "curved": lambda: jt.overdamped.fit(
+        flawed.units(np.random.default_rng(0)).sample(4, 15_000, 0.05, 1), 0.05
+    ),
     "sparse": lambda: jt.overdamped.fit(systems.beads(24).sample(1, 100_000, 0.01), 0.01),
     "local-diffusion": lambda: jt.overdamped.fit(
         systems.beads().sample(1, 20_000, 0.02), 0.02, diffusion=jt.models.Polynomial(1)
@@ -55,7 +58,7 @@ FITS = {
         systems.JumpSystem(CYCLE).sample_events(8, 200.0), model=jt.models.MLP((4,), max_epochs=2)
     ),
 }
-LONG = "smoothed", "sparse", "local-diffusion", "network"
+LONG = "curved", "smoothed", "sparse", "local-diffusion", "network"
 
 
 @pytest.mark.parametrize("method", [slow(name) if name in LONG else name for name in FITS])

@@ -119,7 +119,7 @@ def test_warnings_are_raised_too():
 
 def test_the_fluctuation_theorem_has_three_answers():
     def fluctuation_theorem(entropies):
-        return check(Bag(paths=Bag(notes=()), entropies=entropies), OF_THE_PATHS)
+        return check(Bag(paths=Bag(notes=()), by_track=Bag(entropies=entropies)), OF_THE_PATHS)
 
     normal = np.random.default_rng(0).normal(size=20_000)
     assert "holds" in fluctuation_theorem(0.3 + np.sqrt(0.6) * normal).notes[0]

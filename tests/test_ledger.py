@@ -50,7 +50,8 @@ def covers(estimate, truth):
 def test_heat_in_a_fixed_well_is_the_fall_in_its_potential():
     x = systems.euler_maruyama(lambda x, t: 4 * x - 4 * x**3, 1.0, [[1.0]], 0.02, 5000, substeps=10)
     fit = jt.overdamped.fit(x, 0.02, model=jt.models.Polynomial(3), measurement_error=False)
-    grid = np.linspace(x.min(), x.max(), 2001)
+    # Played backwards it is no fitted track, and so gets the whole fit.
+    x, grid = x[:, ::-1], np.linspace(x.min(), x.max(), 2001)
     force = fit.drift(grid[:, None])[:, 0] / fit.mean_diffusion[0, 0]
     fall = np.interp(x[0, :, 0], grid, integrate.cumulative_trapezoid(force, grid, initial=0))
     np.testing.assert_allclose(fit.path_heat(x)[0], fall - fall[0], atol=1e-3)

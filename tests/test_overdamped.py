@@ -155,8 +155,9 @@ def test_entropy_ignores_units_offsets_rotation_and_the_arrow_of_time(long_path)
     )
     mixed = jt.overdamped.fit(long_path @ [[1, 2], [-0.5, 3]], 0.02)
     assert mixed.entropy.value == pytest.approx(plain.entropy.value, rel=1e-3)
-    backward = plain.path_entropy(long_path[::-1])[0, -1]
-    assert backward == pytest.approx(-plain.path_entropy(long_path)[0, -1], rel=1e-5)
+    other = -long_path
+    backward = plain.path_entropy(other[::-1])[0, -1]
+    assert backward == pytest.approx(-plain.path_entropy(other)[0, -1], rel=1e-5)
 
 
 @pytest.mark.slow

@@ -22,6 +22,7 @@ LAYERS = [
     {"dynamics", "statespace", "protocols"},
     {"records", "density"},
     {"regression"},
+    {"misfits"},
     {"diagnosis"},
     {"estimators"},
     {"checks", "ledger"},

@@ -166,7 +166,9 @@ def test_a_new_number_of_paths_is_not_traced_again(door, monkeypatch):
     fit = partial(getattr(jt, door).fit, dt=0.1, **settings)
     chex.clear_trace_counter()
     for module, kernel in ((moments, _batch_moments), (integrals, _batch_steps)):
-        once = chex.assert_max_traces(inspect.unwrap(kernel), n=1)
+        # With inertia, the drift's moments are also taken of the paths played backwards.
+        passes = 2 if (door, module) == ("underdamped", moments) else 1
+        once = chex.assert_max_traces(inspect.unwrap(kernel), n=passes)
         static = range(3 if module is moments else 2)
         monkeypatch.setattr(module, kernel.__name__, jax.jit(once, static_argnums=static))
     assert [fit(x[:count]).paths for count in (100, 333, 700)] == [100, 333, 700]

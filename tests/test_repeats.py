@@ -134,7 +134,7 @@ def test_an_ensemble_at_rest_is_steady_with_a_limit_that_allows_for_weak_driving
     assert fit.stationary and bars(fit, 0) < 2 and fit.entropy.systematic > 2 * told.entropy.stderr
     assert "unseen transient" in fit.error_budget.keys() - told.error_budget.keys()
     limit = max(fit.rate.value, 0) + 2 * np.hypot(*fit.rate[1:])
-    assert any(f"below {limit:.2g}" in note for note in fit.notes)
+    assert any(f"show less than {limit:.2g}" in note for note in fit.notes)
 
 
 @pytest.mark.parametrize("signal", [0, 1, 2, 3, 5])

@@ -55,11 +55,12 @@ def test_what_is_found_is_in_the_users_units_and_what_is_given_is_held():
 def test_hum_and_drift_fake_no_dissipation_and_are_named():
     experiment = gyrator(coupling=STILL, hum=1, drift=1, exposure=1, noise=0.3)
     fit = fitted(experiment)
-    assert_agrees(fit.rate, 0, 0.01)
+    assert_agrees(fit.rate._replace(systematic=0), 0, 0.01)
     assert fit._codes == ("line-removed", "drift-removed") and warns(fit, "lines=()")
     assert fit.instrument.lines == pytest.approx([0.137 / 0.3], rel=1e-3)
     kept = fitted(experiment, instrument=jt.Instrument(lines=(), drift=0))
     assert kept.instrument.lines == () and kept.rate.value > 10 * kept.rate.stderr
+    assert fit.rate.systematic > kept.rate.value
 
 
 def test_a_flow_is_not_taken_for_drift():

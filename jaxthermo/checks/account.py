@@ -34,8 +34,15 @@ def instrument_of(fit: LangevinResult) -> Instrument | None:
         "exposure": exposure * dt,
         "noise": lengths(np.sqrt(noise.clip(0))),
         "response": response * dt,
-        "lines": [line.frequency / dt for line in removed.interference.lines] if removed else (),
-        "drift": lengths(removed.drift if removed else noise[:0]),
+        "lines": [
+            line.frequency / dt
+            for line in removed.interference.lines[removed.interference.drives :]
+        ]
+        if removed
+        else (),
+        "drift": lengths(
+            removed.drift if removed and not removed.interference.dragged else noise[:0]
+        ),
     }
     given = fit.options.instrument
     if isinstance(given, Instrument):

@@ -1,18 +1,24 @@
 """Checks of how continuous paths were laid out and labelled."""
 
-from itertools import product
-
 import numpy as np
-from jaxtyping import Float
 
 from jaxthermo.checks.base import Sentences, warning
+from jaxthermo.checks.misfits import unused_periods
+from jaxthermo.checks.model import is_free
 from jaxthermo.checks.symptoms import IN_THE_RESIDUALS, IN_THE_RESULT
 from jaxthermo.data.chart import counts_turns, usual_turn
 from jaxthermo.data.layout import WINDOW
 from jaxthermo.estimators.result import LangevinResult
-from jaxthermo.records.continuous import ContinuousPaths, periods
+from jaxthermo.records.continuous import periods
 
-_OF_THE_LAYOUT = (*IN_THE_RESIDUALS, "moving-average", "field-of-view", "trend", "few-increments")
+_OF_THE_LAYOUT = (
+    *IN_THE_RESIDUALS,
+    "moving-average",
+    "field-of-view",
+    "trend",
+    "few-increments",
+    "model-too-smooth",
+)
 
 
 @warning("constant-coordinate")
@@ -38,7 +44,7 @@ def wrapping(fit: LangevinResult) -> Sentences:
     likely = np.array(paths.flaws.periods)
     seen = "steps leap across the whole range, as an angle or a periodic box wraps"
     if not likely.any():
-        likely[paths.moving], seen = _periods_of_drift(paths), "the drift repeats, as on a ring"
+        likely, seen = unused_periods(fit), "the drift repeats, as on a ring"
     if likely.any():
         wanted = likely + periods(fit.options.period, len(likely))
         listed = [f"{period:.10g}" if period else "none" for period in wanted]
@@ -47,26 +53,6 @@ def wrapping(fit: LangevinResult) -> Sentences:
             f"Along {', '.join(np.array(paths.coordinates)[likely > 0][:6])} {seen}. If so, the "
             f"result is wrong until you give the period, which is likely {flag} (--period)."
         )
-
-
-def _periods_of_drift(paths: ContinuousPaths) -> Float[np.ndarray, " dim"]:
-    """For an unwrapped angle, the turn after which its residuals repeat; otherwise 0."""
-    found, chart, likely = paths.residuals, paths.stream.chart, np.zeros(paths.dim)
-    seen, extent = found.present[:WINDOW] > 0, paths.survey.highest - paths.survey.lowest
-    for axis, turn in product(range(min(paths.dim, 6)), (2 * np.pi, 360.0)):
-        own = paths.covariates + axis
-        if chart.period[own] or extent[paths.moving[axis]] < 4 * turn:
-            continue
-        turns = paths.windows.states[:, :WINDOW, own].T[seen] * (chart.scale[own] / turn)
-        residuals, groups = found.values[axis, :WINDOW][seen], np.floor(turns).astype(int) % 3
-        for harmonic in (1, 2):
-            # A force at one place would show in one turn only, so three sets of turns must agree.
-            waves = residuals * np.exp(2j * np.pi * harmonic * turns)
-            parts = [waves[groups == group] for group in range(3)]
-            scores = np.array([part.sum() / (np.linalg.norm(part) + 1e-30) for part in parts])
-            if (scores * scores.sum().conj()).real.min() > 2.5 * abs(scores.sum()):
-                likely[axis] = turn
-    return likely
 
 
 @warning("half-period-steps", explains=IN_THE_RESIDUALS)
@@ -86,6 +72,15 @@ def half_period_steps(fit: LangevinResult) -> Sentences:
             )
 
 
+def _walks(fit: LangevinResult) -> bool:
+    """Free motion spreads or flows for ever, and its steps are white."""
+    paths = fit.record
+    steps = paths.residuals.steps[:, :WINDOW]
+    whole = steps[..., paths.residuals.present[:WINDOW].all(axis=0)].astype(float)
+    grows = whole.sum(axis=1).var(axis=1) > 0.9 * whole.var(axis=(1, 2)) * WINDOW
+    return paths.adjoin and is_free(fit) and bool(grows.all() or paths.inertial or fit.correction)
+
+
 @warning("trend", explains=["short-record", *IN_THE_RESULT])
 def trend(fit: LangevinResult) -> Sentences:
     """Paths that were pooled as a steady state, but differ between their two halves."""
@@ -99,7 +94,7 @@ def trend(fit: LangevinResult) -> Sentences:
     # Scatter between neighbouring blocks measures the error without the trend itself.
     error = np.sqrt(np.median(np.diff(blocks, axis=0) ** 2, axis=0) / 4)
     shift = np.abs(blocks[8:].mean(axis=0) - blocks[:8].mean(axis=0))
-    if (shift > np.maximum(8 * error, 0.5)).any():
+    if (shift > np.maximum(8 * error, 0.5)).any() and not _walks(fit):
         yield (
             "The data were treated as a steady state, but their distribution shifts along the "
             "record, which counts as dissipation. Nothing was detrended; remove drift of the "

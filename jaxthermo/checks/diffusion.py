@@ -22,7 +22,7 @@ ByStep = Float[np.ndarray, " steps"]
 Labels = Int[np.ndarray, " steps"]
 
 
-@warning("huge-steps", explains=["wrong-diffusion", *IN_THE_RESULT])
+@warning("huge-steps", explains=["dropped-frames", "wrong-diffusion", *IN_THE_RESULT])
 def huge_steps(fit: LangevinResult) -> Sentences:
     found = fit.record.residuals
     for name, residuals in zip(fit.record.names, found.values, strict=True):

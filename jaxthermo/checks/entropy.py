@@ -34,17 +34,6 @@ def one_order(fit: Result) -> Sentences:
         )
 
 
-@note
-def zero_rate(fit: Result) -> Sentences:
-    rate, stderr, systematic = fit.estimates.rate
-    if abs(rate) <= 2 * stderr:
-        limit = max(rate, 0) + 2 * np.hypot(stderr, systematic)
-        yield (
-            f"The rate is zero within two standard errors, and below {limit:.2g}: these data do "
-            "not show dissipation, and the entropies of single paths are mostly the fit's noise."
-        )
-
-
 @warning("negative-rate")
 def negative_rate(fit: Result) -> Sentences:
     if fit.estimates.rate.value < -4 * fit.estimates.rate.stderr:
@@ -86,7 +75,7 @@ def gaps(fit: Result) -> Sentences:
 
 @warning("fluctuation-theorem")
 def theorem_fails(fit: Result) -> Sentences:
-    entropies, seen = fit.entropies, ""
+    entropies, seen = fit.by_track.entropies, ""
     if (found := _exponential_mean(entropies)) and abs(found[0] - 1) > found[1]:
         seen = f"{found[2]}, not 1"
     # The theorem gives a path the chance exp(−a), at most, to lie below −a.
@@ -103,9 +92,9 @@ def theorem_fails(fit: Result) -> Sentences:
 def theorem_verdict(fit: Result) -> Sentences:
     if any(theorem_fails.find(fit)):
         return
-    if found := _exponential_mean(fit.entropies):
+    if found := _exponential_mean(fit.by_track.entropies):
         yield f"Integral fluctuation theorem: holds, with {found[2]}."
-    elif len(fit.entropies):
+    elif len(fit.by_track.entropies):
         yield (
             "Integral fluctuation theorem: too few paths to tell, since rare paths with negative "
             "entropy rule ⟨exp(−σ)⟩."
@@ -136,5 +125,5 @@ def too_little_data(samples: float, unknowns: int, what: str) -> Sentences:
         )
 
 
-OF_THE_RATE = (true_times, uneven_times, orders_disagree, one_order, zero_rate, negative_rate)
+OF_THE_RATE = (true_times, uneven_times, orders_disagree, one_order, negative_rate)
 OF_THE_PATHS = (theorem_fails, theorem_verdict)

@@ -7,8 +7,10 @@ from jaxthermo.checks.account import instrument_of
 from jaxthermo.checks.base import Sentences, note, warning
 from jaxthermo.checks.diffusion import wrong_diffusion
 from jaxthermo.checks.symptoms import IN_THE_DIFFUSION
+from jaxthermo.diagnosis.instrument import obstacle
 from jaxthermo.estimators.errors import HIDDEN, TIME_STEP
 from jaxthermo.estimators.result import LangevinResult
+from jaxthermo.misfits.channels import SLOW_FORCE
 from jaxthermo.records.continuous import ContinuousPaths
 from jaxthermo.records.residuals import correlations
 
@@ -25,6 +27,11 @@ def _corrected(fit: LangevinResult) -> bool:
 def _in_stencils(fit: LangevinResult) -> bool:
     """Whether the currents read the recorded frames, and so depend on their being exact."""
     return fit.correction is None
+
+
+def _limit(fit: LangevinResult) -> str:
+    limit = obstacle(fit.record) if fit.dynamics.is_closed and fit.options.known_instrument else ""
+    return f" No model of the instrument was fitted, since {limit}." * bool(limit)
 
 
 @note
@@ -76,17 +83,20 @@ def memory(fit: LangevinResult) -> Sentences:
         seen = f"its spectrum is off by {miss:.0%} near the frequency {frequency:.2g}"
     elif not found:
         most = 0.15 if record.stream.states.increment_correlation else 0.3
-        lasting = _lasting(fit).any() or (_excess_correlation(record)[0] > most).any()
+        lasting = (
+            SLOW_FORCE in record.misfits
+            or _lasting(fit).any()
+            or (_excess_correlation(record)[0] > most).any()
+        )
         seen = "they correlate from step to step" * bool(lasting)
     if seen:
         cure = "sample faster" if record.inertial else "try underdamped dynamics"
-        coarse = len(record.sample.centre) > 8 and fit.options.model is None
-        other = " Or the force is more curved than the default can follow here; try model=MLP()."
         yield (
             f"The residuals are not white, and the model misses the data: {seen}. The motion has "
-            "memory, from inertia, a delay or a hidden variable, and the entropy describes only a "
+            "memory, from inertia, a delay, smoothing, a hidden variable or a moving trap, and "
+            "the entropy describes only a "
             f"memoryless model of these coordinates. Quote the systematic error too; {cure}, or "
-            f"record more coordinates.{other * coarse}"
+            f"record more coordinates.{_limit(fit)}"
         )
 
 
@@ -96,6 +106,7 @@ def uncorrectable(fit: LangevinResult) -> Sentences:
         yield (
             "Measurement error was not corrected, since with inertia that takes restored paths: "
             "leave order unset, and give a record that is neither very short nor huge."
+            + _limit(fit)
         )
 
 
@@ -107,6 +118,7 @@ def correction_failed(fit: LangevinResult) -> Sentences:
             "The stencils disagree after the correction for noise and blur: the instrument does "
             "more than that, or the frames are too far apart. The systematic error therefore spans "
             "the whole correction; sample faster, or give D from an independent calibration."
+            + _limit(fit)
         )
 
 
@@ -125,7 +137,7 @@ def noisy_accelerations(fit: LangevinResult) -> Sentences:
             "Localisation noise dominates the accelerations, or the motion has no inertia "
             f"at this time step (successive ones correlate by {raw.min():.2f}, not about "
             "0.25), so D, the damping and the entropy are not reliable. Keep only every "
-            "n-th frame (--every), or fit as overdamped."
+            f"n-th frame (--every), or fit as overdamped.{_limit(fit)}"
         )
 
 
@@ -157,6 +169,7 @@ def uncorrected_noise(fit: LangevinResult) -> Sentences:
             yield (
                 "The accelerations show motion blur, which was not corrected and biases D, the "
                 "damping and the entropy. Leave instrument and order unset, or expose for less."
+                + _limit(fit)
             )
     elif not _corrected(fit) and found.shows_measurement_error():
         cure = "leave measurement_error unset, or record longer paths"
@@ -168,6 +181,7 @@ def uncorrected_noise(fit: LangevinResult) -> Sentences:
         yield (
             "The steps show localisation noise or motion blur that was not corrected for. Noise "
             f"makes D too high and the entropy too low, and blur does the opposite; {cure}."
+            + _limit(fit)
         )
 
 

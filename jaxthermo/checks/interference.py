@@ -1,12 +1,10 @@
 """Name what was taken out of the record, and say what it would dissipate if it were real."""
 
-import numpy as np
-from jaxtyping import Float
-
 from jaxthermo.checks.base import Sentences, note, warning
+from jaxthermo.cleaning.interference import Matrix, Removed
 from jaxthermo.data.instrument import Instrument
+from jaxthermo.estimators.drag import HUM, dissipated, dragging
 from jaxthermo.estimators.result import LangevinResult
-from jaxthermo.regression.continuous import diffusions
 
 
 def _frequencies(fit: LangevinResult, values: list[float]) -> str:
@@ -17,69 +15,73 @@ def _frequencies(fit: LangevinResult, values: list[float]) -> str:
     return f"{listed} Hz" if unit == "s" else f"{listed} cycles per {unit}"
 
 
-def _dissipation(fit: LangevinResult, speeds: Float[np.ndarray, "columns columns"]) -> float:
-    """The rate of a motion with this mean product of velocities per frame."""
-    paths, solution = fit.paths, fit.solution
-    diffusion = diffusions(paths, solution.selection, solution.order)[0]
-    drag = solution.fields.damping
-    drag = np.eye(paths.dim) if drag is None else drag
-    moved = drag @ speeds[: paths.dim, : paths.dim] @ drag.T / paths.substeps**2
-    return float(np.trace(np.linalg.solve(diffusion, moved))) / paths.unit
+def _if_driven(fit: LangevinResult, *speeds: Matrix) -> float:
+    return dissipated(fit, fit.solution, *speeds)[0] / fit.paths.unit
 
 
-def _readings(fit: LangevinResult, name: str) -> tuple[str, bool]:
-    """What was removed with the other reading of it, and whether that reading is in doubt."""
-    removed, rate = fit.record.removed, fit.estimates.rate
-    given = fit.options.known_instrument or Instrument()
-    if not removed or not getattr(removed.interference, {"lines": "lines", "drift": "knots"}[name]):
-        return "", False
-    if name == "lines":
-        found = [line.frequency for line in removed.interference.lines]
-        more = _dissipation(fit, removed.hum_speeds)
-        text = (
-            f"{'Narrow lines' if found[1:] else 'A narrow line'} at {_frequencies(fit, found)} "
-            "was taken for the instrument's hum, and removed. If it is a force that drives the "
-            f"system, the rate is {rate.value + more:.3g} rather than {rate.value:.3g}: keep it "
-            "with Instrument(lines=()) (--lines none), and cut a long record into its cycles."
-        ).replace(" was taken", " were taken" if found[1:] else " was taken")
-    else:
-        sizes = removed.drift[: fit.record.dim] * fit.record.stream.chart.scale[: fit.record.dim]
-        where = [
-            f"{size:.2g} in {own}"
-            for own, size in zip(fit.record.names, sizes, strict=True)
-            if size
-        ]
-        more = _dissipation(fit, removed.drift_speeds)
-        text = (
-            f"A slow drift (rms {', '.join(where[:6])}) was taken for the instrument's, and "
-            f"removed. If the trap itself moved, the rate is higher by {more:.2g}: keep the drift "
-            "with Instrument(drift=0) (--drift 0)."
+def _hum(fit: LangevinResult, doubtful: bool) -> Sentences:
+    """Of the lines that may be a drive, and would then matter; or of the others."""
+    removed, rate = fit.record.removed or Removed(), fit.estimates.rate
+    matters = fit.estimates.error_budget.get(HUM, 0) > rate.stderr
+    each = zip(removed.interference.lines, removed.line_speeds, removed.doubtful, strict=True)
+    found = [
+        own for own in [*each][removed.interference.drives :] if (own[2] and matters) == doubtful
+    ]
+    if found:
+        lines, speeds, _ = zip(*found, strict=True)
+        where = _frequencies(fit, [line.frequency for line in lines])
+        subject = f"Narrow lines at {where} were" if found[1:] else f"A narrow line at {where} was"
+        yield (
+            f"{subject} taken for the instrument's hum, and removed. If it is a force that drives "
+            f"the system, the rate is {rate.value + _if_driven(fit, *speeds):.3g} rather than "
+            f"{rate.value:.3g}{', which the systematic error covers' * doubtful}: keep it with "
+            "Instrument(lines=()) (--lines none), and cut a long record into its cycles."
         )
-    return text, getattr(given, name) is None and (name == "drift" or more > rate.stderr)
+
+
+def _drift(fit: LangevinResult, doubtful: bool) -> Sentences:
+    """It is in doubt unless it was given."""
+    record, removed = fit.record, fit.record.removed or Removed()
+    given = (fit.options.known_instrument or Instrument()).drift is not None
+    if removed.interference.knots and not removed.interference.dragged and given != doubtful:
+        sizes = zip(record.names, removed.drift * record.seen_chart.scale, strict=False)
+        where = ", ".join([f"{size:.2g} in {name}" for name, size in sizes if size][:6])
+        yield (
+            f"A slow drift (rms {where}) was taken for the instrument's, and removed. If the trap "
+            f"itself moved, the rate is higher by {_if_driven(fit, removed.drift_speeds):.2g}"
+            f"{', which the systematic error covers' * doubtful}: keep the drift with "
+            "Instrument(drift=0) (--drift 0)."
+        )
 
 
 @warning("line-removed")
 def line_removed(fit: LangevinResult) -> Sentences:
-    text, doubtful = _readings(fit, "lines")
-    yield from [text] * doubtful
+    yield from _hum(fit, True)
 
 
 @warning("drift-removed", explains=["trend"])
 def drift_removed(fit: LangevinResult) -> Sentences:
-    text, doubtful = _readings(fit, "drift")
-    yield from [text] * doubtful
+    yield from _drift(fit, True)
 
 
 @note
 def removed_as_known(fit: LangevinResult) -> Sentences:
-    readings = (_readings(fit, name) for name in ("lines", "drift"))
-    yield from (text for text, doubtful in readings if text and not doubtful)
+    yield from (*_hum(fit, False), *_drift(fit, False))
+
+
+@note
+def dragged(fit: LangevinResult) -> Sentences:
+    if added := dragging(fit, fit.solution)[0] / fit.paths.unit:
+        yield (
+            "The trap travels many times its width, so it was taken to be dragged. That adds "
+            f"{added:.3g} to the rate, and the fields are those in its frame. If "
+            "the motion is the instrument's, give Instrument its drift or lines (--drift, --lines)."
+        )
 
 
 @warning("line-kept")
 def line_kept(fit: LangevinResult) -> Sentences:
-    removed, options = fit.record.removed, fit.options
-    if removed and removed.kept and options.stationary is None:
+    if (removed := fit.record.removed) and removed.kept:
         yield (
             f"All tracks share a line at {_frequencies(fit, list(removed.kept))}, which was taken "
             "for the protocol's drive. If it is the instrument's hum, what it dissipates is not "

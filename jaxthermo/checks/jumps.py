@@ -11,15 +11,17 @@ from jaxthermo.checks.entropy import too_little_data
 from jaxthermo.checks.symptoms import IN_THE_RESULT
 from jaxthermo.data.dwells import Dwells
 from jaxthermo.data.instrument import Instrument
-from jaxthermo.diagnosis.misreading import ChainCorrection
+from jaxthermo.diagnosis.misreading import MOST_STATES, ChainCorrection
 from jaxthermo.estimators.result import JumpResult
+from jaxthermo.misfits.jumps import two_in_a_frame
 
 _NAMED, _CLEAR = 5, 2.5
 
 
-def listed(names: Sequence[str]) -> str:
+def listed(names: Sequence[str], count: int = 0) -> str:
     """The first few names, and how many more there are."""
-    more = f" and {len(names) - _NAMED:,} more" if len(names) > _NAMED else ""
+    left = (count or len(names)) - _NAMED
+    more = f" and {left:,} more" if left > 0 else ""
     return ", ".join(names[:_NAMED]) + more
 
 
@@ -71,6 +73,18 @@ def unclear_levels(fit: JumpResult) -> Sentences:
         )
 
 
+@warning(
+    "uncorrected-states", explains=["short-dwells", "no-reverse", "hidden-states", *IN_THE_RESULT]
+)
+def uncorrected(fit: JumpResult) -> Sentences:
+    if (found := fit.correction) and found.limit:
+        flaw = "Short dwells are missing" if found.limit[0] else "Some samples seem to be misread"
+        yield (
+            f"{flaw}, which makes the rate too low. That was not undone, since {found.limit[1]}; "
+            "take the rate as a lower bound."
+        )
+
+
 @warning("short-dwells", explains=["one-order", "hidden-states", *IN_THE_RESULT])
 def short_dwells(fit: JumpResult) -> Sentences:
     graph, (jumps, occupancy) = fit.paths.graph, _totals(fit)
@@ -89,6 +103,7 @@ def short_dwells(fit: JumpResult) -> Sentences:
         yield (
             "Dwells are too short for the sampling, so jumps are missed and the rate is likely too "
             f"low. Mean samples per dwell in state {listed(names)}; sample faster, for ten or more."
+            + f" Missed jumps are put back only in a steady record of at most {MOST_STATES} states."
         )
 
 
@@ -96,12 +111,15 @@ def _one_way(fit: JumpResult) -> tuple[str, bool]:
     """The jumps whose reverse was never seen, and whether they are enough to move the result."""
     graph, labels, jumps = fit.paths.graph, fit.paths.labels, _totals(fit)[0]
     faint = fit.correction and fit.correction.faint
-    one_way = np.flatnonzero(np.roll(jumps < 0.5 if faint is None else faint, len(graph.low)))
-    busiest = one_way[np.argsort(-jumps[one_way], kind="stable")]
+    if faint is None:
+        doubles = two_in_a_frame(graph, *_totals(fit)) if fit.paths.sampled else False
+        faint = (jumps < 0.5) & ~np.array(doubles)
+    one_way = np.flatnonzero(np.roll(faint, len(graph.low)))
+    busiest = one_way[np.argsort(-jumps[one_way], kind="stable")[:_NAMED]]
     ends = zip(graph.origins[busiest], graph.targets[busiest], strict=True)
     names = [f"{labels[origin]} → {labels[target]}" for origin, target in ends]
     many = jumps[one_way].max(initial=0) >= 3.5 or jumps[one_way].sum() >= 0.02 * jumps.sum()
-    return listed(names), bool(many)
+    return listed(names, len(one_way)), bool(many)
 
 
 @warning("no-reverse")

@@ -11,6 +11,10 @@ from jaxthermo.models.network import MLP
 from jaxthermo.statespace.search import UNSEEN_RATE
 
 _ALIASED_TURN = 1.4
+# So many make a fold longer than the memory. A random walk seems to span the others once in 500.
+_RELAXATIONS, _RANDOM_WALK = 20, 28
+# Steps below which a record is short, whatever moves in it.
+_FEWEST_FREE = 500
 
 
 @warning("fast-relaxation", explains=["memory", "jitter", "slow-response", *IN_THE_DIFFUSION])
@@ -39,18 +43,55 @@ def aliased_rotation(fit: LangevinResult) -> Sentences:
 
 @warning("short-record", explains=["few-increments", *IN_THE_RESULT])
 def short_record(fit: LangevinResult) -> Sentences:
-    paths, found = fit.record, fit.record.residuals
-    # A driven angle forgets where it was by going round.
-    turns = np.abs(found.steps.sum(axis=(1, 2))) / found.present.sum() / (2 * np.pi)
-    turns = turns * paths.sample.frequencies[-paths.dim :]
-    if (
-        paths.adjoin
-        and (explored := max(_relaxation_rates(fit).min(), turns.min()) * paths.watched) < 20
-    ):
+    if (explored := _explored(fit)) < _RELAXATIONS and not is_free(fit):
         yield (
             f"There is too little data for a steady state: the record spans about {explored:.0f} "
-            "relaxation times, or the motion is not confined. The error is rough; record longer."
+            "relaxation times. The error is rough; record longer."
         )
+
+
+@note
+def unconfined(fit: LangevinResult) -> Sentences:
+    if _explored(fit) < _RELAXATIONS and is_free(fit):
+        yield "In some direction the motion is not seen to be confined, and it was taken as free."
+
+
+def _explored(fit: LangevinResult) -> float:
+    """In times of the slowest direction. What turns forgets where it was by going round."""
+    paths, found = fit.record, fit.record.residuals
+    if not paths.adjoin:
+        return np.inf
+    turns = np.abs(found.steps.sum(axis=(1, 2))) / found.present.sum() / (2 * np.pi)
+    turns = turns * paths.sample.frequencies[-paths.dim :]
+    rate = 0.0 if paths.sample.frequencies.any() else np.abs(_slopes(fit)[0]).min()
+    return max(_relaxation_rates(fit).min(), turns.min(), rate) * paths.watched
+
+
+def is_free(fit: LangevinResult) -> bool:
+    """Whether the steps depend on some direction no more than a random walk's seem to.
+
+    That is Dickey and Fuller's test. A record of ten relaxation times passes for such a walk.
+    """
+    rates, frames = _slopes(fit)
+    if fit.record.sample.lattice is not None and not len(rates):
+        # One well of a ring is like any other, so it need not be gone round.
+        return True
+    return bool(fit.record.watched > _FEWEST_FREE and (np.abs(rates) * frames < _RANDOM_WALK).any())
+
+
+def _slopes(fit: LangevinResult) -> tuple[np.ndarray, float]:
+    """The eigenvalues of the linear drift of the plain coordinates, and the frames of a track."""
+    paths, plain = fit.record, fit.record.sample.frequencies == 0
+    plain[: paths.covariates] = False
+    z = paths.windows.states[:: len(paths.windows.states) // 4096 + 1, ::4][..., plain].astype(
+        float
+    )
+    both = np.concatenate([z[:, :-1], np.diff(z, axis=1) / 4], axis=2).reshape(
+        len(z) * (z.shape[1] - 1), -1
+    )
+    both = both[~np.isnan(both.sum(axis=1))]
+    x, steps = np.split(both - both.sum(axis=0) / max(len(both), 1), 2, axis=1)
+    return np.linalg.eigvals(np.linalg.pinv(x.T @ x) @ x.T @ steps), paths.watched / paths.count
 
 
 def _relaxation_rates(fit: LangevinResult) -> Float[np.ndarray, " dim"]:

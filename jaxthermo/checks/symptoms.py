@@ -24,5 +24,9 @@ IN_THE_RESIDUALS = (
     "line-removed",
     "aliased-rotation",
     "huge-steps",
+    "dropped-frames",
+    "unlike-tracks",
+    "periodic-protocol",
+    "model-too-smooth",
     "negative-damping",
 )

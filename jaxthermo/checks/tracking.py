@@ -1,14 +1,13 @@
 """Checks of what tracking software did to the paths."""
 
 import numpy as np
-from jaxtyping import Float
 
 from jaxthermo.checks.base import Sentences, warning
 from jaxthermo.checks.symptoms import IN_THE_RESIDUALS, IN_THE_RESULT
 from jaxthermo.cleaning.mending import Flaws
 from jaxthermo.data.layout import WINDOW
 from jaxthermo.estimators.result import LangevinResult
-from jaxthermo.records.residuals import Present, Residuals, Steps
+from jaxthermo.records.residuals import Residuals
 
 
 def _count(number: int, noun: str) -> str:
@@ -36,14 +35,17 @@ def _account(flaws: Flaws) -> str:
 def mended(fit: LangevinResult) -> Sentences:
     if (flaws := fit.record.flaws).rules.leaps or any(flaws.rules.fills):
         yield (
-            "The paths show tracking errors, which would bias D and the entropy. "
+            "The paths show tracking errors, dropped frames or joins, which would bias D and the "
+            "entropy. "
             f"{_account(flaws)}Single paths' entropies count only the steps that are left. If that "
             "motion is real, as fast switches between states are, keep it with mend=False "
             "(--no-mend)."
         )
 
 
-@warning("swapped-identities", explains=["mended", "gaps", "trend", *IN_THE_RESIDUALS])
+@warning(
+    "swapped-identities", explains=["mended", "joined-runs", "gaps", "trend", *IN_THE_RESIDUALS]
+)
 def swapped(fit: LangevinResult) -> Sentences:
     flaws = fit.record.flaws
     if flaws.swaps:
@@ -128,42 +130,3 @@ def resampled(fit: LangevinResult) -> Sentences:
             "Frames were repeated or interpolated throughout, as if the record was resampled at a "
             "higher rate. That biases D and the entropy; keep only the measured frames (--every)."
         )
-
-
-@warning("moving-average", explains=IN_THE_RESIDUALS)
-def moving_average(fit: LangevinResult) -> Sentences:
-    """A step enters an average at one frame and leaves it at another, with the opposite sign."""
-    if (found := fit.correction) and not found.whiteness.fails:
-        return
-    residuals, present = fit.record.residuals.values, fit.record.residuals.present
-    width = _echo(np.diff(residuals, axis=1), present[1:] * present[:-1])
-    if not width and fit.record.stream.states.increment_correlation:
-        width = _echo(residuals, present)
-    if width:
-        yield (
-            f"The paths were smoothed by a filter like a moving average of {width} frames. That "
-            "makes D too low and the entropy wrong; fit the unfiltered positions, or "
-            f"keep one frame in {width} (--every {width})."
-        )
-
-
-def _echo(values: Steps, present: Present) -> int:
-    """The lag of a sharp anticorrelation that no later lag repeats, as an oscillation's would."""
-    found, errors = _autocorrelation(values[:8] * present, present)
-    for lag in range(2, len(found) - 1):
-        dip, error = (found[lag - 1] + found[lag + 1]) / 2 - found[lag], errors[lag + 1]
-        later = (np.abs(found) - 3 * errors)[lag + 2 :].max(initial=0)
-        if min(dip, 0.05 - found[lag]) > max(0.28, 6 * error) and later < -found[lag] / 2:
-            return lag
-    return 0
-
-
-def _autocorrelation(values: Steps, present: Present) -> Float[np.ndarray, "2 lags"]:
-    """Averaged over the coordinates, with the error that white noise would have."""
-    cap = (4 * np.abs(values).sum(axis=(1, 2)) / max(present.sum(), 1))[:, None, None] + 1e-30
-    scaled = (values / cap).clip(-1, 1)
-    sums, pairs = (scaled @ scaled.mT).mean(axis=0), present @ present.T
-    lags = range(len(pairs) - 1)
-    counts = np.array([np.trace(pairs, lag) for lag in lags]) + 1e-9
-    means = np.array([np.trace(sums, lag) for lag in lags]) / counts
-    return np.stack([means / (means[0] + 1e-30), counts**-0.5])

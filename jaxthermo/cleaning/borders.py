@@ -36,10 +36,10 @@ def _likely_period(x: Float[np.ndarray, "rows frames"], extent: float) -> float:
     if usual > extent / 4 or np.mean(short > extent / 4) > 0.35 or np.median(short) > 3 * usual:
         return 0.0
     slack = min(8 * usual / len(short), extent / 10) + steps[ordinary].min()
-    return _roundest(extent * (1 - 1e-6), extent + slack)
+    return roundest(extent * (1 - 1e-6), extent + slack)
 
 
-def _roundest(low: float, high: float) -> float:
+def roundest(low: float, high: float) -> float:
     """An angle's period, or else the number with the fewest digits, between these."""
     units = 10.0 ** (np.floor(np.log10(high)) - np.arange(8))
     options = [*_USUAL_PERIODS, *(np.ceil(low / units) * units)]

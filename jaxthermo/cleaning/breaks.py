@@ -2,6 +2,7 @@
 
 import numpy as np
 from jaxtyping import Bool, Float, Int
+from scipy import special
 from scipy.spatial import KDTree
 
 from jaxthermo.cleaning.leaps import Leaps
@@ -12,6 +13,8 @@ from jaxthermo.data.survey import Survey
 
 # How many standard deviations of an increment two positions may differ by, and still match.
 _MATCH = 6.0
+# That odd steps seem regular by accident, and the frames of a run, at least.
+_CHANCE, _SHORTEST_RUN = 1e-4, 8
 
 ByPoint = Int[np.ndarray, " points"]
 Offsets = Float[np.ndarray, "leaps dim"]
@@ -66,3 +69,34 @@ def swapped_columns(leaps: Leaps, scale: ByCoordinate) -> Bool[np.ndarray, " lea
     """Where coordinates of one track take each other's values."""
     miss = largest(np.sort(leaps.origins + leaps.jumps) - np.sort(leaps.origins))
     return (miss < _MATCH * scale.max()) & (miss < largest(leaps.jumps) / 4)
+
+
+def regular(ends: ByPoint, steps: float, lengths: ByPoint | None = None) -> int:
+    """The length of runs that were saved end to end, if many of these odd steps are their joins.
+
+    `ends` are the frames that follow them in their tracks, found among so many `steps`. 0 if they
+    are not regular. The `lengths` to try are by default those that they suggest.
+    """
+    distinct = np.unique(ends)
+    if lengths is None:
+        lengths = np.unique(np.r_[distinct[:64], np.diff(distinct)[:256]])
+    if not len(lengths := lengths[lengths >= _SHORTEST_RUN]):
+        return 0
+    hits, apart = (
+        np.array([np.count_nonzero(own % n == 0) for n in lengths]) for own in (ends, distinct)
+    )
+    # Two of the hits may be those that suggested the length.
+    chance = special.gammainc((hits - 2).clip(1), len(ends) / lengths) * len(lengths)
+    sure = (chance < _CHANCE) & (apart >= 3) & (hits > steps / lengths / 5)
+    return int(lengths[np.argmax(sure * hits / np.sqrt(len(ends) / lengths + 1))]) * bool(
+        sure.any()
+    )
+
+
+def restarts(leaps: Leaps, found: Survey) -> bool:
+    """Whether the lasting leaps are joins: they come at even intervals, or lead to one place."""
+    lasting = leaps.jumps.any(axis=1)
+    if regular((leaps.afters - found.firsts[leaps.tracks])[lasting], found.steps):
+        return True
+    before, after = leaps.origins[lasting], (leaps.origins + leaps.jumps)[lasting]
+    return len(before) >= 5 and bool((after.std(axis=0) <= before.std(axis=0) / 3).all())

@@ -20,11 +20,15 @@ class Interference(NamedTuple):
 
     Attributes:
         shared: Whether drift that all tracks share is left in, as a protocol.
+        drives: So many of the first lines are the trap's own motion.
+        dragged: Whether the drift is.
     """
 
     lines: tuple[Line, ...] = ()
     knots: tuple[float, ...] = ()
     shared: bool = False
+    drives: int = 0
+    dragged: bool = False
 
     def of(self, block: Block) -> tuple[Values, Values]:
         """What the lines add to a block in standard units, and what the drift does."""
@@ -33,6 +37,15 @@ class Interference(NamedTuple):
             left = block._replace(values=block.values - hum)
             drift = wander.wander(less_shared(left) if self.shared else left, np.array(self.knots))
         return hum, drift
+
+    def work(self, block: Block, friction: Matrix) -> Float[np.ndarray, " rows"]:
+        """Of the trap's own motion against the `friction`, in the step that ends at each row."""
+        trap = lines.hum(block, self.lines[: self.drives]) + self.dragged * self.of(block)[1]
+        moved, steps = (
+            np.diff(own[:, : len(friction)], axis=0, prepend=np.nan) for own in (trap, block.values)
+        )
+        steps[block.offsets[:-1]] = np.nan
+        return np.nan_to_num((moved @ friction * steps).sum(axis=1))
 
     def per_row(self, rows: int) -> "Interference":
         """With time in these parts of a frame."""
@@ -55,15 +68,18 @@ class Removed(NamedTuple):
 
     Attributes:
         drift: Its root mean square in each coordinate.
-        hum_speeds: The mean product of the lines' velocities; `drift_speeds` is the drift's.
+        line_speeds: The mean product of each line's velocities; `drift_speeds` is the drift's.
+        doubtful: For each line, whether it may as well be a drive.
         kept: Frequencies of lines that all repeats share, and that were taken for their protocol.
     """
 
     interference: Interference = Interference()
     drift: Float[np.ndarray, " _columns"] = np.zeros(0)
-    hum_speeds: Matrix = np.zeros((0, 0))
+    line_speeds: tuple[Matrix, ...] = ()
     drift_speeds: Matrix = np.zeros((0, 0))
+    doubtful: tuple[bool, ...] = ()
     kept: tuple[float, ...] = ()
+    kept_speeds: Matrix = np.zeros((0, 0))
 
 
 def less_shared(block: Block) -> Block:

@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from jaxthermo.cleaning.borders import likely_periods
-from jaxthermo.cleaning.breaks import broken, swapped_columns, swapped_tracks
+from jaxthermo.cleaning.breaks import broken, restarts, swapped_columns, swapped_tracks
 from jaxthermo.cleaning.fills import Fills, find_fills, is_resampled, plateau_share, without_fills
 from jaxthermo.cleaning.leaps import LeapRule, find_leaps, leap_rule
 from jaxthermo.cleaning.offsets import find_offsets
@@ -44,6 +44,7 @@ class Flaws(NamedTuple):
         filled: Number of made-up frames that are gaps again.
         leaps: Number of places where a track was broken. At `shifted` of them an offset was taken
             off, at `swaps` two tracks swap identities, and at `trades` two coordinates do.
+        joined: Whether the leaps are the joins of runs that were saved end to end.
     """
 
     periods: tuple[float, ...] = ()
@@ -55,6 +56,7 @@ class Flaws(NamedTuple):
     shifted: int = 0
     swaps: int = 0
     trades: int = 0
+    joined: bool = False
 
 
 def mend(
@@ -102,7 +104,8 @@ def _joined(
     offsets, displaced = np.zeros_like(leaps.jumps), flaws.rules.displaced
     mended = broken(source, found, leaps, offsets)
     excerpt = excerpt_of(mended, excerpt.period)
-    if swaps.any() or trades.any():
+    joined = not (swaps.any() or trades.any()) and restarts(leaps, found)
+    if swaps.any() or trades.any() or joined:
         displaced = False
     elif lasting.any():
         cut = excerpt._replace(survey=found)
@@ -116,5 +119,6 @@ def _joined(
         shifted=int((lasting & offsets.any(axis=1)).sum()),
         swaps=int(swaps.sum()),
         trades=int((trades & ~swaps).sum()),
+        joined=joined,
     )
     return mended, excerpt, flaws

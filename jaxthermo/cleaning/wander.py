@@ -15,6 +15,8 @@ _FEWEST_FRAMES, _MOST_MEANS, _MOST_PIECES = 512, 4096, 64
 _OCTAVES = 40
 _LEVEL, _FEWEST_LEVEL = 2.5, 10
 _CHANCE, _LEAST_SHARE = 1e-6, 0.004
+# The share of the variance in a motion that spans 30 standard deviations of the rest.
+_DRAGGED = 0.987
 
 Spacings = Float[np.ndarray, " columns"]
 
@@ -34,7 +36,13 @@ def spacings(block: Block) -> Spacings:
         np.add.at(sums, octaves, power)
         counts += np.bincount(octaves, minlength=_OCTAVES)
         variances += len(values) * np.array([column.var() for column in values.T])
-    return np.array([_spacing(own, counts, v) for own, v in zip(sums.T, variances, strict=True)])
+    found = np.array([_spacing(own, counts, v) for own, v in zip(sums.T, variances, strict=True)])
+    if not found.any():
+        return found
+    # Where it is dragged fastest, the level may be hidden.
+    closest = found[found > 0].min()
+    dragged = sums[int(np.log2(closest)) :].sum(axis=0) > _DRAGGED * variances
+    return np.where(dragged, closest, found)
 
 
 def _spacing(
@@ -49,17 +57,28 @@ def _spacing(
         if counts[j - 1 : j + 1].sum() >= _FEWEST_LEVEL
         and power(j - 1, j + 1) < _LEVEL * power(j - 3, j - 1)
     ]
-    if not levels:
-        return 0.0
-    level, j = levels[-1]
-    slower, sure = counts[j + 1 :].sum(), counts[j - 3 : j + 1].sum()
-    level = max(level, power(j - 1, j + 1))
-    excess = sums[j + 1 :].sum() - level * slower
-    chance = special.fdtrc(max(slower, 1), sure, power(j + 1, _OCTAVES) / (level + 1e-300))
-    if chance > _CHANCE or excess < _LEAST_SHARE * total:
-        return 0.0
-    risen = np.flatnonzero(sums[j + 1 :] > level * (2 * counts + 2 * np.sqrt(counts))[j + 1 :])
-    return float(2.0 ** (j + 1 + risen[0])) if len(risen) else 0.0
+
+    def beyond(level: float, j: int, least: float) -> float:
+        slower, sure = counts[j + 1 :].sum(), counts[j - 3 : j + 1].sum()
+        level = max(level, power(j - 1, j + 1))
+        excess = sums[j + 1 :].sum() - level * slower
+        chance = special.fdtrc(max(slower, 1), sure, power(j + 1, _OCTAVES) / (level + 1e-300))
+        risen = np.flatnonzero(sums[j + 1 :] > level * (2 * counts + 2 * np.sqrt(counts))[j + 1 :])
+        return (
+            float(2.0 ** (j + 1 + risen[0]))
+            if chance < _CHANCE and excess > least * total and len(risen)
+            else 0.0
+        )
+
+    # A trap that is dragged there and back makes a last level of its own.
+    shares = [_LEAST_SHARE] + [_DRAGGED] * len(levels)
+    return next(
+        filter(
+            None,
+            (beyond(*level, least) for level, least in zip(levels[::-1], shares, strict=False)),
+        ),
+        0.0,
+    )
 
 
 def wander(block: Block, spacing: Spacings) -> Values:

@@ -25,7 +25,8 @@ class Layout:
     Attributes:
         edges: Bin `i` holds the frames from `edges[i]` up to `edges[i + 1]`.
         by_frame: Whether moments are kept frame by frame; if not, edges lie between windows.
-        track_folds: Each track's fold, or None if the folds are stretches of time.
+        track_folds: Each track's fold, or None if the folds are stretches of time. A track
+            that is in none has the fold −1, or the place NaN.
         cuts: Where those stretches end, along the tracks laid end to end.
         places: What to add to each track's frames to find their place in that order.
         sites: So many tracks in a row are one path's. They interact, and so share their folds.
@@ -56,7 +57,15 @@ class Layout:
         if self.track_folds is not None:
             return self.track_folds[tracks // self.sites]
         places = self.places[tracks // self.sites] + frames
-        return np.searchsorted(self.cuts, places, side="right") % FOLDS
+        return np.where(
+            np.isnan(places), -1, np.searchsorted(self.cuts, places, side="right") % FOLDS
+        )
+
+    def of_others(self, tracks: ByTrack, shifts: Shaped[np.ndarray, " tracks"]) -> "Layout":
+        """For tracks that are these of its own, or −1, from so many frames in."""
+        if self.track_folds is not None:
+            return replace(self, track_folds=np.where(tracks < 0, -1, self.track_folds[tracks]))
+        return replace(self, places=np.where(tracks < 0, np.nan, self.places[tracks] + shifts))
 
     def bin_of(self, frames: ByPoint) -> ByPoint:
         """The bin of each frame; those outside go to the nearest."""

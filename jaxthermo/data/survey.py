@@ -7,6 +7,7 @@ import numpy as np
 from jaxtyping import Float, Int
 
 from jaxthermo._errors import InputError
+from jaxthermo.data.marks import Marks
 from jaxthermo.data.sharing import of_blocks
 from jaxthermo.data.sources import Block, Source
 
@@ -29,6 +30,7 @@ class Survey(NamedTuple):
         highest: Its greatest.
         longest: Its longest step.
         landmarks: Track and frame of evenly spaced points, and how many each stands for.
+        marks: By which the tracks can be known again.
     """
 
     firsts: Int[np.ndarray, " tracks"]
@@ -39,6 +41,7 @@ class Survey(NamedTuple):
     highest: Float[np.ndarray, " columns"]
     longest: Float[np.ndarray, " columns"]
     landmarks: _Landmarks
+    marks: Marks
 
     def by_path(self, sites: int) -> "Survey":
         """With every so many tracks, which are the sites of one path, taken together."""
@@ -56,8 +59,10 @@ class Survey(NamedTuple):
 
 def survey(source: Source) -> Survey:
     """Look at every block, and refuse infinities."""
-    found = of_blocks(source, lambda block: (block.tracks[-1:], *_of_block(block)))
-    parts, count = [part[1:] for part in found if part[1:]], int(found[-1][0][0]) + 1
+    found = of_blocks(
+        source, lambda block: (block.tracks[-1:], *Marks.of(block, source.dim), *_of_block(block))
+    )
+    parts, count = [part[4:] for part in found if part[4:]], int(found[-1][0][0]) + 1
     if not parts:
         raise InputError("There are no points: every one has a NaN, which marks it as missing.")
     runs, steps, extremes, landmarks = zip(*parts, strict=True)
@@ -65,9 +70,12 @@ def survey(source: Source) -> Survey:
     firsts, lasts = np.zeros((2, count), np.int64)
     firsts[tracks[::-1]], lasts[tracks] = begins[::-1], ends
     totals, limits = np.bincount(tracks, counts, count).astype(np.int64), np.stack(extremes)
-    marks = np.concatenate(landmarks, axis=1)
+    places = (
+        np.concatenate(landmarks, axis=1),
+        Marks(*(np.concatenate([own[n] for own in found]) for n in (1, 2, 3))),
+    )
     lowest, (highest, longest) = limits[:, 0].min(axis=0), limits[:, 1:].max(axis=0)
-    return Survey(firsts, lasts, totals, int(np.sum(steps)), lowest, highest, longest, marks)
+    return Survey(firsts, lasts, totals, int(np.sum(steps)), lowest, highest, longest, *places)
 
 
 def _of_block(block: Block) -> tuple[np.ndarray, ...]:

@@ -53,7 +53,9 @@ def cuts(
     run, start = _windows(block, thinning)
     folds = layout.folds(block.tracks[run], start)
     moment = start // WINDOW if layout.by_frame else layout.bin_of(start)
-    for batch in _grouped((moment - moment.min(initial=2**62)) * FOLDS + folds, rows, count):
+    for batch in _grouped(
+        (moment - moment.min(initial=2**62)) * (FOLDS + 1) + folds + 1, rows, count
+    ):
         yield partial(_cut, block, run, start, folds, batch, WINDOW + halo)
 
 

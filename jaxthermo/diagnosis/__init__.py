@@ -1,13 +1,14 @@
 """What a record is like, decided once: is it flawed or coarse, and is it steady?"""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from typing import Generic, TypeVar
 
 from jaxthermo.currents.schemes import NoiseImmune, Scheme
 from jaxthermo.diagnosis import instrument, misreading, stationarity
 from jaxthermo.diagnosis.misreading import ChainCorrection
-from jaxthermo.diagnosis.smoothing import Smoothing, observations_of
+from jaxthermo.diagnosis.record import CENTRES
+from jaxthermo.diagnosis.smoothing import FLAWS, Smoothing, observations_of
 from jaxthermo.diagnosis.transient import (
     ContinuousTransient,
     JumpTransient,
@@ -17,7 +18,15 @@ from jaxthermo.diagnosis.transient import (
 )
 from jaxthermo.dynamics.base import Jumps, Langevin
 from jaxthermo.dynamics.fokker_planck import is_fokker_planck
-from jaxthermo.models.linear import Polynomial
+from jaxthermo.misfits import jumps
+from jaxthermo.misfits.channels import slow_force
+from jaxthermo.misfits.curvature import curvature
+from jaxthermo.misfits.own_rates import Flow
+from jaxthermo.misfits.periodic import periodic_protocol
+from jaxthermo.misfits.tracks import unlike_tracks
+from jaxthermo.models.dictionary import enlarged_models
+from jaxthermo.models.linear import LinearModel, Polynomial
+from jaxthermo.models.waves import Waves
 from jaxthermo.options import Options
 from jaxthermo.records.base import Paths
 from jaxthermo.records.continuous import ContinuousPaths
@@ -68,47 +77,70 @@ JumpDiagnosis = Diagnosis[JumpPaths, Jumps, ChainCorrection, JumpTransient]
 
 
 def diagnose(record: ContinuousPaths, dynamics: Langevin, options: Options) -> ContinuousDiagnosis:
-    paths, smoothing, changes = record, None, None
-    if dynamics.is_closed and (need := instrument.need(record, options)):
-        # Whether frames are too coarse depends on this, and for that an opening part will do.
-        part = instrument.MOST_VALUES if need == "flawed" else 2**20
-        changes = not record.steady and (
-            record.adjoin or stationarity.frames_change(observations_of(record, part))
-        )
-        if need == "flawed" or instrument.is_coarse(record, record.residuals.drift_rate, changes):
-            paths, smoothing = instrument.undone(record, dynamics, options, changes)
-    steady = _steady(record, options, changes if smoothing else None)
+    paths, smoothing = record, None
+    need = instrument.need(record, options) if dynamics.is_closed else None
+    # Centring and unlike tracks upset the test of the fields, as an instrument does.
+    drawn = record.misfits[CENTRES].facts["drawn"] if CENTRES in record.misfits else 0.0
+    upset = CENTRES in record.misfits or record.is_mixed
+    # Whether frames are too coarse depends on this, and for that an opening part will do.
+    part = instrument.MOST_VALUES if need == "flawed" else 2**20
+    changes = bool((need or upset) and not record.steady) and (
+        record.adjoin or stationarity.frames_change(observations_of(record, part), drawn)
+    )
+    if need == "flawed" or (
+        need and instrument.is_coarse(record, record.residuals.drift_rate, changes)
+    ):
+        paths, smoothing = instrument.undone(record, dynamics, options, changes)
+    steady = _steady(record, options, changes if smoothing or (upset and not changes) else None)
     if smoothing:
         dynamics = dynamics.with_velocities or dynamics
     constants = smoothing.constants if smoothing else {}
     # All the fields of a Gaussian ensemble are linear or quadratic.
     models = [Polynomial(1), Polynomial(2)] if smoothing and smoothing.is_gaussian else []
-    measured = continuous.measure(
-        paths, plans(paths, dynamics, options, bool(steady), constants, models)
-    )
-    selection = continuous.select(paths, measured)
-    transient = continuous_transient(paths, selection) if is_fokker_planck(dynamics) else None
+
+    def selected(steady: bool, models: Sequence[LinearModel | Waves]) -> Selection:
+        wanted = plans(paths, dynamics, options, steady, constants, models)
+        return continuous.select(paths, continuous.measure(paths, wanted))
+
+    selection, plain = selected(bool(steady), models), is_fokker_planck(dynamics)
+    transient = continuous_transient(paths, selection) if plain else None
     selection = _pooled_if(steady, selection, transient, lambda own: continuous.select(paths, own))
     record = record if smoothing else paths
+    if plain and record.is_testable:
+        flow = Flow.of(paths, selection, record)
+        timed = periodic_protocol(record, flow) if selection.steady else None
+        record = record.showing(unlike_tracks(record, flow, selection.steady), timed)
+        if (curved := curvature(paths, selection)).asks and options.leaves_model_open:
+            selection, transient = selected(True, enlarged_models(paths.sample)), None
+            curved = curvature(paths, selection)
+        record = record.showing(curved.misfit)
+        # Noise misleads the regression, whose residuals then persist by themselves.
+        exact = smoothing.whiteness.fails if smoothing else not selection.plan.scheme.corrects_noise
+        if exact and not record.misfits.keys() - {FLAWS, CENTRES}:
+            record = record.showing(slow_force(record))
+    paths = paths if smoothing else record
     return Diagnosis(record, paths, dynamics, options, smoothing, selection, transient)
 
 
 def diagnose_jumps(record: JumpPaths, dynamics: Jumps, options: Options) -> JumpDiagnosis:
     paths, correction, changes = record, None, None
     if need := misreading.need(record, options):
-        timed = options.stationary is False or bool(options.propagate)
+        timed = options.stationary is False or bool(options.propagate) or bool(need.limit)
         changes = not record.steady and (timed or stationarity.counts_change(need.paths))
         paths, correction = misreading.undone(record, need, options, changes)
     modelled = bool(correction and correction.gains is not None)
     steady = _steady(record, options, changes if modelled else None)
     # The first order gives the recorded sequence's own rate, which is a lower bound.
     single = modelled or not paths.sampled or bool(correction and correction.bounded)
-    scheme = Scheme(1 if single else options.lags(4), options.centred)
-    if options.measurement_error and not correction:
+    scheme = Scheme(1 if single else options.lags(2 if paths.graph.is_huge else 4), options.centred)
+    if options.measurement_error and (not correction or correction.limit):
         scheme = NoiseImmune(options.lags(4, spent=1), options.centred)
     selection = tables.select(paths, tables.measure(paths, dynamics, options, scheme, bool(steady)))
     transient = jump_transient(paths, selection)
     selection = _pooled_if(steady, selection, transient, lambda own: tables.select(paths, own))
+    if record.events is not None:
+        timed_by = jumps.periodic_protocol(record) if selection.steady else None
+        record = record.showing(jumps.joins(record), jumps.unlike_tracks(record), timed_by)
     return Diagnosis(record, paths, dynamics, options, correction, selection, transient)
 
 

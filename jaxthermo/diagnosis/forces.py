@@ -60,10 +60,10 @@ def shape_of(apart: Observations) -> tuple[bool, bool]:
     return gaussian, gaussian and bool((second.max(axis=1) < 1.3 * second.min(axis=1)).all())
 
 
-def steady_model(search: Search, seed: int) -> ModelFit | None:
+def steady_model(search: Search, typical: Sample, seed: int) -> ModelFit | None:
     """Linear, unless the steps surely depend on the state in some other way."""
     record = search.observations
-    if (shape := _curved_part(record, seed)) is None:
+    if (shape := _curved_part(record, typical, seed)) is None:
         return search.linear()
     (features, curved), (_, z, changes) = shape, record.rough_states()
     z, noisy = np.where(record.angles, z % (2 * np.pi), z), record.noisy
@@ -121,7 +121,9 @@ def _force(record: Observations, features: Features) -> Force:
     return Force(features, box, np.ones(z.shape[1]))
 
 
-def _curved_part(record: Observations, seed: int) -> tuple[Features, np.ndarray] | None:
+def _curved_part(
+    record: Observations, typical: Sample, seed: int
+) -> tuple[Features, np.ndarray] | None:
     """The features on which steps depend, beside three before them; None if they are linear.
 
     Whatever the instrument does, it leaves the record of a linear system Gaussian.
@@ -136,9 +138,8 @@ def _curved_part(record: Observations, seed: int) -> tuple[Features, np.ndarray]
     z = np.concatenate([(z[1:] + z[:-1]) / 2, np.diff(z, axis=0)], 2) if from_positions else z
     *earlier, steps = np.diff(z[..., -noisy:], axis=0)
     states = np.where(record.angles, z[-2] % (2 * np.pi), z[-2]).astype(np.float32)
-    frequencies, nothing = record.angles.astype(float), np.zeros(len(record.angles))
-    sample = Sample(states[:: len(states) // 20_000 + 1], frequencies, nothing, nothing + 1)
-    dictionary = build(default_models(frequencies), sample, seed)
+    sample = typical._replace(states=states[:: len(states) // 20_000 + 1])
+    dictionary = build(default_models(sample), sample, seed)
     dictionary = dictionary.reduced(
         [own for *_, own in dictionary.candidates if len(own) <= _MOST_FEATURES]
         or [dictionary.candidates[0].indices]

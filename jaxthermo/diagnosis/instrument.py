@@ -8,18 +8,22 @@ import numpy as np
 from jaxthermo._errors import InputError
 from jaxthermo._progress import progress
 from jaxthermo.data.instrument import Instrument
+from jaxthermo.data.sources import Source
 from jaxthermo.data.sparse import ROWS
 from jaxthermo.diagnosis import forces
 from jaxthermo.diagnosis.smoothing import (
     FEWEST_GAUSSIAN_TRACKS,
+    FLAWS,
     Smoothing,
     as_source,
+    keys_of,
     observations_of,
     replicas_and_constants,
 )
 from jaxthermo.diagnosis.whiteness import whiteness
 from jaxthermo.dynamics.base import Langevin
 from jaxthermo.options import Options, is_model
+from jaxthermo.records.base import Misfit
 from jaxthermo.records.continuous import MOST_IN_MEMORY, ContinuousPaths, refined
 from jaxthermo.regression.continuous import measure
 from jaxthermo.regression.plans import given, plans
@@ -37,15 +41,17 @@ def need(paths: ContinuousPaths, options: Options) -> Literal["flawed", "coarse"
     """Why the record may need restoring, if it can be. A given order asks for stencils alone."""
     known, residuals = options.known_instrument, paths.residuals
     varies = is_model(options.diffusion) and not paths.inertial
+    # One law for unlike tracks leaves residuals that would pass for a detector's lag.
+    varies |= paths.is_mixed and not paths.inertial
     if known is None or ((options.order or paths.is_spoilt or varies) and not _is_asked(options)):
         return None
     shown = paths.timed or residuals.shows_flaws(paths.stream.states.increment_correlation)
     flawed = bool(shown or _is_asked(options))
     if not (flawed or is_coarse(paths, residuals.drift_rate, changes=False)):
         return None
-    if obstacle := _obstacle(paths):
+    if limit := obstacle(paths):
         if known.response or (np.any(known.noise) and paths.inertial):
-            raise InputError(f"The instrument cannot be undone here, since {obstacle}.")
+            raise InputError(f"The instrument cannot be undone here, since {limit}.")
         return None
     return "flawed" if flawed else "coarse"
 
@@ -69,7 +75,7 @@ def undone(
     search = Search(observations, _held(paths, options), steady=not changes)
     course, gaussian, settled = None, False, not changes
     if not changes:
-        fit = forces.steady_model(search, options.seed)
+        fit = forces.steady_model(search, paths.sample, options.seed)
     else:
         apart, course = (
             (observations, None) if paths.adjoin else forces.about_the_mean(observations)
@@ -78,7 +84,7 @@ def undone(
         (gaussian, settled) = forces.shape_of(apart)
     if fit is None or not (asked or fit.is_identified(observations)):
         return paths, None
-    fine, smoother = _drawn(paths, search, fit, course, options.seed)
+    fine, mirrored, smoother = _drawn(paths, search, fit, course, options.seed)
     # The drift in time is learned from restored paths, which are then restored under it.
     for _ in range(0 if settled else 2):
         plain, constants = Options(seed=options.seed), replicas_and_constants(fit, fine)[1]
@@ -87,11 +93,12 @@ def undone(
         )
         if not (again := forces.scheduled_model(search, fit, moments, fine.substeps, fine.watched)):
             break
-        fit, (fine, smoother) = again, _drawn(paths, search, again, None, options.seed)
+        fit, (fine, mirrored, smoother) = again, _drawn(paths, search, again, None, options.seed)
     model, apart = fit.model, observations.less(smoother.course)
     rate = fastest_rate(model, fit.force, apart)
     if not (model.is_flawed or observations.finer or is_coarse(paths, rate, changes)):
-        return replace(paths, exact=True), None
+        doubt = fit.doubt
+        return replace(paths, exact=True).showing(Misfit(FLAWS, {}, doubt, diffusion=doubt)), None
     sample = replace(search, observations=apart).on_filter(model, fit.force, fit.substeps, 2e5)
     innovations = sample.innovations(model)[0]
     white = whiteness(innovations, sample.rows)
@@ -110,7 +117,7 @@ def undone(
             -np.linalg.eigvals(replicas.drift_matrix).real.max() * fine.watched > 50 * fine.substeps
         )
     facts = not changes, bool(gaussian and not fit.force), rate, sample, innovations, white
-    return fine, Smoothing(fit, smoother, observations, replicas, constants, *facts)
+    return fine, Smoothing(fit, smoother, mirrored, observations, replicas, constants, *facts)
 
 
 def _is_asked(options: Options) -> bool:
@@ -119,7 +126,8 @@ def _is_asked(options: Options) -> bool:
     return bool(flawed or (options.measurement_error and options.order is None))
 
 
-def _obstacle(paths: ContinuousPaths) -> str:
+def obstacle(paths: ContinuousPaths) -> str:
+    """The limit that keeps these paths from being restored, if one does."""
     if len(paths.seen_chart.columns) > _MOST_COLUMNS:
         return f"that takes at most {_MOST_COLUMNS} recorded coordinates"
     if paths.spanned * (ROWS if paths.timed else 1) * len(paths.sample.centre) > MOST_VALUES:
@@ -160,7 +168,7 @@ def _held(paths: ContinuousPaths, options: Options) -> Known:
 
 def _drawn(
     paths: ContinuousPaths, search: Search, fit: ModelFit, course: Course | None, seed: int
-) -> tuple[ContinuousPaths, Smoother]:
+) -> tuple[ContinuousPaths, Source, Smoother]:
     """Each fold is restored with its own drift, so that the folds stay independent."""
     model, count, record = fit.model, fit.substeps, search.observations
     if not fit.force:
@@ -169,6 +177,10 @@ def _drawn(
     count = -(-count // record.timed.rows) * record.timed.rows
     prior = record.less(course).prior(search.steady, model.noise)
     smoother = Smoother(model, fit.force, count, prior, record.angles, record.origin, course)
-    nodes = np.add(*smoother.draw(record, fit.by_fold(), seed))
-    source = as_source(record.timed.block, nodes, paths.stream.chart, paths.stream.source)
-    return refined(paths, source, count), smoother
+    block = record.timed.block
+    means, distances = smoother.draw(record, fit.by_fold(), seed, keys_of(block, block.tracks))
+    source, mirrored = (
+        as_source(block, means + sign * distances, paths.stream.chart, paths.stream.source)
+        for sign in (1, -1)
+    )
+    return refined(paths, source, count), mirrored, smoother

@@ -6,11 +6,11 @@ import numpy as np
 from jaxtyping import Float
 
 from jaxthermo.cleaning import lines, wander
-from jaxthermo.cleaning.interference import Interference, Removed, less_shared
+from jaxthermo.cleaning.interference import Interference, Matrix, Removed, less_shared
 from jaxthermo.cleaning.lines import Line, SpectralPeak
 from jaxthermo.data import spectra
 from jaxthermo.data.instrument import Instrument
-from jaxthermo.data.sources import Block
+from jaxthermo.data.sources import Block, Source
 from jaxthermo.data.sparse import ROWS
 from jaxthermo.data.stretches import (
     Values,
@@ -21,9 +21,8 @@ from jaxthermo.data.stretches import (
     standardised,
     windows,
 )
-from jaxthermo.models.embedding import Sample
 from jaxthermo.options import Options
-from jaxthermo.records.continuous import MOST_IN_MEMORY, ContinuousPaths, reread
+from jaxthermo.records.continuous import ContinuousPaths, corrected
 from jaxthermo.records.steps import unexplained
 
 _LINE_VALUES, _DRIFT_VALUES, _REGRESSED = 2**18, 2**22, 50_000
@@ -31,6 +30,13 @@ _SEGMENT, _ROUNDS, _MOST_LINES, _CLOSEST_KNOTS = 4096, 4, 12, 24
 # What all repeats share is their protocol, unless it has more cycles than this and is so fast.
 _PROTOCOL_CYCLES, _PROTOCOL_SPEED = 8, 5.0
 _OVERTONES = 4
+# A stage drifts by a few widths of a trap; one that travels so many is moved on purpose.
+_TRAVEL = 30.0
+# A force this many times faster than the system relaxes moves it a tenth as far as a slow one.
+_TOO_FAST = 10.0
+# In Hz. A grid keeps them to 0.2%, and a camera's clock may be off by as much again.
+_MAINS, _MAINS_SLACK = (50.0, 60.0), 0.004
+_SECONDS = {"": 1.0, "s": 1.0, "sec": 1.0, "ms": 1e-3, "us": 1e-6, "µs": 1e-6}
 
 
 def cleaned(paths: ContinuousPaths, options: Options) -> ContinuousPaths:
@@ -39,45 +45,115 @@ def cleaned(paths: ContinuousPaths, options: Options) -> ContinuousPaths:
     if known is None or paths.is_spoilt:
         return paths
     known._require_only(("exposure", "noise", "response", "lines", "drift"), "continuous paths")
-    removed = _found(paths, known, options.stationary is False)
-    interference, chart = removed.interference, paths.seen_chart
-    if interference.lines or interference.knots:
-        source = interference.removed(paths.stream.source, chart)
-        if paths.points * source.dim < MOST_IN_MEMORY:
-            source = replace(source, blocks=list(source.blocks()).__iter__)
-        timed = paths.timed and interference.per_row(ROWS).removed(paths.timed, chart)
-        clean = reread(paths, replace(paths.stream, source=source))
-        paths = replace(clean, timed=timed, as_read=paths.stream.source)
+    block, timed = _opening(paths.stream.source, paths), options.stationary is False
+    found, kept = _lines(paths, joined([block], _LINE_VALUES), known, timed)
+    shared, knots = not (paths.steady or paths.adjoin), np.zeros(block.values.shape[1])
+    if np.any(known.drift) or (known.drift is None and not (timed and paths.adjoin)):
+        clean = block._replace(values=block.values - lines.hum(block, found)) if found else block
+        knots = _knots(paths, less_shared(clean) if shared else clean, known.drift is not None)
+        if found and knots.any() and not shared:
+            # A state that has drifted predicts nothing, so its own cycle may have seemed a line.
+            still = block._replace(values=block.values - wander.wander(clean, knots))
+            found, kept = _lines(paths, joined([still], _LINE_VALUES), known, timed)
+    removed = Removed()
+    if found or knots.any():
+        interference = Interference(found, tuple(knots.tolist()) if knots.any() else (), shared)
+        source, chart = paths.stream.source, paths.seen_chart
+        finer = paths.timed and interference.per_row(ROWS).removed(paths.timed, chart)
+        paths = corrected(paths, interference.removed(source, chart), finer)
+        removed = _judged(paths, block := _opening(source, paths), interference, known)
+    if kept and options.stationary is None:
+        removed = removed._replace(kept=(kept[0].frequency,), kept_speeds=_speeds(block, kept[0]))
     return replace(paths, removed=removed)
 
 
-def _found(paths: ContinuousPaths, known: Instrument, timed: bool) -> Removed:
-    """`timed` says that the user expects the paths to change in time."""
-    block = standardised(joined(paths.stream.source.blocks(), _DRIFT_VALUES), paths.seen_chart)
-    found, kept = _lines(paths, joined([block], _LINE_VALUES), known, timed)
-    clean, shared = block, not (paths.steady or paths.adjoin)
-    if found:
-        clean = block._replace(values=block.values - lines.hum(block, found))
-    knots = np.zeros(block.values.shape[1])
-    if np.any(known.drift) or (known.drift is None and not (timed and paths.adjoin)):
-        knots = _knots(paths, less_shared(clean) if shared else clean, known.drift is not None)
-    if not (found or knots.any()):
-        return Removed(kept=kept)
-    interference = Interference(found, tuple(knots.tolist()) if knots.any() else (), shared)
-    drift, speeds = interference.of(block)[1], np.zeros((len(knots),) * 2)
-    for line in found:
-        own = lines.hum(block, [line], refilled=False)
-        speeds += (2 * np.pi * line.frequency) ** 2 * own.T @ own / len(own)
+def _opening(source: Source, paths: ContinuousPaths) -> Block:
+    return standardised(joined(source.blocks(), _DRIFT_VALUES), paths.seen_chart)
+
+
+def _judged(
+    paths: ContinuousPaths, block: Block, found: Interference, known: Instrument
+) -> Removed:
+    """Whose each part is. The standard unit of the cleaned `paths` is the width of their trap."""
+    plain, rate = paths.seen_chart.period == 0, paths.residuals.drift_rate
+    confined = (
+        paths.residuals.covariance.diagonal().min() * paths.watched / paths.count > 40
+        and plain.all()
+    )
+    speeds = {line: _speeds(block, line) for line in found.lines}
+    mains = {line for line in found.lines if known.lines or _is_mains(line, paths)}
+    wide = [
+        line.frequency
+        for line, own in speeds.items()
+        if np.sqrt(8 * own.diagonal()[plain].max(initial=0)) > _TRAVEL * 2 * np.pi * line.frequency
+        and line not in mains
+    ]
+    drives = [
+        line
+        for line in found.lines
+        if any(
+            abs(line.frequency - f * round(line.frequency / f)) * line.spacing < 0.5 for f in wide
+        )
+    ]
+    ordered = (*drives, *(line for line in found.lines if line not in drives))
+    doubtful = [
+        not (
+            line in drives
+            or line in mains
+            or (confined and 2 * np.pi * line.frequency > _TOO_FAST * rate)
+        )
+        for line in ordered
+    ]
+    (hum, drift), drift_speeds = found.of(block), np.zeros((len(plain),) * 2)
+    starts = block.offsets[:-1]
+    travel = np.median(
+        np.maximum.reduceat(drift, starts) - np.minimum.reduceat(drift, starts), axis=0
+    )
+    if found.knots:
+        # Splines follow some thermal motion too: a seventh of what twice as many knots would add.
+        left = block._replace(values=block.values - hum - drift)
+        finer = found._replace(lines=(), knots=tuple(apart / 2 for apart in found.knots))
+        drift_speeds = _mean_speeds(block, drift) - _mean_speeds(block, finer.of(left)[1]) / 7
+    found = found._replace(
+        lines=ordered,
+        drives=len(drives),
+        dragged=bool(known.drift is None and travel.max() > _TRAVEL),
+    )
+    return Removed(
+        found,
+        drift.std(axis=0),
+        tuple(map(speeds.__getitem__, ordered)),
+        drift_speeds,
+        tuple(doubtful),
+    )
+
+
+def _speeds(block: Block, line: Line) -> Matrix:
+    own = lines.hum(block, [line], refilled=False)
+    return (2 * np.pi * line.frequency) ** 2 * own.T @ own / len(own)
+
+
+def _mean_speeds(block: Block, drift: Values) -> Matrix:
     steps = np.diff(drift, axis=0)
     steps = steps[(np.diff(places(block)[0]) == 0) & (drift[1:] * drift[:-1]).any(axis=1)]
-    return Removed(
-        interference, drift.std(axis=0), speeds, steps.T @ steps / max(len(steps), 1), kept
+    return steps.T @ steps / max(len(steps), 1)
+
+
+def _is_mains(line: Line, paths: ContinuousPaths) -> bool:
+    """Or one of its harmonics or aliases. Time with no unit is taken to be in seconds."""
+    if (second := _SECONDS.get(paths.time_unit)) is None:
+        return False
+    cycles = np.outer(_MAINS, np.arange(1, 4)) * paths.unit * second
+    slack = _MAINS_SLACK * cycles
+    # Slow frames could alias it to any frequency.
+    return bool(
+        ((abs(abs(cycles - cycles.round()) - line.frequency) < slack) & (slack < 0.005)).any()
     )
 
 
 def _lines(
     paths: ContinuousPaths, block: Block, known: Instrument, timed: bool
-) -> tuple[tuple[Line, ...], tuple[float, ...]]:
+) -> tuple[tuple[Line, ...], list[Line]]:
     """Each round looks at what the last one left, and lets a line that remains wander more."""
     (starts, length), kept = spectra.segments(block, _SEGMENT, 4, overlap=2), set()
     aliases = (abs(f * paths.unit - round(f * paths.unit)) for f in known.lines or ())
@@ -99,11 +175,11 @@ def _lines(
             if not _is_protocol(paths, left, peak, length, timed):
                 found.append(peak.line)
             elif peak.line.frequency * length >= _PROTOCOL_CYCLES:
-                kept.add(peak.line.frequency)
+                kept.add(peak.line)
             before.append(peak.line)
         if found == before[: len(found)] and not any(peak.line in found for peak in new):
             break
-    return tuple(found), tuple(sorted(kept)[:1])
+    return tuple(found), sorted(kept)
 
 
 def _unexplained(
@@ -152,7 +228,7 @@ def _residuals(paths: ContinuousPaths, values: Values, rows: np.ndarray, lag: in
         now, later = np.c_[(now + later) / 2, later - now], last - later
     frequencies = paths.sample.frequencies
     states = np.where(frequencies > 0, now % (2 * np.pi), now)
-    sample = Sample(states[:: len(states) // 2000 + 1], *paths.sample[1:])
+    sample = paths.sample._replace(states=states[:: len(states) // 2000 + 1])
     return unexplained((later[:, -dim:] - now[:, -dim:]).T, states.T, sample, None).residuals.T
 
 
@@ -162,6 +238,8 @@ def _is_protocol(
     frequency = peak.line.frequency
     if paths.steady or paths.adjoin:
         return timed
+    if not timed and _is_mains(peak.line, paths):
+        return False
     run, frames = places(block)
     steps = np.nan_to_num(np.diff(block.values, axis=0)) * (np.diff(run) == 0)[:, None]
     waves = (steps - steps.mean(axis=0)) * np.exp(2j * np.pi * frequency * frames[:-1])[:, None]

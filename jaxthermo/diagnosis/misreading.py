@@ -13,17 +13,19 @@ from jaxthermo.data import dwells
 from jaxthermo.data.dwells import Dwells
 from jaxthermo.data.instrument import Instrument
 from jaxthermo.data.layout import FOLDS, row_folds
+from jaxthermo.data.trajectories import Trajectories
 from jaxthermo.options import Options
 from jaxthermo.records import counts
 from jaxthermo.records.jumps import JumpPaths, prepare
 from jaxthermo.solvers.jump_fields import Graph
-from jaxthermo.statespace.hmm import contexts, model
+from jaxthermo.statespace.hmm import baum_welch, contexts, model
 from jaxthermo.statespace.hmm.model import is_connected
 from jaxthermo.statespace.hmm.posterior import ChainSmoother
 from jaxthermo.statespace.hmm.search import ChainFit, fit_chain
 
-# The contexts grow as the cube of the states, and frames are held in memory.
-_MOST_STATES, _MOST_FRAMES = 12, 2**25
+# The contexts grow as the cube of the states. With more, only misreadings are undone, in a time
+# that grows as their square. Frames are held in memory.
+MOST_STATES, _MOST_MISREAD_STATES, _MOST_FRAMES = 12, 200, 2**25
 # The chance to leave a state in a frame beyond which stencils lose accuracy: steady, and else.
 _COARSE, _COARSE_ENSEMBLE = 0.04, 0.1
 
@@ -37,6 +39,7 @@ class ChainCorrection(NamedTuple):
         rival: If the model misses the record, the rate on every second frame, or, if those
             are too far apart, the recorded sequence's own.
         bounded: Whether dwells are too short to tell the rates; the record is then left as it is.
+        limit: Whether a dead time was seen rather than misreadings, and why neither was undone.
     """
 
     misread: float = 0.0
@@ -46,6 +49,7 @@ class ChainCorrection(NamedTuple):
     faint: Bool[np.ndarray, " directed"] | None = None
     rival: float | None = None
     bounded: bool = False
+    limit: tuple[bool, str] | None = None
 
 
 class Need(NamedTuple):
@@ -55,6 +59,7 @@ class Need(NamedTuple):
     dead_time: float
     misread: bool
     coarse: bool
+    limit: str
 
 
 Corrected = tuple[JumpPaths, ChainCorrection]
@@ -66,13 +71,9 @@ def need(paths: JumpPaths, options: Options) -> Need | None:
         return None
     known._require_only(("misread", "dead_time"), "jumps")
     given = bool(known.misread or known.dead_time)
-    edges = paths.graph.incidence()
-    if paths.events is None or edges.shape[1] > _MOST_STATES or not is_connected(edges.T @ edges):
+    if paths.events is None:
         if given:
-            raise InputError(
-                f"Undoing the instrument takes paths, not counts, of at most {_MOST_STATES} states "
-                "that jumps connect."
-            )
+            raise InputError("Undoing the instrument takes paths, not counts.")
         return None
     if options.order and not given:
         return None
@@ -83,19 +84,40 @@ def need(paths: JumpPaths, options: Options) -> Need | None:
     dead = whole.dead_time(framed.sampled) * (not known.misread)
     dead = dead if known.dead_time is None else known.dead_time / framed.unit
     misread = coarse = False
-    if framed.sampled and framed.points < _MOST_FRAMES:
+    if framed.sampled:
         misread = _is_asked(options) or (known.misread is None and whole.flicker())
         visits, lengths = (np.bincount(whole.states, whole.lengths**n) for n in (0, 1))
         exits = (visits / lengths.clip(1))[visits >= 0.05 * visits.sum()].max(initial=0)
         coarse = exits > (_COARSE if framed.steady else _COARSE_ENSEMBLE) and visits.sum() >= 200
+    limit, coarse = _limit(framed, bool(dead)), coarse and not _limit(framed, True)
+    if limit and given:
+        raise InputError(f"The instrument cannot be undone here, since {limit}.")
     # Short dwells that are whole frames need the stencils, if nothing more.
     stencils = framed is not paths and whole.lengths.mean() < 1 / _COARSE
-    return Need(framed, dead, misread, coarse) if dead or misread or coarse or stencils else None
+    return (
+        Need(framed, dead, misread, coarse, limit)
+        if dead or misread or coarse or stencils
+        else None
+    )
+
+
+def _limit(paths: JumpPaths, of_rates: bool) -> str:
+    """What rules out a model of the instrument; that of missed jumps needs the rates themselves."""
+    edges, most = paths.graph.incidence(), MOST_STATES if of_rates else _MOST_MISREAD_STATES
+    if paths.graph.states > most:
+        return f"that takes at most {most} states"
+    if paths.sampled and paths.points >= _MOST_FRAMES:
+        return f"that takes under {_MOST_FRAMES:,} samples"
+    return "" if is_connected(edges.T @ edges) else "that takes states which jumps connect"
 
 
 def undone(
     paths: JumpPaths, need: Need, options: Options, changes: bool
 ) -> tuple[JumpPaths, ChainCorrection | None]:
+    if need.limit and (need.dead_time or need.misread):
+        return need.paths, ChainCorrection(limit=(bool(need.dead_time), need.limit))
+    if need.misread and not need.dead_time and need.paths.graph.states > MOST_STATES:
+        return _read_again(need.paths, options)
     cuts, found = _cuts(need.paths) if changes else np.zeros(0), None
     if need.dead_time:
         found = _through_dead_time(need.paths, need.dead_time, cuts)
@@ -122,6 +144,33 @@ def _framed(paths: JumpPaths, options: Options) -> JumpPaths:
     return replace(framed, origin=paths.origin / frame + 0.5, notes=paths.notes)
 
 
+def _misreadings(data: Trajectories, smoother: ChainSmoother) -> ChainCorrection:
+    kept = smoother.chain.emissions.diagonal()
+    misread = float(
+        np.bincount(data.values[:, 0], minlength=len(kept)) @ (1 - kept) / len(data.frames)
+    )
+    return ChainCorrection(misread, smoother=smoother if misread else None)
+
+
+def _drawn(
+    paths: JumpPaths, data: Trajectories, about: ChainCorrection, steady: bool, seed: int
+) -> JumpPaths:
+    if not about.smoother:
+        return paths
+    clean = prepare(
+        about.smoother.draw(data, seed), Options(dt=paths.unit, stationary=steady, seed=seed)
+    )
+    return replace(clean, origin=paths.origin, notes=paths.notes)
+
+
+def _read_again(paths: JumpPaths, options: Options) -> Corrected:
+    """Many states are restored under rates that hold still, and then counted as any others are."""
+    assert paths.events is not None
+    data, known = dwells.sampled(paths.events), (options.known_instrument or Instrument()).misread
+    about = _misreadings(data, ChainSmoother(baum_welch.fit_chain(data, known), np.zeros(0)))
+    return _drawn(paths, data, about, paths.steady, options.seed), about
+
+
 def _through_frames(paths: JumpPaths, cuts: np.ndarray, options: Options) -> Corrected | None:
     assert paths.events is not None
     data, known = dwells.sampled(paths.events), (options.known_instrument or Instrument()).misread
@@ -129,17 +178,12 @@ def _through_frames(paths: JumpPaths, cuts: np.ndarray, options: Options) -> Cor
     bins = np.searchsorted(cuts, data.frames, side="right")
     if not (fit := fit_chain(contexts.of_frames(data, folds, bins), known, _is_asked(options))):
         return None
-    chain, occupancy = fit.chain, np.bincount(data.values[:, 0], minlength=paths.graph.states)
-    misread = float(occupancy @ (1 - chain.emissions.diagonal()) / occupancy.sum())
-    about = ChainCorrection(misread, smoother=ChainSmoother(chain, cuts) if misread else None)
+    about = _misreadings(data, ChainSmoother(fit.chain, cuts))
     if not (len(cuts) or _is_identified(fit)):
         return paths, ChainCorrection(bounded=True)
-    if about.smoother:
-        alike = Options(dt=paths.unit, stationary=not len(cuts), seed=options.seed)
-        clean = prepare(about.smoother.draw(data, options.seed), alike)
-        paths = replace(clean, origin=paths.origin, notes=paths.notes)
+    paths = _drawn(paths, data, about, not len(cuts), options.seed)
     if len(cuts):
-        return (paths, about) if misread else None
+        return (paths, about) if about.misread else None
     if fit.misses_the_record:
         halved = fit.on(contexts.of_frames(data, folds, bins, 2), known is None)
         _, flux, forces = _flows(

@@ -1,12 +1,14 @@
 """Between paths in the user's units and the state-space model: frames in, restored paths out."""
 
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 from jaxtyping import Float
 
+from jaxthermo.data._inputs import ramps
 from jaxthermo.data.chart import Chart
-from jaxthermo.data.layout import FOLDS
+from jaxthermo.data.layout import FOLDS, ByTrack, Layout
 from jaxthermo.data.sources import Block, Source
 from jaxthermo.data.sparse import ROWS
 from jaxthermo.data.stretches import joined, places, standardised
@@ -16,11 +18,12 @@ from jaxthermo.regression.selection import Matrices
 from jaxthermo.statespace.innovations import FilterLikelihood
 from jaxthermo.statespace.model import StateSpaceModel
 from jaxthermo.statespace.observations import Observations
-from jaxthermo.statespace.posterior import Nodes, Smoother
+from jaxthermo.statespace.posterior import Keys, Nodes, Smoother
 from jaxthermo.statespace.search import ModelFit
 
 # With fewer, the moments at each frame are too poorly known to give the rate.
 FEWEST_GAUSSIAN_TRACKS = 400
+FLAWS = "choice of flaws"
 
 
 @dataclass(frozen=True, eq=False)
@@ -28,6 +31,7 @@ class Smoothing:
     """The model from which paths were restored, with time in frames.
 
     Attributes:
+        mirrored: The draw that lies opposite the restored paths, across the posterior mean.
         replicas: Of the model, for the folds that hold data.
         constants: By name, replicas of the matrices that the likelihood knows best, per substep.
         steady: Whether it was fitted as a steady state.
@@ -38,6 +42,7 @@ class Smoothing:
 
     fit: ModelFit
     smoother: Smoother
+    mirrored: Source
     observations: Observations
     replicas: StateSpaceModel
     constants: dict[str, Matrices]
@@ -77,14 +82,39 @@ def replicas_and_constants(
     return replicas, constants
 
 
+def keys_of(block: Block, tracks: ByTrack) -> Keys:
+    """Each run's number among the fitted `tracks`, and its place among the runs of its own."""
+    opens = np.flatnonzero(np.diff(block.tracks, prepend=-1))
+    return np.c_[tracks + 1, ramps(np.diff(opens, append=len(tracks)))]
+
+
+class Fitted(NamedTuple):
+    """For paths among which are fitted `tracks`: their folds, in substeps, and each one's model."""
+
+    tracks: ByTrack
+    layout: Layout
+    models: StateSpaceModel
+    seed: int
+
+
 def mirrored_draws(
-    smoother: Smoother, source: Source, chart: Chart, dt: float, rows: int
+    smoother: Smoother, source: Source, chart: Chart, dt: float, rows: int, fitted: Fitted | None
 ) -> list[Source]:
-    """Two draws of other paths, on either side of the posterior mean, whose noise cancels."""
+    """Two draws of some paths, on either side of the posterior mean, whose noise cancels."""
     block = standardised(joined(source.blocks()), recorded_chart(chart, source, dt))
-    inertial, folds = chart.columns.max() >= source.dim, np.zeros(len(block.values), int)
+    (run, frames), inertial = places(block), chart.columns.max() >= source.dim
+    folds = (
+        fitted.layout.folds(block.tracks[run], frames // rows * smoother.substeps)
+        if fitted
+        else 0 * run
+    )
     observations = Observations(block, folds, smoother.angles, inertial, smoother.origin, rows)
-    means, distances = smoother.suited_to(observations).draw(observations, None, 0)
+    if fitted and observations.seen == len(smoother.model.noise):
+        known = fitted.tracks[block.tracks]
+        keys = keys_of(block, np.where(known < 0, 2**40 + block.tracks.astype(np.int64), known))
+        means, distances = smoother.draw(observations, fitted.models, fitted.seed, keys)
+    else:
+        means, distances = smoother.suited_to(observations).draw(observations, None, 0)
     by_frame = _per_frame(chart, source.dim, dt)
     return [as_source(block, means + sign * distances, by_frame, source) for sign in (1, -1)]
 

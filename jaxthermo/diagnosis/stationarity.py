@@ -42,16 +42,19 @@ def counts_change(paths: JumpPaths) -> bool:
     return bool(np.abs(scores).max() > 4.3)
 
 
-def frames_change(observations: Observations) -> bool:
-    """Whether the ensemble's mean or spread, or its flow, moves by more than its noise."""
+def frames_change(observations: Observations, slack: float = 0.0) -> bool:
+    """Whether the ensemble's mean or spread, or its flow, moves by more than its noise.
+
+    Centring distorts the ends of tracks, by up to a `slack` in standard deviations.
+    """
     y, angles = observations.block.values, observations.angles[: observations.seen]
-    if _flow_changes(observations):
+    if not slack and _flow_changes(observations):
         return True
     y = np.c_[y[:, ~angles], np.cos(y[:, angles]), np.sin(y[:, angles])]
     y = np.c_[y, (y - np.nanmean(y, axis=0)) ** 2]
     y = (y - np.nanmean(y, axis=0)) / (np.nanstd(y, axis=0) + 1e-300)
     means, counts = ensemble_mean(observations.block._replace(values=y), np.zeros(y.shape[1], bool))
-    scores = means**2 * counts[:, None]
+    scores = (np.abs(means) - slack).clip(0) ** 2 * counts[:, None]
     plain = scores[:, : y.shape[1] // 2][counts >= 8]
     peak = plain.max(initial=0) > 16 + 2 * np.log(max(plain.size, 1))
     return bool(peak or scores.mean(axis=0).max() > 4 or scores[counts >= 100].max(initial=0) > 50)

@@ -1,4 +1,4 @@
-"""Integrate the learned fields along paths."""
+"""Integrate the learned fields along paths. A step in a fold gets those that did not see it."""
 
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
@@ -12,8 +12,9 @@ from jaxtyping import Array, Float
 from jaxthermo.currents.states import FrameStates
 from jaxthermo.data.layout import FOLDS, WINDOW
 from jaxthermo.data.tiles import Tiles
+from jaxthermo.models.embedding import mix
 from jaxthermo.solvers.devices import sum_over_hosts
-from jaxthermo.solvers.fields import Fields, LinearField, Points, Replica, Time, Values
+from jaxthermo.solvers.fields import Fields, LinearField, Points, Replica, Square, Time, Values
 from jaxthermo.solvers.stream import Batch, Stream, map_tiles
 
 # The entropy of a step, with the fields read at one point: (fields, point, step, time, replica).
@@ -59,13 +60,17 @@ def _at_each(
 
 
 def track_totals(
-    stream: Stream, fields: Fields, step: StepTotal, tracks: int
-) -> Float[np.ndarray, " tracks"]:
-    """Each track's entropy, from the replicas that did not see it."""
-    totals = np.zeros(tracks)
-    for batch, steps in _steps(stream, fields, (step,), held_out=True):
+    stream: Stream, fields: Fields, parts: Parts, tracks: int, whitener: Square
+) -> Float[np.ndarray, "part+2 tracks"]:
+    """Each track's total of each part, its number of steps, and their whitened squares' sum."""
+    totals, steps = np.zeros((len(parts) + 2, tracks)), _kernel(stream, fields, parts)
+    squares = partial(_batch_squares, stream.states, jax.device_put(whitener.astype("f4")))
+    for batch, found in _run(
+        stream, lambda batch: [*steps(batch), *squares(batch)], everywhere=False
+    ):
         real = batch.tracks >= 0
-        np.add.at(totals, batch.tracks[real], steps[0].sum(axis=1, dtype=float)[real])
+        for total, own in zip(totals, found, strict=True):
+            np.add.at(total, batch.tracks[real], own.sum(axis=1, dtype=float)[real])
     return sum_over_hosts(totals)
 
 
@@ -75,7 +80,7 @@ def running_totals(
     """Each part's total since each track's start; it holds still across a gap."""
     windows = -(-frames // WINDOW)
     totals: np.ndarray = np.zeros((len(parts), tracks * windows * WINDOW), dtype)
-    for batch, steps in _steps(stream, fields, parts, held_out=False):
+    for batch, steps in _run(stream, _kernel(stream, fields, parts), everywhere=True):
         real = batch.tracks >= 0
         # A window comes in several rows if its track is broken there.
         row = batch.tracks[real] * windows + batch.starts[real] // WINDOW
@@ -93,28 +98,44 @@ def running_totals(
     return totals.reshape(len(parts), tracks, -1)[..., :frames]
 
 
-def _steps(
-    stream: Stream, fields: Fields, parts: Parts, *, held_out: bool
-) -> Iterator[tuple[Tiles, list[Float[np.ndarray, "tiles window rows"]]]]:
+def _kernel(stream: Stream, fields: Fields, parts: Parts) -> Callable[[Batch], list[Array]]:
     named = {
         name: own.padded(FOLDS + 1) if isinstance(own, LinearField) else own
         for name, own in fields.named.items()
     }
-    shared = jax.device_put((replace(fields, named=named), np.int32(held_out)))
-    kernel = partial(_batch_steps, parts, stream.states, shared)
+    shared = jax.device_put(replace(fields, named=named))
+    return partial(_batch_steps, parts, stream.states, shared) if parts else lambda _: []
+
+
+def _run(
+    stream: Stream, kernel: Callable[[Batch], list[Array]], *, everywhere: bool
+) -> Iterator[tuple[Tiles, list[Float[np.ndarray, "tiles _window rows"]]]]:
     width = 4 * len(stream.chart.columns) // (1 + stream.states.lookahead)
-    return stream.run(kernel, "Path entropy", lags=1, width=width, everywhere=not held_out)
+    return stream.run(kernel, "Path entropy", lags=1, width=width, everywhere=everywhere)
 
 
 @partial(jax.jit, static_argnums=(0, 1))
 def _batch_steps(
-    parts: Parts, states: FrameStates, shared: tuple[Fields, Replica], batch: Batch
+    parts: Parts, states: FrameStates, fields: Fields, batch: Batch
 ) -> list[Float[Array, "tiles window rows"]]:
-    def of_tile(shared: tuple[Fields, Replica], tile: Batch) -> list[Float[Array, "window rows"]]:
-        (fields, held_out), (z, present) = shared, states(jnp.asarray(tile.values), 1)
+    def of_tile(fields: Fields, tile: Batch) -> list[Float[Array, "window rows"]]:
+        z, present = states(jnp.asarray(tile.values), 1)
         times = (tile.times[states.lookahead :][:WINDOW] + tile.times[1 : WINDOW + 1]) / 2
         start, end = z[:-1], jax.vmap(states.reached)(z[:-1], z[1:])
-        rest, both = (start, end, times, held_out * (tile.folds + 1)), present[:-1] * present[1:]
+        rest, both = (start, end, times, tile.folds + 1), present[:-1] * present[1:]
         return [(jax.vmap(own, (None, 0, 0, 0, None))(fields, *rest) * both)[:, 0] for own in parts]
 
-    return map_tiles(of_tile, shared, batch)
+    return map_tiles(of_tile, fields, batch)
+
+
+@partial(jax.jit, static_argnums=0)
+def _batch_squares(
+    states: FrameStates, whitener: Array, batch: Batch
+) -> list[Float[Array, "tiles 1 rows"]]:
+    def of_tile(whitener: Array, tile: Batch) -> list[Float[Array, "1 rows"]]:
+        z, present = states(jnp.asarray(tile.values), 1)
+        steps = jax.vmap(mix, (None, 0))(whitener, (z[1:] - z[:-1])[:, -len(whitener) :])
+        both = present[:-1] * present[1:]
+        return [both.sum(axis=0), (steps**2 * both).sum(axis=(0, 1))[None]]
+
+    return map_tiles(of_tile, whitener, batch)

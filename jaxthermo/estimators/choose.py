@@ -9,6 +9,7 @@ from jaxthermo.dynamics.base import Dynamics, Jumps, Langevin
 from jaxthermo.dynamics.fokker_planck import is_fokker_planck
 from jaxthermo.estimators import (
     currents,
+    curved,
     gaussian,
     heat,
     local_diffusion,
@@ -17,6 +18,7 @@ from jaxthermo.estimators import (
     smoothed,
     sparse,
 )
+from jaxthermo.estimators.drag import with_drag
 from jaxthermo.estimators.jumps import counts, hidden_markov, master_equation
 from jaxthermo.estimators.solution import Solution
 from jaxthermo.models.network import MLP
@@ -67,6 +69,8 @@ ESTIMATORS = (
               lambda d: d.correction and d.correction.is_gaussian, gaussian.estimate),
     Estimator("propagated", is_fokker_planck,
               lambda d: d.is_repeated, propagated.estimate),
+    Estimator("curved", is_fokker_planck,
+              curved.suits, curved.estimate),
     Estimator("smoothed", _has_velocity,
               lambda d: d.correction, smoothed.estimate),
     Estimator("sparse", is_fokker_planck,
@@ -91,7 +95,7 @@ def estimate(diagnosis: Diagnosis) -> Solution:
             "propagate=True needs repeats of a transient that start together from a spread of "
             "states, with a constant D and few enough coordinates or states; leave it unset."
         )
-    return solution
+    return with_drag(diagnosis, solution) if isinstance(diagnosis.dynamics, Langevin) else solution
 
 
 def _first(rows: Sequence[Estimator], diagnosis: Diagnosis) -> Solution:

@@ -11,14 +11,19 @@ from jaxthermo.diagnosis import Diagnosis
 from jaxthermo.dynamics.base import Langevin
 from jaxthermo.dynamics.fokker_planck import is_fokker_planck
 from jaxthermo.estimators import propagated
+from jaxthermo.estimators.drag import dragging
+from jaxthermo.estimators.irreversibility import irreversibility
 from jaxthermo.estimators.jumps import master_equation
 from jaxthermo.estimators.solution import BySlice, Estimate, Solution
 from jaxthermo.estimators.spectral import spectral_rate
 from jaxthermo.estimators.timeline import timeline
+from jaxthermo.misfits.curvature import CURVATURE
+from jaxthermo.misfits.tracks import UNLIKE
 from jaxthermo.regression.orders import disagree, neighbour
 from jaxthermo.solvers.jackknife import Folds
 
 STATISTICAL, TIME_STEP, HIDDEN = "statistical", "time step", "hidden dissipation"
+UNSEEN = "unseen transient"
 # Where no current can circulate, as on a line, only the record's ends make noise, and the folds
 # cannot measure it. So no error is less than this many k_B over all the data.
 _RESOLUTION = 0.1
@@ -36,6 +41,7 @@ class Estimates(NamedTuple):
     parts: Estimate[np.ndarray]
     disagree: bool
     spectral: Estimate[float] | None
+    irreversibility: Estimate[float] | None
 
 
 def with_errors(diagnosis: Diagnosis, solution: Solution) -> Estimates:
@@ -50,8 +56,11 @@ def with_errors(diagnosis: Diagnosis, solution: Solution) -> Estimates:
     nearby = by_order[neighbour(by_order, solution.order)] if by_order else own
     shifts = {TIME_STEP: nearby.value - own.value, **solution.systematic}
     shifts |= {cause: share * own.value for cause, share in solution.relative.items()}
+    steps = diagnosis.record.unit / paths.unit
+    for cause, misfit in diagnosis.record.misfits.items():
+        shifts[cause] = misfit.shift(own.value * steps) / steps
     if diagnosis.steady and diagnosis.transient:
-        shifts["unseen transient"] = _unseen_transient(diagnosis, solution)
+        shifts[UNSEEN] = _unseen_transient(diagnosis, solution)
 
     def rate_with(shifts: Mapping[str, BySlice]) -> tuple[Estimate[float], np.ndarray]:
         rows = np.array([np.broadcast_to(shift, len(mean)) for shift in shifts.values()])
@@ -69,6 +78,21 @@ def with_errors(diagnosis: Diagnosis, solution: Solution) -> Estimates:
             missing = max(gap**2 - rate_with(shifts)[0].systematic ** 2, 0)
             shifts[HIDDEN] = np.sqrt([missing]) * paths.unit
     rate, rows = rate_with(shifts)
+    arrow = rate if diagnosis.steady else None
+    if (
+        arrow
+        and isinstance(diagnosis.dynamics, Langevin)
+        and (both := irreversibility(diagnosis, solution))
+    ):
+        value = both[0].value
+        moved = [both[1].value - value, *(share * value for share in solution.relative.values())]
+        moved += [
+            own.shift(value * steps) / steps
+            for cause, own in diagnosis.record.misfits.items()
+            if cause not in (UNLIKE, CURVATURE)
+        ]
+        dragged = dragging(diagnosis, solution) * paths.inertial
+        arrow = estimate(both[0].raised(dragged).total @ mean, np.array(moved) @ mean, least)
     budget = zip(shifts, np.abs(rows @ mean).tolist(), strict=True)
     parts, others = (production.parts.swapaxes(1, 2) @ mean for production in (own, nearby))
     return Estimates(
@@ -86,6 +110,7 @@ def with_errors(diagnosis: Diagnosis, solution: Solution) -> Estimates:
         parts=estimate(parts, (others - parts)[:1], 0.0),
         disagree=bool(means) and disagree(means, solution.order, folds),
         spectral=spectral,
+        irreversibility=arrow,
     )
 
 
@@ -129,7 +154,8 @@ def _is_bounded_by_spectrum(diagnosis: Diagnosis, solution: Solution) -> bool:
     smoothing = diagnosis.correction
     curved = smoothing.fit.force if smoothing else solution.selection.is_curved("drift")
     plain = is_fokker_planck(diagnosis.dynamics) and not diagnosis.paths.sample.frequencies.any()
-    return plain and not curved
+    # The spectrum reads the same damaged frames.
+    return plain and not curved and diagnosis.record.is_testable
 
 
 def _excess(spectral: Estimate[float], rate: Estimate[float]) -> float:

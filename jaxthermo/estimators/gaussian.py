@@ -12,7 +12,7 @@ from scipy import linalg
 from jaxthermo.data.layout import FOLDS
 from jaxthermo.data.stretches import joined, standardised
 from jaxthermo.diagnosis import ContinuousDiagnosis
-from jaxthermo.diagnosis.smoothing import FEWEST_GAUSSIAN_TRACKS, Smoothing
+from jaxthermo.diagnosis.smoothing import FEWEST_GAUSSIAN_TRACKS, FLAWS, Smoothing
 from jaxthermo.estimators import propagated, smoothed
 from jaxthermo.estimators.solution import Production, Solution
 from jaxthermo.records.continuous import ContinuousPaths
@@ -50,8 +50,8 @@ def estimate(diagnosis: ContinuousDiagnosis) -> Solution[Fields] | None:
             * np.nan_to_num((_in_steady_state(rival) ** 2 - amplitudes[0] ** 2).sum()) ** 2
             for probability, rival in smoothing.fit.rivals
         ]
-        del relative[smoothed.FLAWS]
-        systematic[smoothed.FLAWS] = np.sqrt([sum(changes)]) / paths.substeps
+        del relative[FLAWS]
+        systematic[FLAWS] = np.sqrt([sum(changes)]) / paths.substeps
     return replace(
         solution,
         method="gaussian",

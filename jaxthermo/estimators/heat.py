@@ -18,7 +18,7 @@ from jaxthermo.solvers.fields import Fields
 
 
 def estimate(diagnosis: ContinuousDiagnosis) -> Solution[Fields]:
-    solution = at_best_order("heat", diagnosis, _production)
+    solution = at_best_order("heat", diagnosis, production)
     if "control" not in diagnosis.dynamics.blocks:
         return solution
     # Frames cannot tell whether a control moved between them or at them.
@@ -28,7 +28,7 @@ def estimate(diagnosis: ContinuousDiagnosis) -> Solution[Fields]:
     return replace(solution, systematic={**solution.systematic, "timing of the control": timing})
 
 
-def _production(paths: ContinuousPaths, selection: Selection, order: int) -> Production:
+def production(paths: ContinuousPaths, selection: Selection, order: int) -> Production:
     averages, drift = selection.averages, continuous.solve(paths, selection, "drift", order)[0]
     features = selection.plan.dictionary.scalars(selection.indices("drift"))
     equations = averages.equations("velocity", order).take(features)

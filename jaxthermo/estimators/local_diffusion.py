@@ -1,5 +1,6 @@
 """A diffusion that varies: D(x, t) first, and then the velocity from steps that it has whitened."""
 
+from collections.abc import Sequence
 from dataclasses import replace
 from functools import partial
 
@@ -14,8 +15,9 @@ from jaxthermo.estimators import currents, smoothed
 from jaxthermo.estimators.further import further_pass, whitener_of
 from jaxthermo.estimators.solution import Solution
 from jaxthermo.models.dictionary import build, default_models
-from jaxthermo.models.linear import Radial
+from jaxthermo.models.linear import LinearModel, Radial
 from jaxthermo.models.network import MLP
+from jaxthermo.models.waves import Waves
 from jaxthermo.options import linear_models
 from jaxthermo.regression import continuous
 from jaxthermo.regression.orders import nearest
@@ -28,7 +30,7 @@ _MOST_DIMENSIONS = 8
 def estimate(diagnosis: ContinuousDiagnosis) -> Solution[Fields]:
     paths, options, constant = diagnosis.paths, diagnosis.options, smoothed.estimate(diagnosis)
     diffusion, text = _diffusion(diagnosis, constant)
-    models = default_models(paths.sample.frequencies)
+    models: Sequence[LinearModel | Waves] = default_models(paths.sample)
     if not isinstance(options.model, MLP | None):
         models = linear_models(options.model, "model")
     # A whitener that varies does not commute with the mixing of a current's terms.

@@ -11,6 +11,7 @@ from jaxthermo.diagnosis import ContinuousDiagnosis
 from jaxthermo.estimators import currents
 from jaxthermo.estimators.further import further_pass, whitener_of
 from jaxthermo.estimators.solution import Solution
+from jaxthermo.misfits.curvature import CURVATURE
 from jaxthermo.models.dictionary import build
 from jaxthermo.models.linear import Polynomial
 from jaxthermo.models.network import MLP
@@ -34,6 +35,7 @@ def estimate(diagnosis: ContinuousDiagnosis, exact: Solution[Fields]) -> Solutio
     # The sequential recipe holds no paths out, so its own rate would count what it overfitted.
     if model.schedule == "sequential" or "velocity" not in trained:
         return solution
+    solution = replace(solution, supplied=(CURVATURE,))
     return currents.rated_again(
         "network", solution, diagnosis.paths, _calibrated(diagnosis, solution)
     )
@@ -77,6 +79,7 @@ def _calibrated(diagnosis: ContinuousDiagnosis, solution: Solution[Fields]) -> S
     sample = paths.sample._replace(
         states=np.c_[states, evaluate(covariates, states, frames)],
         frequencies=np.r_[paths.sample.frequencies, np.zeros(paths.dim)],
+        lattice=None,
     )
     dictionary = build([Polynomial(1)], sample, diagnosis.options.seed)
     field = unmixed(paths, field, fields) if whitener else field

@@ -1,59 +1,59 @@
 """All that one fit found, as the checks and the front doors read it."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Generic
 
 import numpy as np
-from jaxtyping import Float
 
 from jaxthermo.diagnosis import C, D, Diagnosis, P, T
 from jaxthermo.diagnosis.misreading import ChainCorrection
 from jaxthermo.diagnosis.smoothing import Smoothing
 from jaxthermo.diagnosis.transient import ContinuousTransient, JumpTransient
 from jaxthermo.dynamics.base import Jumps, Langevin
-from jaxthermo.dynamics.integrals import track_totals
+from jaxthermo.estimators.by_track import ByTrack, Totals, of_continuous_paths, of_jumps
 from jaxthermo.estimators.errors import Estimates, with_errors
 from jaxthermo.estimators.solution import F, Solution
+from jaxthermo.misfits.tracks import UNLIKE
 from jaxthermo.records.continuous import ContinuousPaths
 from jaxthermo.records.jumps import JumpPaths
-from jaxthermo.regression.passes import stream_of
 from jaxthermo.solvers.fields import Fields
 from jaxthermo.solvers.jump_fields import JumpFields
-
-ByTrack = Float[np.ndarray, " tracks"]
 
 
 @dataclass(frozen=True, eq=False)
 class Result(Diagnosis[P, D, C, T], Generic[P, D, C, T, F]):
-    """`entropies` has each track's, from the replica that did not see it."""
-
     solution: Solution[F]
     estimates: Estimates
-    entropies: ByTrack
+    by_track: Totals
+
+    @property
+    def pooled_part(self) -> float:
+        """Of unlike tracks' own rates. Their folds oppose each other, which lowers the rate."""
+        shared = self.record.misfits[UNLIKE].facts.get("shared", 0) / self.record.unit
+        return max(self.estimates.rate.value, shared)
+
+    @property
+    def own_rates(self) -> ByTrack:
+        """Each track's entropy over its time, unless it has a velocity of its own."""
+        entropies, watched, _ = self.by_track
+        rates = entropies / np.where(watched > 0, watched, np.nan) / self.record.unit
+        if UNLIKE not in self.record.misfits:
+            return rates
+        excess = self.record.misfits[UNLIKE].facts["excess"] / self.record.unit
+        return np.where(np.isnan(excess), rates, self.pooled_part + excess)
 
     @classmethod
     def of(cls, diagnosis: Diagnosis, solution: Solution) -> "Result":
-        totals = _of_jumps if isinstance(diagnosis.dynamics, Jumps) else _of_continuous_paths
+        totals = of_jumps if isinstance(diagnosis.dynamics, Jumps) else of_continuous_paths
+        left = {k: own for k, own in diagnosis.record.misfits.items() if k not in solution.supplied}
+        diagnosis = replace(diagnosis, record=replace(diagnosis.record, misfits=left))
         return cls(
             **vars(diagnosis),
             solution=solution,
             estimates=with_errors(diagnosis, solution),
-            entropies=totals(diagnosis, solution),
+            by_track=totals(diagnosis, solution),
         )
 
 
 LangevinResult = Result[ContinuousPaths, Langevin, Smoothing, ContinuousTransient, Fields]
 JumpResult = Result[JumpPaths, Jumps, ChainCorrection, JumpTransient, JumpFields]
-
-
-def _of_continuous_paths(diagnosis: Diagnosis, solution: Solution) -> ByTrack:
-    stream = stream_of(diagnosis.paths, solution.selection.plan)
-    step, counts = diagnosis.dynamics.entropy.step, diagnosis.paths.survey.counts
-    return track_totals(stream, solution.fields, step, len(counts))[counts > 0]
-
-
-def _of_jumps(diagnosis: Diagnosis, solution: Solution) -> ByTrack:
-    if (events := diagnosis.paths.events) is None:
-        return np.empty(0)
-    replicas = solution.selection.averages.folds.blind[diagnosis.paths.folds]
-    return np.add.reduceat(solution.fields.dwell_totals(events, replicas), events.offsets[:-1])

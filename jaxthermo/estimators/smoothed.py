@@ -4,17 +4,13 @@ from dataclasses import replace
 from functools import partial
 
 import numpy as np
-from scipy import linalg
 
 from jaxthermo.diagnosis import ContinuousDiagnosis
-from jaxthermo.diagnosis.smoothing import Smoothing
+from jaxthermo.diagnosis.smoothing import FLAWS, Smoothing
 from jaxthermo.estimators import currents
 from jaxthermo.estimators.solution import Solution
 from jaxthermo.solvers.fields import Fields
 from jaxthermo.statespace.maximum import maximise
-from jaxthermo.statespace.model import StateSpaceModel
-
-FLAWS = "choice of flaws"
 
 
 def estimate(diagnosis: ContinuousDiagnosis) -> Solution[Fields]:
@@ -23,7 +19,7 @@ def estimate(diagnosis: ContinuousDiagnosis) -> Solution[Fields]:
     if (smoothing := diagnosis.correction) is None:
         return solution
     fit, (miss, _, frequency) = smoothing.fit, smoothing.whiteness
-    relative = {FLAWS: sum(p * _apart(fit.model, rival) ** 2 for p, rival in fit.rivals) ** 0.5}
+    relative = {FLAWS: fit.doubt}
     if fit.force:
         # The filter's error is of second order in its substep.
         step = min(smoothing.fastest_rate / smoothing.smoother.substeps, 1)
@@ -44,9 +40,4 @@ def _on_half_the_frames(smoothing: Smoothing) -> float:
     best = maximise(
         halved, family.start, fit.maximum.free | family.among("noise"), family.bounds, 6, 1
     )
-    return _apart(fit.model, family.model(best.parameters)) if best else 1.0
-
-
-def _apart(model: StateSpaceModel, other: StateSpaceModel) -> float:
-    """The greatest share by which their D differ."""
-    return float(np.abs(linalg.eigvalsh(model.diffusion, other.diffusion) - 1).max())
+    return fit.model.apart_from(family.model(best.parameters)) if best else 1.0

@@ -28,6 +28,9 @@ class Production(NamedTuple):
         left, right = (own.reshape(*own.shape[:2], -1) for own in (left, right))
         return cls(folds.paired(left, right)[..., None], folds.crossed(left, right))
 
+    def raised(self, rate: Float[np.ndarray, " #replica"]) -> "Production":
+        return self._replace(parts=self.parts + rate[:, None, None])
+
     @property
     def total(self) -> Float[np.ndarray, "replica+pair slice"]:
         """The sum of the parts, as `Folds.stderr` takes it."""
@@ -51,6 +54,7 @@ class Solution(Generic[F]):
         relative: By cause, the share by which D, and so the production, may be off.
         propagated: The share in the fields of a density that was carried forward, if one was.
         scatter: The fields whose replicas give the errors, where `fields` have none that do.
+        supplied: The causes of the misfits that it has made good.
     """
 
     method: str
@@ -64,6 +68,7 @@ class Solution(Generic[F]):
     relative: Mapping[str, float] = field(default_factory=dict)
     propagated: float | None = None
     scatter: F | None = None
+    supplied: tuple[str, ...] = ()
 
 
 class Estimate(NamedTuple, Generic[Numbers]):

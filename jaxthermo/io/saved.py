@@ -96,7 +96,9 @@ def _encoded(value: object, arrays: dict[str, Any]) -> Any:
     if value is None or isinstance(value, str | int | float):
         return value
     if isinstance(value, np.ndarray | jax.Array):
-        arrays[name := f"array_{len(arrays)}"] = np.asarray(value)
+        # The replicas of a field serve both its errors and the fitted tracks.
+        name = next((name for name, own in arrays.items() if own is value), f"array_{len(arrays)}")
+        arrays[name] = value
         return {"array": name}
     if tag := _TAGS.get(type(value)):
         names = RECORDS[tag].attributes().items()

@@ -13,6 +13,8 @@ from jaxthermo.cleaning.lines import Line
 from jaxthermo.data.chart import Chart
 from jaxthermo.data.events import Events
 from jaxthermo.data.instrument import Instrument
+from jaxthermo.data.layout import Layout
+from jaxthermo.data.marks import Marks
 from jaxthermo.data.specimen import Specimen
 from jaxthermo.estimators.solution import Estimate
 from jaxthermo.ledger.jumps import JumpReplicas
@@ -21,6 +23,7 @@ from jaxthermo.models.embedding import Embedding
 from jaxthermo.models.features import CustomFeatures, Features
 from jaxthermo.models.perceptron import Perceptron
 from jaxthermo.overdamped import OverdampedFit
+from jaxthermo.results.fitted import FittedTracks
 from jaxthermo.results.jump import JumpFit, JumpSpecimen
 from jaxthermo.solvers import fields
 from jaxthermo.solvers.jackknife import Folds
@@ -34,7 +37,7 @@ from jaxthermo.statespace.observations import Prior
 from jaxthermo.statespace.posterior import Smoother
 from jaxthermo.underdamped import UnderdampedFit
 
-FORMAT_VERSION = 4
+FORMAT_VERSION = 5
 
 
 class Record(NamedTuple):
@@ -51,12 +54,13 @@ class Record(NamedTuple):
 _FIT = (
     "entropy rate rate_curve times rate_by_order entropies ids settings warnings notes dt paths "
     "points time_unit warning_codes=_codes learned=_learned instrument spectral_rate "
-    "replicas=_replicas specimen=_specimen method error_budget "
+    "replicas=_replicas specimen=_specimen method error_budget irreversibility "
+    "by_path=_by_path fitted=_fitted "
 )
 _CONTINUOUS = _FIT + (
     "coordinates length_unit mean_diffusion noise chart=_chart edges=_edges by_frame=_by_frame "
     "bounds=_bounds preview=_preview restorer=_smoother interference=_interference "
-    "starts=_starts"
+    "starts=_starts anchors=_anchors"
 )
 RECORDS = {
     "overdamped": Record(OverdampedFit, _CONTINUOUS),
@@ -67,12 +71,15 @@ RECORDS = {
     "estimate": Record(Estimate, "value stderr systematic"),
     "replicas": Record(Replicas, "folds fields diffusions shift watched borrowed"),
     "jump_replicas": Record(JumpReplicas, "folds fields"),
+    "fitted_tracks": Record(FittedTracks, "marks layout fields models centres"),
+    "marks": Record(Marks, "digests tracks frames"),
+    "layout": Record(Layout, "edges by_frame track_folds cuts places sites"),
     "folds": Record(Folds, "shares adjoin blind"),
     "specimen": Record(Specimen, "values ids first"),
     "jump_specimen": Record(JumpSpecimen, "events trace"),
     "events": Record(Events, "states starts ends offsets ids labels"),
     "instrument": Record(Instrument, "exposure noise response lines drift misread dead_time"),
-    "interference": Record(Interference, "lines knots shared"),
+    "interference": Record(Interference, "lines knots shared drives dragged"),
     "line": Record(Line, "frequency spacing"),
     "restorer": Record(Smoother, "model forces=force substeps prior angles origin course"),
     "hidden": Record(
@@ -90,7 +97,7 @@ RECORDS = {
     "jump_fields": Record(JumpFields, "graph times forces levels logs gains"),
     "graph": Record(Graph, "low high states"),
     "embedding": Record(Embedding, "centre whitener frequencies bend periodic"),
-    "features": Record(Features, "straight bent centres widths terms"),
+    "features": Record(Features, "straight bent centres widths terms waves"),
     "custom_features": Record(CustomFeatures, "centre scale mixer function"),
     "perceptron": Record(Perceptron, "hidden activation outputs"),
     "linear_field": Record(fields.LinearField, "features times coefficients"),
@@ -141,5 +148,23 @@ def _from_version_3(fit: dict, arrays: dict) -> None:
         model["observation"] = {"array": "observation"}
 
 
+def _from_version_4(fit: dict, arrays: dict) -> None:
+    """It kept nothing by track, and knew neither waves nor a dragged trap."""
+    parts = fit["fields"]
+    settings = dict(parts["settings"]["items"])
+    same = settings["stationary"] and fit["kind"] != "underdamped" and not settings.get("controls")
+    parts |= {"irreversibility": parts["rate"] if same else None}
+    parts |= dict.fromkeys(["by_path", "fitted", "anchors"])
+    added = {"features": {"waves": None}, "interference": {"drives": 0, "dragged": False}}
+    nodes: list = [fit]
+    while nodes:
+        if isinstance(node := nodes.pop(), dict):
+            if node.get("kind") in added:
+                node["fields"] |= added[node["kind"]]
+            nodes += node.values()
+        elif isinstance(node, list):
+            nodes += node
+
+
 # Each turns the tree and the arrays of a fit in that version into the next version's.
-UPGRADES = {1: _from_version_1, 2: _from_version_2, 3: _from_version_3}
+UPGRADES = {1: _from_version_1, 2: _from_version_2, 3: _from_version_3, 4: _from_version_4}

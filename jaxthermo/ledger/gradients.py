@@ -18,6 +18,7 @@ from jaxthermo.models.embedding import Columns, Sample
 from jaxthermo.models.evaluation import values
 from jaxthermo.models.features import Features
 from jaxthermo.models.linear import Fourier, Polynomial
+from jaxthermo.models.waves import Waves
 
 _MOST_COORDINATES, _MOST_VALUES, _POINTS = 50, 2e7, 4096
 _NODES, _POINTS_PER_NODE, _POINTS_PER_MOMENT = 40, 1024, 8
@@ -149,10 +150,16 @@ def _bases(motion: Motion) -> Iterator[Features]:
         raise InputError(f"That takes at most {_MOST_COORDINATES} coordinates.")
     frequencies, dim = motion.frequencies[motion.positions], motion.noisy
     sample = Sample(motion.states[:, motion.positions], frequencies, np.zeros(dim), np.ones(dim))
-    models = default_models(frequencies)
+    models = default_models(sample)
     degrees = [model.degree + 1 for model in models if isinstance(model, Polynomial)]
     raised = [Polynomial(max(degrees))] if degrees and dim <= 5 else []
     rich = [*models, *raised] if not isinstance(models[0], Fourier) else models[-1:]
+    drift = getattr(motion.fields.named["drift"], "features", None)
+    if isinstance(drift, Features) and drift.waves is not None:
+        rich = [
+            *rich,
+            Waves("the drift's waves", 1, np.asarray(drift.waves)[::2, motion.positions]),
+        ]
     for chosen in [[Polynomial(2)]] + [rich] * (dim <= 8):
         features = build(chosen, sample, 0).features
         assert isinstance(features, Features)

@@ -17,9 +17,10 @@ from jaxthermo._errors import InputError
 from jaxthermo.models.embedding import Embedding, Sample, embed, whitener
 from jaxthermo.models.features import AnyFeatures, CustomFeatures, Factor, Features
 from jaxthermo.models.linear import Custom, Fourier, LinearModel, Polynomial, Radial
+from jaxthermo.models.waves import Waves, of_lattice, smooth_waves
 
 MAX_FEATURES = 1500
-_MOST_QUADRATIC_FEATURES = 240
+_MOST_QUADRATIC_FEATURES, _MOST_CUBIC_FEATURES = 240, 300
 _CLUSTERED_POINTS = 4000
 _BUMP_WIDTH = 1.5
 
@@ -67,8 +68,23 @@ class Dictionary:
         return Dictionary(features, candidates, self.shrinkable[kept], self.components)
 
 
-def default_models(frequencies: Float[np.ndarray, " dim"]) -> list[LinearModel]:
-    """Candidates whose total size stays near 150 features, whatever the dimension."""
+def default_models(sample: Sample) -> list[LinearModel | Waves]:
+    """Candidates whose total size stays near 150 features, and those of a lattice if it has one."""
+    smooth = _smooth_models(sample.frequencies)
+    degrees = (1, 3) if Polynomial(3) in smooth or Fourier(3) in smooth else (1,)
+    return [*smooth, *(own for degree in degrees for own in of_lattice(sample, degree))]
+
+
+def enlarged_models(sample: Sample) -> list[LinearModel | Waves]:
+    """For a flow that the default ones cannot follow."""
+    dim = len(sample.centre)
+    cubic = [Polynomial(3)] * (
+        comb(dim + np.count_nonzero(sample.frequencies) + 3, 3) <= _MOST_CUBIC_FEATURES
+    )
+    return [*default_models(sample), *cubic, *(smooth_waves(sample, n) for n in (0, 24, 96))]
+
+
+def _smooth_models(frequencies: Float[np.ndarray, " dim"]) -> list[LinearModel]:
     dim = len(frequencies)
     if frequencies.all() and dim <= 2:
         return [Fourier(n) for n in ((1, 2, 3, 4, 6, 9, 13, 18) if dim == 1 else range(1, 7))]
@@ -80,7 +96,7 @@ def default_models(frequencies: Float[np.ndarray, " dim"]) -> list[LinearModel]:
     return [*models, Radial()] if size <= 8 else models
 
 
-def build(models: Sequence[LinearModel], sample: Sample, seed: int) -> Dictionary:
+def build(models: Sequence[LinearModel | Waves], sample: Sample, seed: int) -> Dictionary:
     """The dictionary of these models, fitted to the spread of the sample."""
     if any(isinstance(model, Custom) for model in models):
         if len(models) > 1 or not isinstance(models[0], Custom):
@@ -89,7 +105,8 @@ def build(models: Sequence[LinearModel], sample: Sample, seed: int) -> Dictionar
     straight = embed(sample, bent=False)[0]
     bent, points = embed(sample, bent=any(isinstance(model, Radial) for model in models))
     terms: dict[tuple[Factor, ...], int] = {}
-    parts: dict[tuple[tuple[int, ...], range], LinearModel] = {}
+    waves: dict[tuple[float, ...], int] = {}
+    parts: dict[tuple[tuple[int, ...], range, tuple[int, ...]], LinearModel | Waves] = {}
     centres, widths = np.empty((0, bent.size)), np.empty(0)
     for model in _expanded(models, *sample.states.shape):
         kind = "bent" if isinstance(model, Radial) and bent.bend is not None else "straight"
@@ -98,16 +115,20 @@ def build(models: Sequence[LinearModel], sample: Sample, seed: int) -> Dictionar
         if isinstance(model, Radial) and model.centres:
             more_centres, more_widths = _bumps(points, model.centres, seed)
             centres, widths = np.r_[centres, more_centres], np.r_[widths, more_widths]
-        parts.setdefault((tuple(own), range(first, len(widths))), model)
-    candidates = [
-        Candidate(repr(model), type(model).__name__, np.r_[own, len(terms) + np.array(added, int)])
-        for (own, added), model in parts.items()
-    ]
+        rows = product(getattr(model, "vectors", ()), (0, np.pi / 2))
+        plane = sorted(waves.setdefault((*vector, phase), len(waves)) for vector, phase in rows)
+        parts.setdefault((tuple(own), range(first, len(widths)), tuple(plane)), model)
+    candidates = []
+    for (powers, bumps, planes), model in parts.items():
+        added = len(terms) + np.array([*bumps, *(len(widths) + i for i in planes)], int)
+        candidates.append(Candidate(repr(model), type(model).__name__, np.r_[powers, added]))
     curved = [sum(n for _, _, n in term) > 1 for term in terms]
     return Dictionary(
-        Features(straight, bent, centres, widths, tuple(terms)),
+        Features(
+            straight, bent, centres, widths, tuple(terms), np.array([*waves]) if waves else None
+        ),
         tuple(sorted(candidates, key=lambda candidate: len(candidate.indices))),
-        np.r_[curved, np.ones(len(widths), bool)],
+        np.r_[curved, np.ones(len(widths) + len(waves), bool)],
     )
 
 
@@ -119,7 +140,9 @@ def of_columns(count: int, components: int) -> Dictionary:
     return Dictionary(features, (candidate,), np.zeros(count, bool), components)
 
 
-def _expanded(models: Sequence[LinearModel], points: int, dim: int) -> Iterator[LinearModel]:
+def _expanded(
+    models: Sequence[LinearModel | Waves], points: int, dim: int
+) -> Iterator[LinearModel | Waves]:
     """The models, with each open number of centres replaced by a ladder."""
     ladder = {1: (6, 12, 24), 2: (12, 30, 70), 3: (20, 70)}.get(dim, (20, 56))
     for model in models:
@@ -129,7 +152,9 @@ def _expanded(models: Sequence[LinearModel], points: int, dim: int) -> Iterator[
             yield model
 
 
-def _terms(model: LinearModel, embedding: Embedding, kind: str) -> Iterator[tuple[Factor, ...]]:
+def _terms(
+    model: LinearModel | Waves, embedding: Embedding, kind: str
+) -> Iterator[tuple[Factor, ...]]:
     assert not isinstance(model, Custom)
     dim = len(embedding.centre)
     degree = model.harmonics if isinstance(model, Fourier) else model.degree

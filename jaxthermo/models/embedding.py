@@ -18,12 +18,16 @@ Leaf = Array | np.ndarray  # A pytree's fields are NumPy's until a compiled func
 
 
 class Sample(NamedTuple):
-    """Typical states in standard units, and how those relate to the user's."""
+    """Typical states in standard units, and how those relate to the user's.
+
+    `lattice` has the wave vectors at which the drift repeats, if it does.
+    """
 
     states: Float[np.ndarray, "points dim"]
     frequencies: Float[np.ndarray, " dim"]
     centre: Float[np.ndarray, " dim"]
     scale: Float[np.ndarray, " dim"]
+    lattice: Float[np.ndarray, "waves dim"] | None = None
 
 
 def mix(matrix: Float[Leaf, "rows dim"], columns: Columns) -> Float[Array, "rows points"]:

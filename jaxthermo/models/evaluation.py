@@ -13,13 +13,13 @@ Indices = Int[np.ndarray, " _features"]
 
 
 def values(
-    features: Features, points: Float[np.ndarray, "points dim"]
+    features: AnyFeatures, points: Float[np.ndarray, "points dim"]
 ) -> Float[np.ndarray, "points features"]:
     return np.asarray(_values(features, points.T), float).T
 
 
 @compiled(QUICKLY)
-def _values(features: Features, points: Columns) -> Float[Array, "features points"]:
+def _values(features: AnyFeatures, points: Columns) -> Float[Array, "features points"]:
     return features(points)
 
 

@@ -21,27 +21,42 @@ _Values = Float[Array, "features points"]
 
 @struct.dataclass
 class Features:
-    """Products of factors, followed by Gaussian bumps in the bent coordinates."""
+    """Products of factors, then Gaussian bumps in the bent coordinates, then plane waves.
+
+    A row of `waves` is a wave vector and a phase.
+    """
 
     straight: Embedding
     bent: Embedding
     centres: Float[Leaf, "bumps size"]
     widths: Float[Leaf, " bumps"]
     terms: tuple[tuple[Factor, ...], ...] = struct.field(pytree_node=False)
+    waves: Float[Leaf, "waves dim+1"] | None = None
 
     @property
     def size(self) -> int:
-        return len(self.terms) + len(self.widths)
+        return len(self.terms) + len(self.widths) + (0 if self.waves is None else len(self.waves))
 
     def take(self, indices: Int[np.ndarray, " kept"]) -> "Features":
         """The features at these rising indices."""
-        bumps = indices[indices >= len(self.terms)] - len(self.terms)
-        terms = tuple(self.terms[i] for i in indices[indices < len(self.terms)])
-        return Features(self.straight, self.bent, self.centres[bumps], self.widths[bumps], terms)
+        ends = np.cumsum([len(self.terms), len(self.widths)])
+        own, bumps, waves = np.split(indices, np.searchsorted(indices, ends))
+        return Features(
+            self.straight,
+            self.bent,
+            self.centres[bumps - ends[0]],
+            self.widths[bumps - ends[0]],
+            tuple(self.terms[i] for i in own),
+            self.waves[waves - ends[1]] if self.waves is not None and len(waves) else None,
+        )
 
     def __call__(self, z: Columns) -> _Values:
-        if not len(self.widths):
-            return self._products(z)
+        parts = [self._products(z), *([self._bumps(z)] if len(self.widths) else [])]
+        if self.waves is not None:
+            parts.append(2**0.5 * jnp.cos(mix(self.waves[:, :-1], z) + self.waves[:, -1:]))
+        return jnp.concatenate(parts)
+
+    def _bumps(self, z: Columns) -> _Values:
         point, centres = self.bent(z), self.centres
         powers = jnp.concatenate([point, (point**2).sum(axis=0)[None], jnp.ones_like(point[:1])])
         squares = jnp.c_[-2 * centres, jnp.ones(len(centres)), (centres**2).sum(axis=1)]
@@ -49,8 +64,7 @@ class Features:
             squares / (2 * self.widths[:, None] ** 2), powers, precision="highest"
         )
         # Capped, because denormal numbers are very slow to multiply.
-        bumps = jnp.exp(-jnp.minimum(exponents, 30))
-        return jnp.concatenate([self._products(z), bumps])
+        return jnp.exp(-jnp.minimum(exponents, 30))
 
     def _products(self, z: Columns) -> _Values:
         one = jnp.ones((1, z.shape[1]), z.dtype)

@@ -1,14 +1,41 @@
 """What every kind of record has."""
 
-from dataclasses import dataclass, field
+from collections.abc import Mapping
+from dataclasses import dataclass, field, replace
+from typing import Any, NamedTuple, Self
 
 import numpy as np
-from jaxtyping import Shaped
+from jaxtyping import Float, Shaped
 
 from jaxthermo.data.layout import has_ensemble
 from jaxthermo.data.sparse import Spacing
 
 ByTrack = Shaped[np.ndarray, " _tracks"]
+
+
+class Misfit(NamedTuple):
+    """Something that the residuals show and the model lacks, with what it may cost.
+
+    Attributes:
+        cause: Its name in the error budget.
+        facts: What its warning tells, in frames and standard units.
+        share: Of the rate.
+        missed: A rate per frame that adds to the one found.
+        faked: One whose velocity adds to the true velocity, or takes from it.
+        diffusion: The share by which D may be off.
+    """
+
+    cause: str
+    facts: Mapping[str, Any] = {}
+    share: float = 0.0
+    missed: float = 0.0
+    faked: float = 0.0
+    diffusion: float | Float[np.ndarray, "dim dim"] = 0.0
+
+    def shift(self, rate: Float[np.ndarray, "*shape"]) -> Float[np.ndarray, "*shape"]:
+        """How far a rate per frame may be off."""
+        size = np.abs(rate)
+        return self.share * size + self.missed + self.faked + 2 * np.sqrt(self.faked * size)
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -25,6 +52,7 @@ class Paths:
         notes: What was understood of the data; `warnings` are their reader's doubts.
         spacing: How the frames of the data became these.
         substeps: How many of these frames make one of the record, if they were restored.
+        misfits: By cause, what the residuals have shown and nothing has supplied.
     """
 
     unit: float
@@ -43,6 +71,10 @@ class Paths:
     warnings: tuple[str, ...] = ()
     spacing: Spacing = field(default_factory=Spacing)
     substeps: int = 1
+    misfits: Mapping[str, Misfit] = field(default_factory=dict)
+
+    def showing(self, *found: Misfit | None) -> Self:
+        return replace(self, misfits={**self.misfits, **{own.cause: own for own in found if own}})
 
     @property
     def spanned(self) -> float:

@@ -12,8 +12,9 @@ from jaxthermo.cleaning.mending import Flaws, mend
 from jaxthermo.currents.states import FrameStates
 from jaxthermo.data._inputs import real_array
 from jaxthermo.data.chart import Chart, Rows
-from jaxthermo.data.excerpt import excerpt_of
+from jaxthermo.data.excerpt import Excerpt, excerpt_of
 from jaxthermo.data.layout import WINDOW, has_ensemble, lay_out
+from jaxthermo.data.marks import Marks
 from jaxthermo.data.sharing import among_hosts
 from jaxthermo.data.sources import Source
 from jaxthermo.data.sparse import ROWS, Points, Spacing, is_sparse, spacing_of
@@ -29,6 +30,7 @@ from jaxthermo.solvers.stream import Stream
 # Half a gigabyte of values, in float64.
 MOST_IN_MEMORY = 2**26
 _TYPICAL_STATES = 20_000
+SMOOTHING, LATE_CHANNEL = "smoothing", "late channel"
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -45,8 +47,12 @@ class ContinuousPaths(Paths):
         timed: If times are uneven, the same points on a grid of several rows to the frame.
         removed: The instrument's lines and drift, which these paths no longer hold.
         exact: Whether the frames are known to be free of measurement error.
-        as_read: The paths with their lines and drift, if those were removed.
+        as_read: The paths with their centres, lines and drift, if those were removed.
+        centres: Of each track, in the user's units, if it has its own.
         covariates: How many columns of controls, or of features, open each state.
+        disagreement: The mean of δΦᵀD⁻¹δΦ per frame, if each track's drift has a δΦ of its own.
+        uncontrolled: The same paths without their controls, if they have any.
+        marks: By which their tracks are known again, as they were given and as they were mended.
     """
 
     stream: Stream
@@ -60,11 +66,15 @@ class ContinuousPaths(Paths):
     dim: int
     coordinates: tuple[str, ...]
     length_unit: str
+    marks: Marks
     timed: Source | None = None
     removed: Removed | None = None
     exact: bool = False
     as_read: Source | None = None
+    centres: Float[np.ndarray, "tracks coordinates"] | None = None
     covariates: int = 0
+    disagreement: float = 0.0
+    uncontrolled: "ContinuousPaths | None" = None
 
     @property
     def inertial(self) -> bool:
@@ -74,7 +84,18 @@ class ContinuousPaths(Paths):
     def is_spoilt(self) -> bool:
         """By something that no model of an instrument undoes, and that a warning names."""
         periods, plateaus, resampled = self.flaws[:3]
-        return bool(any(periods) or plateaus or resampled or len(self.residuals.noiseless()))
+        filtered = plateaus or resampled or LATE_CHANNEL in self.misfits
+        return bool(any(periods) or filtered or len(self.residuals.noiseless()))
+
+    @property
+    def is_mixed(self) -> bool:
+        """Whether its tracks disagree enough to make the residuals correlate by 0.02."""
+        return self.disagreement > 0.04 * self.dim
+
+    @property
+    def is_testable(self) -> bool:
+        """Whether its residuals can say anything more."""
+        return not (self.is_spoilt or SMOOTHING in self.misfits)
 
     @property
     def seen_chart(self) -> Chart:
@@ -115,6 +136,7 @@ def prepare(
         source, dt = own.every(spacing.stride), dt * spacing.stride
         timed = own.every(spacing.stride / ROWS) if spacing.uneven else None
         excerpt = excerpt_of(source, period, options.seed)
+    given = excerpt.survey.marks
     source, excerpt, flaws = mend(source, excerpt, inertial, options.mend is not False)
     found, recorded = excerpt.survey, excerpt.rows
     if found.steps < 8 * source.dim:
@@ -135,8 +157,7 @@ def prepare(
     whole = found.by_path(sites)
     layout = lay_out(whole, in_time=not steady, most_bins=1, seed=options.seed).pooled()
     layout = replace(layout, edges=np.array([origin, origin + lasts.max() + 1]), sites=sites)
-    chart = _chart(recorded, moving, period[moving], found)
-    chart = chart.with_velocities(source.dim, dt) if inertial else chart
+    chart = _chart(excerpt, moving, dt if inertial else None)
     windows = Windows(states.of_rows(chart, recorded), excerpt.starts - origin, excerpt.tracks)
     if np.isnan(np.diff(windows.states, axis=1).sum(axis=2)).all():
         raise InputError("There are too few frames: velocities need three consecutive positions.")
@@ -170,13 +191,34 @@ def prepare(
         dim=len(moving),
         coordinates=(about.coordinates if about else ()) or coordinate_names(source.dim),
         length_unit=about.length_unit if about else "",
+        marks=Marks.joined([given] if given is found.marks else [given, found.marks]),
     )
 
 
 def reread(paths: ContinuousPaths, stream: Stream) -> ContinuousPaths:
-    """The same frames with other values."""
-    paths = _resampled(paths, stream)
-    return replace(paths, residuals=residuals(paths.windows, paths.sample, paths.dim, paths.steady))
+    """The same frames with other columns."""
+    return _regressed(_resampled(paths, stream, _excerpt(stream)))
+
+
+def corrected(paths: ContinuousPaths, source: Source, timed: Source | None) -> ContinuousPaths:
+    """The same frames less something that was added to them, in the units that now suit them."""
+    if paths.points * source.dim < MOST_IN_MEMORY:
+        source = replace(source, blocks=list(source.blocks()).__iter__)
+    excerpt = _excerpt(stream := replace(paths.stream, source=source))
+    chart = _chart(excerpt, paths.moving, paths.unit if paths.inertial else None)
+    if (lattice := paths.sample.lattice) is not None:
+        sample = paths.sample._replace(lattice=lattice * chart.scale / stream.chart.scale)
+        paths = replace(paths, sample=sample)
+    paths = replace(paths, timed=timed, as_read=paths.as_read or paths.stream.source)
+    return _regressed(_resampled(paths, replace(stream, chart=chart), excerpt))
+
+
+def on_lattice(
+    paths: ContinuousPaths, lattice: Float[np.ndarray, "waves state"] | None
+) -> ContinuousPaths:
+    if lattice is paths.sample.lattice:
+        return paths
+    return _regressed(replace(paths, sample=paths.sample._replace(lattice=lattice)))
 
 
 def refined(paths: ContinuousPaths, source: Source, count: int) -> ContinuousPaths:
@@ -186,13 +228,22 @@ def refined(paths: ContinuousPaths, source: Source, count: int) -> ContinuousPat
         chart = chart.positions().with_velocities(source.dim, unit)
     layout = replace(layout, cuts=layout.cuts * count, places=layout.places * count)
     fine = replace(paths, unit=unit, substeps=count, timed=None, exact=True)
-    return _resampled(fine, Stream(source, chart, layout, 0, FrameStates()))
+    stream = Stream(source, chart, layout, 0, FrameStates())
+    return _resampled(fine, stream, _excerpt(stream))
 
 
-def _resampled(paths: ContinuousPaths, stream: Stream) -> ContinuousPaths:
+def _regressed(paths: ContinuousPaths) -> ContinuousPaths:
+    return replace(paths, residuals=residuals(paths.windows, paths.sample, paths.dim, paths.steady))
+
+
+def _excerpt(stream: Stream) -> Excerpt:
     chart, period = stream.chart, np.zeros(stream.source.dim)
     period[chart.columns[chart.period > 0]] = chart.period[chart.period > 0]
-    excerpt = excerpt_of(stream.source, period)
+    return excerpt_of(stream.source, period)
+
+
+def _resampled(paths: ContinuousPaths, stream: Stream, excerpt: Excerpt) -> ContinuousPaths:
+    chart = stream.chart
     points, states = int(excerpt.survey.counts.sum()), stream.states.of_rows(chart, excerpt.rows)
     seen = excerpt.survey.counts > 0
     firsts, lasts = excerpt.survey.firsts[seen], excerpt.survey.lasts[seen]
@@ -211,7 +262,11 @@ def _resampled(paths: ContinuousPaths, stream: Stream) -> ContinuousPaths:
         recorded=excerpt.rows,
         windows=windows,
         sample=Sample(
-            windows.typical(_TYPICAL_STATES)[0], chart.frequencies, chart.centre, chart.scale
+            windows.typical(_TYPICAL_STATES)[0],
+            chart.frequencies,
+            chart.centre,
+            chart.scale,
+            paths.sample.lattice,
         ),
     )
 
@@ -230,9 +285,9 @@ def periods(period: Period, dim: int) -> Float[np.ndarray, " dim"]:
     return np.broadcast_to(values, dim)
 
 
-def _chart(
-    rows: Rows, moving: Int[np.ndarray, " dim"], period: Float[np.ndarray, " dim"], found: Survey
-) -> Chart:
+def _chart(excerpt: Excerpt, moving: Int[np.ndarray, " dim"], dt: float | None) -> Chart:
+    """With velocities too, if `dt` is given."""
+    rows, period, found = excerpt.rows, excerpt.period[moving], excerpt.survey
     points = rows[:: max(len(rows) // 2000, 1), :WINDOW, moving].reshape(-1, len(moving))
     points = points[~np.isnan(points[:, 0])].astype(float)
     if not len(points):
@@ -241,4 +296,5 @@ def _chart(
     scale = np.where(spread > 0, spread, (found.highest - found.lowest)[moving])
     # A centre that the data's own type holds exactly is subtracted without rounding.
     centre = np.where(period > 0, 0, points.mean(axis=0)).astype(rows.dtype).astype(float)
-    return Chart(moving, centre, np.where(period > 0, period / (2 * np.pi), scale), period)
+    chart = Chart(moving, centre, np.where(period > 0, period / (2 * np.pi), scale), period)
+    return chart.with_velocities(len(excerpt.period), dt) if dt else chart

@@ -13,6 +13,7 @@ from jaxthermo.data.events import Events
 from jaxthermo.data.layout import FOLDS, graded
 from jaxthermo.data.trajectories import Trajectories
 from jaxthermo.solvers.averages import Bins, Moments
+from jaxthermo.solvers.jackknife import FEWEST_FOLDS
 from jaxthermo.solvers.jump_fields import Graph
 
 EVENT_BINS = 100
@@ -23,6 +24,10 @@ ByRow = Int[np.ndarray, " _rows"]
 ByEdge = Float[np.ndarray, "fold edges"]
 
 
+def fold_count(graph: Graph) -> int:
+    return FEWEST_FOLDS if graph.is_huge else FOLDS
+
+
 def count_samples(
     data: Trajectories, folds: ByRow, steady: bool, graph: Graph, lags: int
 ) -> tuple[Moments, Bins]:
@@ -31,6 +36,7 @@ def count_samples(
     tracks, most = data._track_of_rows(), 1 if steady else _bins(graph, lags, _MOST_BINS)
     edges = graded(int(frames.max()) + 1, most)
     bins = len(edges) - 1
+    shape = fold_count(graph), bins
     cells = folds * bins + np.searchsorted(edges[1:-1], frames, side="right")
     jumps, pairs = [], []
     for lag in range(1, lags + 1):
@@ -40,12 +46,12 @@ def count_samples(
         ]
         first = np.concatenate(found)
         last = np.concatenate([rows + n for n, rows in enumerate(found, 1)])
-        pairs.append(np.bincount(cells[first], minlength=FOLDS * bins).reshape(FOLDS, bins))
+        pairs.append(np.bincount(cells[first], minlength=shape[0] * bins).reshape(shape))
         moved = states[first] != states[last]
         edge = graph.find(states[first[moved]], states[last[moved]])
         where = cells[first[moved]][edge >= 0]
-        jumps.append(_table(where, edge[edge >= 0], bins, len(graph.origins)))
-    occupancy, times = _table(cells, states, bins, graph.states), (edges[:-1] + edges[1:] - 1) / 2
+        jumps.append(_table(where, edge[edge >= 0], shape, len(graph.origins)))
+    occupancy, times = _table(cells, states, shape, graph.states), (edges[:-1] + edges[1:] - 1) / 2
     moments = _moments(occupancy, np.stack(jumps, axis=2), np.stack(pairs, axis=2).astype(float))
     return moments, Bins(times, bins == edges[-1], np.zeros(bins, bool))
 
@@ -56,16 +62,16 @@ def count_events(
     """Jumps and dwell times, for events that lie between the times 0 and `EVENT_BINS`."""
     rows, states = events._jumps(), events.states.astype(np.int64)
     bins = 1 if steady else _bins(graph, 1, EVENT_BINS)
-    width = EVENT_BINS / bins
-    occupancy = np.zeros((FOLDS, bins, graph.states))
+    width, shape = EVENT_BINS / bins, (fold_count(graph), bins)
+    occupancy = np.zeros((*shape, graph.states))
     for times, sign in ((events.starts, 1), (events.ends, -1)):
         place = (times // width).astype(np.int64).clip(0, bins - 1)
         cells = folds * bins + place
-        begun = _table(cells, states, bins, graph.states)
-        rest = _table(cells, states, bins, graph.states, (place + 1) * width - times)
+        begun = _table(cells, states, shape, graph.states)
+        rest = _table(cells, states, shape, graph.states, (place + 1) * width - times)
         occupancy += sign * (rest + width * (begun.cumsum(axis=1) - begun))
     edge = graph.find(states[rows], states[rows + 1])
-    jumps = _table(cells[rows], edge, bins, len(graph.origins))
+    jumps = _table(cells[rows], edge, shape, len(graph.origins))
     return _at_exact_times(np.where(occupancy > 1e-9, occupancy, 0), jumps)
 
 
@@ -73,14 +79,14 @@ def deal_counts(
     counts: Counts, seed: int, steady: bool, graph: Graph, lags: int
 ) -> tuple[Moments, Bins]:
     """Counts dealt at random into folds, which treats the jumps as independent."""
-    slices = len(counts.counts)
+    slices, folds = len(counts.counts), fold_count(graph)
     table = np.zeros((slices, len(graph.origins)), np.int64)
     table[:, graph.find(counts.origins, counts.targets)] = counts.counts
-    dealt = np.random.default_rng(seed).multinomial(table, np.full(FOLDS, 1 / FOLDS))
+    dealt = np.random.default_rng(seed).multinomial(table, np.full(folds, 1 / folds))
     jumps = np.moveaxis(dealt, -1, 0).astype(float)
     if slices == 1:
         jumps[:, 0] = _conserving(graph, jumps[:, 0])
-    watched = np.full((FOLDS, slices, graph.states), counts.paths * EVENT_BINS / slices / FOLDS)
+    watched = np.full((folds, slices, graph.states), counts.paths * EVENT_BINS / slices / folds)
     sums = [watched * (1 / graph.states if counts.occupancy is None else counts.occupancy), jumps]
     return _at_exact_times(*(part.sum(axis=1, keepdims=True) if steady else part for part in sums))
 
@@ -147,7 +153,11 @@ def _bins(graph: Graph, lags: int, most: int) -> int:
 
 
 def _table(
-    cells: ByRow, items: ByRow, bins: int, size: int, weights: Float[np.ndarray, " _"] | None = None
+    cells: ByRow,
+    items: ByRow,
+    shape: tuple[int, int],
+    size: int,
+    weights: Float[np.ndarray, " _"] | None = None,
 ) -> Float[np.ndarray, "fold bin item"]:
-    totals = np.bincount(cells * size + items, weights, FOLDS * bins * size)
-    return totals.reshape(FOLDS, bins, size).astype(float)
+    totals = np.bincount(cells * size + items, weights, shape[0] * shape[1] * size)
+    return totals.reshape(*shape, size).astype(float)

@@ -28,7 +28,9 @@ def prepare_controlled(
     flat = flat[~np.isnan(flat).any(axis=1)]
     if not (len(flat) and np.ptp(flat, axis=0).all()):
         raise InputError("A control never changes; leave it out.")
-    paths = _opened_with(paths, control, flat.mean(axis=0), flat.std(axis=0), dynamics)
+    paths = _opened_with(
+        replace(paths, uncontrolled=paths), control, flat.mean(axis=0), flat.std(axis=0), dynamics
+    )
     if np.linalg.eigvalsh(np.corrcoef(paths.sample.states.T)).min() < 1e-6:
         raise InputError(
             "A control follows exactly from the position or from the other controls, so their "

@@ -9,7 +9,7 @@ import numpy as np
 from jaxthermo._errors import InputError
 from jaxthermo.data.counts import Counts
 from jaxthermo.data.events import Events
-from jaxthermo.data.layout import has_ensemble, row_folds
+from jaxthermo.data.layout import FOLDS, has_ensemble, row_folds
 from jaxthermo.data.sparse import Spacing, regridded, spacing_of
 from jaxthermo.data.trajectories import Trajectories
 from jaxthermo.options import Options, time_step
@@ -65,13 +65,16 @@ def prepare(data: JumpData, options: Options) -> JumpPaths:
     sizes, rows = np.diff(data.offsets), events._jumps()
     firsts, lasts = events.starts[events.offsets[:-1]], events.ends[events.offsets[1:] - 1]
     steady, reasons = steady_by_design(sizes, firsts, lasts, options.stationary, data.clock)
-    folds = row_folds(sizes, in_time=not steady, seed=options.seed)
+    states = events.states.astype(np.int64)
+    graph = Graph.of(states[rows], states[rows + 1], len(events.labels))
+    folds = (
+        row_folds(sizes, in_time=not steady, seed=options.seed) * counts.fold_count(graph) // FOLDS
+    )
     moments, points = partial(counts.count_events, events, folds), len(folds)
     if isinstance(data, Trajectories):
         opens = np.r_[True, (np.diff(data.values[:, 0]) != 0) | (np.diff(data.frames) != 1)]
         opens[data.offsets[:-1]] = True
         moments, folds = partial(counts.count_samples, data, folds), folds[opens]
-    states = events.states.astype(np.int64)
     return JumpPaths(
         unit=unit,
         origin=origin,
@@ -88,7 +91,7 @@ def prepare(data: JumpData, options: Options) -> JumpPaths:
         notes=(*data.notes, *spacing.notes, *reasons),
         spacing=spacing,
         warnings=data.warnings,
-        graph=Graph.of(states[rows], states[rows + 1], len(events.labels)),
+        graph=graph,
         labels=events.labels,
         moments=moments,
         events=events,

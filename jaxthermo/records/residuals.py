@@ -1,16 +1,21 @@
 """The residuals in a sample of the paths, which show whether the frames can be taken as exact."""
 
+from dataclasses import dataclass
+from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
 from jaxtyping import Float, Int
 
 from jaxthermo.data.layout import WINDOW
-from jaxthermo.models.embedding import Sample
+from jaxthermo.models.embedding import Sample, whitener
 from jaxthermo.records.steps import unexplained
 
 # Standard errors that count as sure; more coordinates give chance more tries.
 _SURE = 4.0
+# For all coordinates together: 1% of clean records then pay for a search of the instrument. A
+# smaller correlation than the least moves D by under 3%.
+_SUSPECT, _LEAST_CORRELATION = 2.6, 0.01
 
 Steps = Float[np.ndarray, "dim _frames rows"]
 Present = Float[np.ndarray, "_frames rows"]
@@ -41,11 +46,13 @@ class Windows(NamedTuple):
         return self.states[row[first][:count], frame[first][:count]]
 
 
-class Residuals(NamedTuple):
+@dataclass(frozen=True, eq=False)
+class Residuals:
     """Steps of the noisy coordinates, zero where missing.
 
     Attributes:
         values: The steps less what a regression on the state predicts.
+        fine: The same for a regression on smooth functions alone.
         present: 1 where a step was seen.
         correlations: Of the residuals, at lags 1 to 3.
         offset: Half the mean squared displacement, extrapolated to lag 0. That is the variance of
@@ -56,6 +63,7 @@ class Residuals(NamedTuple):
 
     steps: Steps
     values: Steps
+    fine: Steps
     present: Present
     correlations: Measured
     offset: Measured
@@ -66,6 +74,43 @@ class Residuals(NamedTuple):
     def threshold(self) -> float:
         """How many standard errors count as sure."""
         return float(np.sqrt(_SURE**2 + 2 * np.log(len(self.steps))))
+
+    @cached_property
+    def covariance(self) -> Float[np.ndarray, "dim dim"]:
+        flat = self.values.reshape(len(self.values), -1)
+        return (flat @ flat.T).astype(float) / self.present.sum()
+
+    @property
+    def pushes(self) -> float:
+        """The mean of ΦᵀD⁻¹Φ per frame, for the drift that the regression found."""
+        flat = (self.steps - self.values).reshape(len(self.steps), -1)
+        return float(
+            2 * np.trace(np.linalg.solve(self.covariance, flat @ flat.T)) / self.present.sum()
+        )
+
+    @cached_property
+    def white(self) -> Steps:
+        """Each step once, with unit covariance."""
+        return np.tensordot(whitener(self.covariance).astype("f4"), self.values[:, :WINDOW], 1)
+
+    def lagged(self, lags: int, later: Steps | None = None) -> Float[np.ndarray, "2 lags dim dim"]:
+        """The correlation of each residual with each earlier one, from lag 1 on; then its error.
+
+        Something `later` in the residuals' units may take the first one's place.
+        """
+        sizes, seen = np.sqrt(self.covariance.diagonal()) + 1e-30, self.present[:WINDOW].ravel()
+        first, second = (
+            own[:, :WINDOW].reshape(len(sizes), -1)
+            for own in (self.values if later is None else later, self.values)
+        )
+        shifts = self.present.shape[1] * np.arange(1, lags + 1)
+        pairs = np.array([seen[n:] @ seen[:-n] for n in shifts]).clip(1)[:, None, None]
+        means = (
+            np.array([first[:, n:] @ second[:, :-n].T for n in shifts])
+            / pairs
+            / np.outer(sizes, sizes)
+        )
+        return np.stack([means, np.broadcast_to(pairs**-0.5, means.shape)])
 
     def noiseless(self) -> Int[np.ndarray, " involved"]:
         """The coordinates of a direction that noise does not drive, if there is one."""
@@ -94,7 +139,16 @@ class Residuals(NamedTuple):
         values, errors = self.correlations
         slack = 0.02 + (self.drift_rate / 3 if expected else 0)
         off = np.abs(values - [[expected], [0], [0]]) > np.maximum(self.threshold * errors, slack)
-        return bool(off.any() or (not expected and self.shows_measurement_error()))
+        # Noise and blur may nearly cancel, in every coordinate alike. Memory lasts beyond lag 1.
+        first, second, _ = values.mean(axis=1)
+        least = max(_SUSPECT * np.linalg.norm(errors[0]) / errors.shape[1], _LEAST_CORRELATION)
+        faint = max(-first, first - 2 * max(second, 0)) > least
+        # They do not cancel in what the drift turns from one coordinate into another.
+        (means,), (errors,) = self.lagged(1)
+        faint |= (
+            abs(means - means.T) > np.maximum(self.threshold * 1.2 * errors, 2 * _LEAST_CORRELATION)
+        ).any()
+        return bool(off.any() or (not expected and (faint or self.shows_measurement_error())))
 
     def noise_dominates(self) -> bool:
         """Whether localisation noise makes much of some coordinate's steps."""
@@ -107,7 +161,7 @@ def residuals(windows: Windows, sample: Sample, dim: int, steady: bool) -> Resid
     z = np.ascontiguousarray(windows.states.T)
     steps = np.diff(z[-dim:], axis=1)
     present = ~np.isnan(steps.sum(axis=0))
-    steps, values = np.where(present, steps, 0), np.zeros_like(steps)
+    steps = np.where(present, steps, 0)
     # Windows overlap, and a repeated step must count once.
     frame, row = np.nonzero(present)
     times = windows.starts[row] + frame
@@ -117,9 +171,13 @@ def residuals(windows: Windows, sample: Sample, dim: int, steady: bool) -> Resid
         np.diff(windows.tracks[row], prepend=-1) != 0
     )
     once = np.s_[:, frame[new], row[new]]
-    left, drift, rugged = unexplained(steps[once], z[once], sample, None if steady else times[new])
-    pushes, place = np.zeros_like(steps), np.cumsum(new) - 1
-    values[:, frame, row], pushes[:, frame, row] = left[:, place], drift[:, place]
+    *parts, rugged = unexplained(steps[once], z[once], sample, None if steady else times[new])
+    # A missing step reads a last column of zeros.
+    places = np.full(present.shape, -1)
+    places[frame, row] = np.cumsum(new) - 1
+    values, pushes, fine = (
+        np.pad(np.asarray(own, steps.dtype), ((0, 0), (0, 1))).take(places, axis=1) for own in parts
+    )
     seen = present.astype(np.float32)
     both = seen[1:] * seen[:-1]
     turned, moved = (
@@ -129,7 +187,9 @@ def residuals(windows: Windows, sample: Sample, dim: int, steady: bool) -> Resid
     a, b, c = (steps[:, lag : lag + WINDOW] for lag in range(3))
     # The quadratic through lags 1 to 3, in a form with no squares of single steps.
     offset = _mean(a * c - (a + c) * b / 2, seen, (0, 1, 2))
-    return Residuals(steps, values, seen, correlations(values, seen), offset, rugged, drift_rate)
+    return Residuals(
+        steps, values, fine, seen, correlations(values, seen), offset, rugged, drift_rate
+    )
 
 
 def correlations(values: Steps, present: Present) -> Measured:

@@ -9,6 +9,7 @@ import numpy as np
 from jaxtyping import Float, Int
 
 from jaxthermo.models.embedding import Sample
+from jaxthermo.models.waves import harmonics, plane_waves
 
 _MOST_CURVED, _MOST_COUPLED = 12, 3
 _MOST_SHAPES = 24
@@ -27,11 +28,13 @@ class Regressed(NamedTuple):
 
     Attributes:
         predicted: By the state alone, whatever the time.
+        fine: What the smooth terms alone leave, whatever the time.
         rugged: Whether the finest terms explain much of the steps.
     """
 
     residuals: Float[np.ndarray, "dim points"]
     predicted: Float[np.ndarray, "dim points"]
+    fine: Float[np.ndarray, "dim points"]
     rugged: bool
 
 
@@ -40,6 +43,7 @@ def unexplained(
     states: Float[np.ndarray, "state points"],
     sample: Sample,
     times: Int[np.ndarray, " points"] | None,
+    detailed: bool = True,
 ) -> Regressed:
     """The steps less a regression on their states, and on their rising `times` if those are given.
 
@@ -50,23 +54,26 @@ def unexplained(
     angles = (states * sample.frequencies.astype(np.float32)[:, None])[sample.frequencies > 0]
     linear = [np.ones_like(states[0]), *y, *np.cos(angles), *np.sin(angles)]
     # Each term biases the correlations by about 1 / points, against an error of 1 / √points.
-    shapes = [*islice(_shapes(y, angles), min(int(steps.shape[1] ** 0.5 / 3), _MOST_SHAPES))]
+    shapes = [
+        *islice(_shapes(y, angles), min(int(steps.shape[1] ** 0.5 / 3), _MOST_SHAPES * detailed))
+    ]
     curved = [*y**2, *y * y**2, *np.cos(2 * angles), *np.sin(2 * angles)]
-    columns = linear + curved * (len(states) <= _MOST_CURVED) + shapes
+    lattice = [] if sample.lattice is None else [*plane_waves(harmonics(sample, 3)[:12], states)]
+    columns = linear + curved * (len(states) <= _MOST_CURVED) + lattice + shapes
     dim, size = len(steps), len(steps) + len(columns)
     both = np.empty((size + 2 * len(linear) * (times is not None), steps.shape[1]))
     plain = np.stack([*steps, *columns], out=both[:size])
     gram = plain @ plain.T
-    coarse, fine = (_variances(gram[:own, :own], dim) for own in (size - len(shapes), size))
-    rugged = bool((coarse > _RUGGED * fine).any())
-    pooled = _left(plain, gram, dim)
+    smooth = size - len(shapes)
+    rugged = bool((_variances(gram[:smooth, :smooth], dim) > _RUGGED * _variances(gram, dim)).any())
+    pooled, fine = _left(plain, gram, dim), _left(plain[:smooth], gram[:smooth, :smooth], dim)
     if times is None:
-        return Regressed(pooled, steps - pooled, rugged)
+        return Regressed(pooled, steps - pooled, fine, rugged)
     t = 2 * (times - times[0]) / max(times[-1] - times[0], 1) - 1
     np.multiply(plain[dim : dim + len(linear)], t, out=both[size::2])
     np.multiply(both[size::2], t, out=both[size + 1 :: 2])
     gain = _by_frame(both, dim, len(columns), times)
-    return Regressed(_left(both, both @ both.T, dim) * gain, steps - pooled, rugged)
+    return Regressed(_left(both, both @ both.T, dim) * gain, steps - pooled, fine, rugged)
 
 
 def _shapes(y: Columns, angles: Columns) -> Iterator[Column]:

@@ -118,19 +118,15 @@ def _observed(averages: Averages, order: int, clock: Clock) -> tuple[Equations, 
 def _searched(
     families: Sequence[Sequence[_Candidate]], penalty: float
 ) -> tuple[_Candidate, list[Protocol]]:
-    """Richer features are tried while they gain, in the shape that suits the linear ones."""
+    """Richer features are tried in the shape that suits the linear ones."""
     (plain,), *families = families
     linear, tried = shapes.search(plain.design), []
     first = shapes.likeliest(linear)
     for family in families:
-        best, misses, latest = first.evidence, 0, first
+        latest = first
         for candidate in family:
             latest = tuned(candidate.design, first.shape, latest)
             tried.append((candidate, latest))
-            misses = 0 if latest.evidence > best + 1 else misses + 1
-            best = max(best, latest.evidence)
-            if misses == 2:
-                break
     leader, lead = max(tried, key=lambda pair: pair[1].evidence, default=(plain, first))
     if lead.evidence < first.evidence + penalty:
         return plain, linear
@@ -148,7 +144,7 @@ def _candidates(
     assert isinstance(features, Features)
     linear = polynomials(features, 1)
     degrees = np.array([sum(n for *_, n in term) for term in features.terms])
-    degrees = np.r_[degrees, np.full(len(features.widths), 2)].clip(1)
+    degrees = np.r_[degrees, np.full(features.size - len(degrees), 2)].clip(1)
     kinds, plain = np.r_[OFFSET, np.full(len(linear) - 1, SLOPE)], np.eye(len(linear))
     if not features.straight.periodic:
         # In the coordinates themselves, so that the friction can be held fixed in time.

@@ -11,6 +11,7 @@ from jaxthermo.dynamics.base import Langevin
 from jaxthermo.models.dictionary import build, default_models, of_columns
 from jaxthermo.models.linear import LinearModel
 from jaxthermo.models.network import MLP
+from jaxthermo.models.waves import Waves
 from jaxthermo.options import Options, is_model, linear_models
 from jaxthermo.records.continuous import ContinuousPaths
 from jaxthermo.records.covariates import control_is_stepwise
@@ -23,7 +24,7 @@ def plans(
     options: Options,
     steady: bool,
     constants: Mapping[str, Matrices] | None = None,
-    models: Sequence[LinearModel] = (),
+    models: Sequence[LinearModel | Waves] = (),
 ) -> list[Plan]:
     """A later plan stands in if no order suits an earlier one.
 
@@ -41,7 +42,7 @@ def plans(
     if dynamics.features:
         dictionary = of_columns(paths.covariates // paths.dim, paths.dim)
     else:
-        models = models or default_models(paths.sample.frequencies)
+        models = models or default_models(paths.sample)
         dictionary = build(models, paths.sample, options.seed)
     fields = tuple(field for field in dynamics.fields if not (field.transient and steady))
     schemes = _schemes(paths, dynamics, options)

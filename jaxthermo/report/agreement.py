@@ -34,6 +34,8 @@ def pair_of(fit: LangevinFit) -> Pair:
     data = fit._specimen.values[..., columns].astype(float)
     for axis in np.flatnonzero(fit._chart.period[: len(columns)]):
         data[..., axis] = unwrap(data[..., axis], fit._chart.period[axis])
+    if fit._anchors is not None:
+        data -= np.nanmean(data, axis=1, keepdims=True) * fit._anchors[:, columns].any(axis=0)
     frames = min(data.shape[1], _SEGMENT) if fit.stationary else data.shape[1]
     parts, spare = _PARTS if found.exposure or found.response else 1, _WARMING * fit.stationary
     count = int(np.clip(_TWIN_VALUES // frames // len(fit._moving), 8, 512))

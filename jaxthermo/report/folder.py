@@ -55,6 +55,7 @@ def summary(fit: Fit) -> dict[str, Any]:
             "warning_codes": fit._codes,
             "instrument": fit.instrument and asdict(fit.instrument),
             "spectral_rate": fit.spectral_rate,
+            "irreversibility": fit.irreversibility,
             "diffusion_estimate": fit.diffusion_estimate
             if isinstance(fit, LangevinFit) and fit._replicas
             else None,

@@ -4,6 +4,7 @@ import io
 import warnings
 from collections.abc import Callable, Iterator
 from contextlib import suppress
+from dataclasses import replace
 from functools import partial
 
 import numpy as np
@@ -111,6 +112,8 @@ def _panels(fit: Fit, ledger: Ledger | None) -> Iterator[tuple[str, Panel]]:
 
 
 def _of_fields(fit: LangevinFit, dissipates: bool) -> Iterator[tuple[str, Panel]]:
+    # The law about a centre, wherever the centres lie.
+    fit = replace(fit, _anchors=None)
     if dissipates:
         yield "Where the entropy is produced", partial(plot_map, fit)
         yield "Where the entropy is produced", partial(plot_field, fit, "velocity")

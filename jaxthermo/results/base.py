@@ -3,7 +3,7 @@
 import textwrap
 import warnings
 from collections.abc import Mapping
-from dataclasses import dataclass, fields
+from dataclasses import dataclass, fields, replace
 from functools import cached_property
 from typing import TYPE_CHECKING, Any, ClassVar, Literal, Self
 
@@ -14,11 +14,13 @@ from numpy import ndarray
 from jaxthermo._errors import InputError, ReliabilityWarning
 from jaxthermo.checks.base import Findings
 from jaxthermo.data.instrument import Instrument
+from jaxthermo.estimators.errors import UNSEEN
 from jaxthermo.estimators.result import Result
 from jaxthermo.estimators.solution import Estimate
 from jaxthermo.ledger.parts import Parts
 from jaxthermo.options import time_step
 from jaxthermo.results import tables, wording
+from jaxthermo.results.fitted import FittedTracks
 from jaxthermo.results.units import BOLTZMANN, ENERGIES
 
 if TYPE_CHECKING:
@@ -32,6 +34,8 @@ class Fit:
     Attributes:
         entropy: Mean entropy that a path produces between its first and last points.
         rate: Mean entropy per unit time and path.
+        irreversibility: The rate of log P[x] − log P[x reversed]. It differs from `rate` only with
+            inertia or a control, and is None unless the record is steady.
         rate_curve: The rate at each of `times`.
         times: Times on the data's clock.
         method: The name of the estimator; "unknown" if an earlier release saved the fit.
@@ -54,7 +58,7 @@ class Fit:
     >>> counts = jt.Counts.from_matrix([[0, 2000, 1000], [1000, 0, 2000], [2000, 1000, 0]], 3000.0)
     >>> fit = jt.jump.fit(counts, temperature=298)
     >>> round(fit.thermal_energy("pN nm"), 2), list(fit.by_path()), list(fit.by_time())
-    (4.11, ['entropy'], ['rate', 'stderr', 'systematic', 'entropy'])
+    (4.11, ['entropy', 'rate'], ['rate', 'stderr', 'systematic', 'entropy'])
     """
 
     dynamics: ClassVar[str]
@@ -78,12 +82,20 @@ class Fit:
     _codes: tuple[str | None, ...]
     instrument: Instrument | None = None
     spectral_rate: Estimate[float] | None = None
+    irreversibility: Estimate[float] | None = None
+    _by_path: Mapping[str, ndarray] | None = None
+    _fitted: FittedTracks | None = None
 
     @classmethod
     def _of(
-        cls, result: Result, findings: Findings, settings: Mapping[str, object], **own: Any
+        cls,
+        result: Result,
+        findings: Findings,
+        settings: Mapping[str, object],
+        columns: Mapping[str, ndarray],
+        **own: Any,
     ) -> Self:
-        """The fit, given the `settings` and attributes that only its kind has."""
+        """Given the `settings`, `columns` by track and attributes that only its kind has."""
         paths, solution, numbers = result.record, result.solution, result.estimates
         plan, stencils = solution.selection.plan, bool(numbers.rate_by_order)
         shared = {
@@ -98,7 +110,7 @@ class Fit:
             "temperature": plan.options.temperature,
             "seed": plan.options.seed,
         }
-        return cls(
+        fit = cls(
             entropy=numbers.entropy,
             rate=numbers.rate,
             rate_curve=numbers.rate_curve,
@@ -106,7 +118,7 @@ class Fit:
             method=solution.method,
             error_budget=numbers.error_budget,
             rate_by_order=numbers.rate_by_order,
-            entropies=result.entropies,
+            entropies=result.by_track.entropies,
             ids=paths.ids,
             settings={**shared, **settings},
             warnings=findings.warnings,
@@ -117,8 +129,21 @@ class Fit:
             time_unit=paths.time_unit,
             _codes=findings.codes,
             spectral_rate=numbers.spectral,
+            irreversibility=numbers.irreversibility,
+            _by_path={"rate": result.own_rates, **columns},
             **own,
         )
+        return replace(fit, notes=(*fit.notes, *wording.if_zero(fit)))
+
+    @property
+    def _may_change(self) -> bool:
+        """Whether it is an ensemble that was followed in time, whatever that showed."""
+        return not self.stationary or UNSEEN in self.error_budget
+
+    @property
+    def _could_circulate(self) -> bool:
+        """Whether a record of this shape can show a current at all."""
+        return True
 
     def _announced(self) -> Self:
         """Raise the warnings at the caller of the front door."""
@@ -193,8 +218,11 @@ class Fit:
         return BOLTZMANN * self.temperature / ENERGIES[unit]
 
     def by_path(self) -> "DataFrame":
-        """A table of `entropies`, by track."""
-        return tables.by_path(self.ids, self.entropies)
+        """By track: `entropies`, its own rate, and for continuous paths its D's mean diagonal.
+
+        Tracks about their own centres have those too.
+        """
+        return tables.by_path(self.ids, {"entropy": self.entropies, **(self._by_path or {})})
 
     def by_time(self) -> "DataFrame":
         """A table of `rate_curve`, with the mean entropy so far, by time."""
@@ -232,6 +260,7 @@ class Fit:
         lines = [
             f"{self.dynamics.capitalize()} fit of {self.paths:,} path{'s' * (self.paths != 1)}, "
             f"{self.points:,} points",
+            *wording.leading_lines(self),
             f"  entropy  {self.entropy} k_B per path",
             f"  rate     {self.rate} k_B/{self.time_unit or 'unit time'}",
             *([f"  power    {', or '.join(wording.power(self))}"] if self.temperature else []),

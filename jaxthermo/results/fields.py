@@ -46,6 +46,13 @@ class FieldsFit(Fit):
     _edges: Int[np.ndarray, " edges"]
     _bounds: Float[np.ndarray, "2 dim"]
     _smoother: Smoother | None = None
+    _anchors: Float[np.ndarray, "anchors dim"] | None = None
+
+    @property
+    def _could_circulate(self) -> bool:
+        return self._may_change or bool(
+            len(self._moving) > 1 or self._chart.period.any() or self._controls
+        )
 
     @property
     def _step(self) -> float:
@@ -110,6 +117,7 @@ class FieldsFit(Fit):
         if t is None and not timeless:
             self._check_times(None, None)
         t = 0.0 if t is None else t if isinstance(t, jax.core.Tracer) else real_array(t, "t")
+        state = self._about_a_centre(state)
         if isinstance(state, np.ndarray):
             self._check_range(state.reshape(-1, state.shape[-1])[:, : len(self.coordinates)], 0)
         if isinstance(t, np.ndarray) and not timeless:
@@ -126,6 +134,23 @@ class FieldsFit(Fit):
             raise InputError(f"t of shape {frames.shape} does not match x of {z.shape}.") from None
         z = jnp.broadcast_to(z, (*shape, z.shape[-1])).reshape(-1, z.shape[-1])
         return z, jnp.broadcast_to(frames, shape).ravel() if frames.ndim else frames, shape
+
+    def _about_a_centre(self, state: States) -> States:
+        """Less the nearest of the tracks' own centres, if they have any."""
+        if self._anchors is None:
+            return state
+        anchors, (low, high) = self._anchors, self._bounds
+        gain = anchors.any(axis=0) / np.where(high > low, high - low, 1)
+        scaled = (anchors - anchors[0]) * gain
+        x = (state.reshape(-1, state.shape[-1])[:, : len(gain)] - anchors[:1]) * gain[None]
+        nearest = jax.lax.map(
+            lambda own: jnp.sum((scaled - own[None]) ** 2, axis=1).argmin(),
+            jnp.asarray(x),
+            batch_size=256,
+        )
+        xp = np if isinstance(state, np.ndarray) else jnp
+        anchors = np.pad(anchors, ((0, 0), (0, state.shape[-1] - len(gain))))
+        return state - xp.asarray(anchors)[xp.asarray(nearest)].reshape(state.shape)
 
     def _check_range(self, points: Float[np.ndarray, "points dim"], allowed: float) -> None:
         low, high = self._bounds

@@ -1,6 +1,7 @@
 """The fit of a jump process."""
 
 import warnings
+from collections.abc import Callable
 from contextlib import suppress
 from dataclasses import dataclass, replace
 from typing import TYPE_CHECKING, Any, ClassVar, NamedTuple
@@ -8,6 +9,7 @@ from typing import TYPE_CHECKING, Any, ClassVar, NamedTuple
 import numpy as np
 from jaxtyping import Float, Shaped
 from scipy import sparse
+from scipy.sparse.csgraph import connected_components
 
 from jaxthermo._errors import InputError, ReliabilityWarning
 from jaxthermo._progress import progress
@@ -27,6 +29,7 @@ from jaxthermo.ledger.motion import TOO_OLD
 from jaxthermo.ledger.parts import Parts
 from jaxthermo.records.jumps import JumpData, JumpPaths
 from jaxthermo.results.base import Fit
+from jaxthermo.results.fitted import as_block
 from jaxthermo.results.tables import Ledger, Running
 from jaxthermo.solvers import jump_fields as fields
 from jaxthermo.statespace.hmm.levels import Levels
@@ -39,6 +42,8 @@ _SHOWN_SAMPLES = 4000
 
 JumpsLike = StatesLike | JumpData
 When = Float[ArrayLike, " times"] | None
+# From the fields of the entropy to those whose totals are a part of the ledger.
+_Part = Callable[[fields.JumpFields], fields.JumpFields]
 
 
 class JumpSpecimen(NamedTuple):
@@ -85,6 +90,12 @@ class JumpFit(Fit):
     _replicas: jumps.JumpReplicas | None = None
     _specimen: JumpSpecimen | None = None
 
+    @property
+    def _could_circulate(self) -> bool:
+        incidence = self._learned.graph.incidence()
+        groups = connected_components(incidence.T @ incidence, directed=False)[0]
+        return self._may_change or len(self.edges) > len(self.states) - groups
+
     def forces(self, t: float | None = None) -> Float[np.ndarray, " edges"]:
         """log(flux / reverse flux) along each of `edges`, from its first state to its second."""
         return self._row(self._learned.forces, t)
@@ -124,20 +135,20 @@ class JumpFit(Fit):
         `states` are sampled sequences on the fit's frames, or `Events`. The totals of events are
         given at `times`, which by default are the fit's.
         """
-        return self._running(states, times, self._learned).entropy
+        return self._running(states, times, _same).entropy
 
     def path_heat(self, states: JumpsLike, times: When = None) -> Running:
         """The running heat to the baths, Σ log(rate / reverse rate), in k_BT."""
-        return self._running(states, times, jumps.heat_fields(self._learned)).entropy
+        return self._running(states, times, jumps.heat_fields).entropy
 
     def path_system_entropy(self, states: JumpsLike, times: When = None) -> Running:
         """−Δ log p, which is `path_entropy` less `path_heat`."""
-        found = self._running(states, times, self._learned, jumps.heat_fields(self._learned))
+        found = self._running(states, times, _same, jumps.heat_fields)
         return found.entropy - found.heat
 
     def path_dissipated_work(self, states: JumpsLike, times: When = None) -> Running:
         """−∫ ∂ₜ log π dt. Under detailed balance this is W − ΔF in k_BT."""
-        return self._running(states, times, jumps.work_fields(self._learned)).entropy
+        return self._running(states, times, jumps.work_fields).entropy
 
     def path_ledger(self, states: JumpsLike, times: When = None) -> "DataFrame":
         """A table of all those running totals that are defined, by track and time."""
@@ -188,14 +199,14 @@ class JumpFit(Fit):
         return self._replicas
 
     def _ledger(self, states: JumpsLike, times: When) -> Ledger:
-        parts = [self._learned, jumps.heat_fields(self._learned)]
-        with suppress(InputError):
-            parts += [] if self.stationary else [jumps.work_fields(self._learned)]
-        return self._running(states, times, *parts)
+        if not self.stationary:
+            with suppress(InputError):
+                return self._running(states, times, _same, jumps.heat_fields, jumps.work_fields)
+        return self._running(states, times, _same, jumps.heat_fields)
 
     @progress("Following the paths")
-    def _running(self, states: JumpsLike, times: When, *parts: fields.JumpFields) -> Ledger:
-        """The totals of these fields, in the ledger's order."""
+    def _running(self, states: JumpsLike, times: When, *parts: _Part) -> Ledger:
+        """The totals of these parts, in the ledger's order."""
         data, (origin, unit) = as_jump_data(states), self._clock
         if isinstance(data, Counts):
             raise InputError("Counts hold no paths; give sampled states or Events.")
@@ -221,6 +232,7 @@ class JumpFit(Fit):
             events, starts=events.starts / unit - origin, ends=events.ends / unit - origin
         )
         events = self._relabelled(events)
+        recorded = events
         if self._smoother:
             frames = dwells.sampled(dwells.snapped(events) if isinstance(data, Events) else events)
             events = Events._from_samples(self._smoother.draw(frames, self.settings["seed"]))
@@ -228,7 +240,8 @@ class JumpFit(Fit):
         now, ids = wanted / unit - origin, np.array(events.ids)
         rows, slack = events._rows_at(now), 1e-6 * (1 + abs(now))
         seen = (events.starts[rows] <= now + slack) & (now - slack <= events.ends[rows])
-        found = [seen, *(own.running_totals(events, now) for own in parts)]
+        learned, replicas = self._for(recorded, events)
+        found = [seen, *(part(learned).running_totals(events, now, replicas) for part in parts)]
         if not isinstance(states, Trajectories | Events):
             # Paths with no sample at all keep their place.
             places, ids = ids.astype(int), np.arange(len(sequences(states, "states")))
@@ -236,6 +249,14 @@ class JumpFit(Fit):
                 found[index] = np.zeros((len(ids), len(wanted)), own.dtype)
                 found[index][places] = own
         return Ledger(wanted, ids, *found)
+
+    def _for(self, recorded: Events, events: Events) -> tuple[fields.JumpFields, fields.Index]:
+        """The fields, and for each of the restored `events` the replica that did not see it."""
+        if not self._fitted:
+            return self._learned, np.zeros(len(events.states), int)
+        found = self._fitted.marks.find([as_block(recorded)], 2, len(events.ids), recorded.starts)
+        folds = self._fitted.layout.of_others(*found).folds(events._track_of_rows(), events.starts)
+        return self._fitted.fields, np.r_[self._kept.folds.blind, 0][folds]
 
     def _sampled(self, data: Trajectories, stride: float) -> Trajectories:
         """States on the fit's frames."""
@@ -271,6 +292,10 @@ class JumpFit(Fit):
 
     def _known(self, t: float | None) -> Float[np.ndarray, " states_and_edges"]:
         return np.exp(self._row(jumps.known_logs(self._learned), t))
+
+
+def _same(learned: fields.JumpFields) -> fields.JumpFields:
+    return learned
 
 
 def specimen_of(paths: JumpPaths, steady: bool) -> JumpSpecimen | None:

@@ -52,10 +52,10 @@ class Ledger:
         return pd.DataFrame({name: own[self.seen] for name, own in self.columns.items()}, index)
 
 
-def by_path(ids: Names, entropies: Float[np.ndarray, " paths"]) -> "DataFrame":
+def by_path(ids: Names, columns: dict[str, Float[np.ndarray, " paths"]]) -> "DataFrame":
     import pandas as pd
 
-    return pd.DataFrame({"entropy": entropies}, pd.Index(ids, name="track"), copy=True)
+    return pd.DataFrame(columns, pd.Index(ids, name="track"), copy=True)
 
 
 def by_time(times: Times, rate: Estimate[np.ndarray]) -> "DataFrame":

@@ -1,6 +1,7 @@
 """A fit in plain words."""
 
 import math
+import textwrap
 from html import escape
 from typing import TYPE_CHECKING
 
@@ -26,27 +27,76 @@ def power(fit: "Fit") -> tuple[str, str]:
     return f"{small} pN·nm{per_time(fit)}", f"{joules} J{per_time(fit)}"
 
 
+def leads_with_irreversibility(fit: "Fit") -> bool:
+    """Whether the rate rests on a damping that was only learned, and surely differs from it."""
+    arrow, rate = fit.irreversibility, fit.rate
+    if arrow is None or fit.settings.get("damping") != "learned":
+        return False
+    slack = 3 * math.hypot(rate.stderr, arrow.stderr) + arrow.systematic
+    return abs(rate.value - arrow.value) > max(slack, 0.1 * max(rate.value, arrow.value))
+
+
+ASSUMED = (
+    "The rate and the entropies are the heat only if friction is linear in the velocity; they "
+    "count any other force that depends on it as propulsion. The irreversibility assumes neither."
+)
+
+
+def leading_lines(fit: "Fit") -> list[str]:
+    if not leads_with_irreversibility(fit):
+        return []
+    first = f"  irreversibility  {fit.irreversibility} k_B/{fit.time_unit or 'unit time'}"
+    return [first, textwrap.fill(ASSUMED, 100, initial_indent=" " * 11, subsequent_indent=" " * 11)]
+
+
+def _ceiling(fit: "Fit", found: Estimate[float], unit: str) -> str:
+    """What a result of zero says. It bounds what is seen, and never what the system dissipates."""
+    if not fit._could_circulate:
+        return (
+            "No current can circulate in a steady record of this shape, so it could not have shown "
+            "one, and says nothing of what the system dissipates."
+        )
+    limit = max(found.value, 0) + 2 * math.hypot(*found[1:])
+    what = "states" if fit.dynamics == "jump" else "coordinates"
+    return f"These {what} show less than {limit:.2g} {unit}; others may hold more."
+
+
+def if_zero(fit: "Fit") -> list[str]:
+    """A note, if the rate is zero within two standard errors."""
+    ceiling = _ceiling(fit, fit.rate, f"k_B{per_time(fit)}")
+    note = (
+        "The rate is zero within two standard errors, and the entropies of single paths are mostly "
+        f"the fit's noise. {ceiling}"
+    )
+    return [note] * (abs(fit.rate.value) <= 2 * fit.rate.stderr)
+
+
 def verdict(fit: "Fit") -> tuple[str, str]:
     """A headline, and the number behind it."""
-    total = not fit.stationary
+    total, name, after = not fit.stationary, "entropy production", ""
     found, unit = (fit.entropy, "k_B per path") if total else (fit.rate, f"k_B{per_time(fit)}")
+    if fit.irreversibility and leads_with_irreversibility(fit):
+        found, name, after = fit.irreversibility, "irreversibility", f" {ASSUMED}"
     value, error, size = found.value, math.hypot(*found[1:]), f"{quoted(found)} {unit}"
     if fit.settings.get("controls") and value < -2 * error:
         return "Cooled by its control", f"The heat given to the bath is {size}."
     if value <= 2 * found.stderr:
-        limit = max(value, 0) + 2 * error
-        return (
-            "Not distinguishable from equilibrium",
-            f"The entropy production is below {limit:.2g} {unit} (it came out as {quoted(found)}).",
+        headline = (
+            "Not distinguishable from equilibrium"
+            if fit._could_circulate
+            else "This record cannot tell"
         )
+        return headline, f"The {name} came out as {size}. {_ceiling(fit, found, unit)}{after}"
     if value <= error:
-        return "Undecided", f"The entropy production is {size}, and may all be the model's error."
+        return "Undecided", f"The {name} is {size}, and may all be the model's error.{after}"
     headline = "Out of equilibrium" if value > 3 * error else "Probably out of equilibrium"
-    return headline, f"The entropy production is {size}."
+    return headline, f"The {name} is {size}.{after}"
 
 
 def trust(fit: "Fit") -> str:
-    value, stderr, systematic = fit.rate
+    value, stderr, systematic = (
+        leads_with_irreversibility(fit) and fit.irreversibility
+    ) or fit.rate
     count, parts = len(fit.warnings), []
     if abs(value) > 2 * stderr:
         cause = "the frames and the model" if systematic > stderr else "the amount of data"
@@ -73,6 +123,9 @@ def figures(fit: "Fit") -> dict[str, str]:
         "Rate": f"{quoted(fit.rate)} k_B{per_time(fit)}",
         "Entropy per path": f"{quoted(fit.entropy)} k_B",
     }
+    if fit.irreversibility and fit.irreversibility != fit.rate:
+        arrow = {"Irreversibility": f"{quoted(fit.irreversibility)} k_B{per_time(fit)}"}
+        found = arrow | found if leads_with_irreversibility(fit) else found | arrow
     if fit.temperature:
         found[f"Power at {fit.temperature:g} K"], found["In joules"] = power(fit)
     return found

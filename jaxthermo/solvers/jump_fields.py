@@ -30,6 +30,11 @@ class Graph(NamedTuple):
         return cls(keys // states, keys % states, states)
 
     @property
+    def is_huge(self) -> bool:
+        """Whether tables for every fold and lag would take over a gigabyte."""
+        return len(self.low) + self.states > 300_000
+
+    @property
     def origins(self) -> Int[np.ndarray, " directed"]:
         """The state that each directed edge leaves."""
         return np.r_[self.low, self.high]
@@ -112,11 +117,14 @@ class JumpFields(NamedTuple):
         )
         return totals
 
-    def running_totals(self, events: Events, times: Times) -> Float[np.ndarray, "tracks times"]:
+    def running_totals(
+        self, events: Events, times: Times, replicas: Index
+    ) -> Float[np.ndarray, "tracks times"]:
         """The entropy since each track's start; it holds still across a gap."""
-        totals = self.dwell_totals(events, np.zeros(len(events.states), int))
+        replicas = replicas * (len(self.levels) > 1)
+        totals = self.dwell_totals(events, replicas)
         before, rows = np.cumsum(totals) - totals, events._rows_at(times)
-        before += self._level(0, events.starts, events.states)
+        before += self._level(replicas, events.starts, events.states)
         opening = (np.cumsum(totals) - totals)[events.offsets[:-1], None]
         now = np.clip(times, events.starts[rows], events.ends[rows])
-        return before[rows] - self._level(0, now, events.states[rows]) - opening
+        return before[rows] - self._level(replicas[rows], now, events.states[rows]) - opening

@@ -65,9 +65,10 @@ def _search(trials: "_Trials", change: Equations | None) -> Choice:
     leader = trials.best()
     # Richer features may reveal a change in time that the simplest ones miss.
     basis = leader.basis if leader.basis.size > 1 else TimeBasis(_nearest(sizes, 4))
+    # Every one is tried, since a field with some symmetry gains nothing from many steps in a row.
     for family in dict.fromkeys(candidate.family for candidate in candidates):
-        members = [i for i, candidate in enumerate(candidates) if candidate.family == family]
-        trials.walk(members, lambda i: trials.tune_ridge(Choice(i, basis, trials.ridge)))
+        for candidate in (i for i, own in enumerate(candidates) if own.family == family):
+            trials.tune_ridge(Choice(candidate, basis, trials.ridge))
     if change is not None:
         trials.veto(change, basis)
     for choice in dict.fromkeys([trials.best(lambda c: c.basis == basis), trials.best()]):
@@ -128,19 +129,19 @@ class _Trials:
                 break
         return least
 
-    def tune_ridge(self, choice: Choice) -> float:
+    def tune_ridge(self, choice: Choice) -> None:
         """Go downhill from this ridge, and keep the best as the start for the next candidate."""
 
         def loss(ridge: float) -> float:
             return self.loss(choice._replace(ridge=ridge))
 
         if len(ridges := self.ridges(choice.candidate)) == 1:
-            return loss(ridges[0])
+            loss(ridges[0])
+            return
         start = ridges.index(choice.ridge)
         least = min(self.walk(ridges[start::-1], loss, 1), self.walk(ridges[start:], loss, 1))
         if np.isfinite(least):
             self.ridge = self.best(lambda tried: tried[:2] == choice[:2]).ridge
-        return least
 
     def scan_time(self, choice: Choice) -> None:
         def loss(size: int, stretch: float) -> float:

@@ -39,6 +39,12 @@ class StateSpaceModel(NamedTuple):
         """Part of a batch."""
         return StateSpaceModel(*(part[members] for part in self))
 
+    def apart_from(self, other: "StateSpaceModel") -> float:
+        """The greatest share by which their D differ."""
+        return float(
+            np.abs(np.linalg.eigvals(np.linalg.solve(other.diffusion, self.diffusion)) - 1).max()
+        )
+
     def without_drift(self) -> "StateSpaceModel":
         """With A zero for the noisy coordinates; positions still follow their velocities."""
         size = len(self.drift_offset)

@@ -20,6 +20,7 @@ from jaxthermo.statespace.smoother import Roots, simulation_smoother
 _WIDTH = 64
 
 Nodes = Float[np.ndarray, "nodes z"]
+Keys = Int[np.ndarray, "runs key"]
 _Task = tuple[Int[np.ndarray, " width"], DiscreteModel, Roots]
 
 
@@ -53,11 +54,16 @@ class Smoother(NamedTuple):
         return self._replace(model=max(model, exact, key=likelihood.value))
 
     def draw(
-        self, observations: Observations, by_fold: StateSpaceModel | None, seed: int
+        self,
+        observations: Observations,
+        by_fold: StateSpaceModel | None,
+        seed: int,
+        keys: Keys | None = None,
     ) -> tuple[Nodes, Nodes]:
         """The posterior mean, and a draw's distance from it; NaN across a long gap.
 
-        Lanes overlap and share their random numbers there, so that their draws join up.
+        Lanes overlap and share their random numbers there, so that their draws join up. A run
+        with a key has the same ones in any company. Rows in the fold −1 get the whole model.
         """
         own, observation = observations.timed.less(self.course), self.model.observation
         (rows, seen) = own.block.values.shape
@@ -70,7 +76,14 @@ class Smoother(NamedTuple):
         shown = own.block.values - observation @ self.prior.mean
         means[:, 0] = self.prior.mean + shown @ np.linalg.pinv(observation).T
         shape = rows, count * (2 if force else 1) + 2, size + seen * sum(Slots.of(self.model))
-        normals = np.random.default_rng(seed).standard_normal(shape, np.float32)
+        normals = np.empty(shape, np.float32)
+        runs = (
+            [((), normals)]
+            if keys is None
+            else zip(keys.tolist(), np.split(normals, own.block.offsets[1:-1]), strict=True)
+        )
+        for key, part in runs:
+            np.random.default_rng([seed, *key]).standard_normal(dtype=np.float32, out=part)
         lanes = own.lanes(cut, self.prior, observation)
         shares_covariance = not (force or lanes.has_gaps)
 
@@ -100,7 +113,9 @@ class Smoother(NamedTuple):
         slots, pieces = Slots.of(self.model), self.substeps // rows * (2 if self.force else 1)
         groups = folds * (by_fold is not None)
         for group in np.unique(groups):
-            model = (self.model if by_fold is None else by_fold.take(group)).per_row(rows)
+            model = (self.model if by_fold is None or group < 0 else by_fold.take(group)).per_row(
+                rows
+            )
             discrete = discretised(model, self.prior.narrowed, slots, pieces)
             shared = in_float32(discrete), Roots.of(discrete)
             yield from (

@@ -55,6 +55,11 @@ class ModelFit:
     def model(self) -> StateSpaceModel:
         return self.family.model(self.maximum.parameters)
 
+    @property
+    def doubt(self) -> float:
+        """The share by which D may be off, over the rivals."""
+        return sum(p * self.model.apart_from(rival) ** 2 for p, rival in self.rivals) ** 0.5
+
     def replicas(self) -> StateSpaceModel:
         """The model, then as it would be without each fold."""
         best, moves = self.maximum.parameters, self.maximum.influences(self.shares)

@@ -6,7 +6,7 @@ import pytest
 
 import jaxthermo as jt
 from benchmarks.recipe import sheared_cycles
-from jaxthermo import systems
+from jaxthermo import diagnosis, systems
 from jaxthermo.models import MLP, Polynomial
 from jaxthermo.regression import plans
 from jaxthermo.solvers.gradient import Examples, train
@@ -23,6 +23,11 @@ class Cubic(nn.Module):
         return nn.Dense(self.outputs)(x) + nn.Dense(self.outputs)(
             x * (x**2).mean(-1, keepdims=True)
         )
+
+
+def only_linear(monkeypatch):
+    monkeypatch.setattr(plans, "default_models", lambda sample: [Polynomial(1)])
+    monkeypatch.setattr(diagnosis, "enlarged_models", lambda sample: [Polynomial(1)])
 
 
 def drift_loss(network, data, examples):
@@ -48,7 +53,7 @@ def test_each_slice_learns_its_own_drift_in_parallel():
 @pytest.mark.slow
 def test_parallel_slices_are_no_worse_than_the_papers_recipe(tmp_path, monkeypatch):
     """The exact solver is given no squares, so the networks must find the temporal score."""
-    monkeypatch.setattr(plans, "default_models", lambda frequencies: [Polynomial(1)])
+    only_linear(monkeypatch)
     system = systems.LinearSystem([[-2, 1], [1, -2]], [1, 2], covariance=[6, 3])
     x, fresh = system.sample(3000, 6, 0.03), system.sample(1000, 6, 0.03, seed=1)
     truth = system.path_entropy(fresh, 0.03)
@@ -69,7 +74,7 @@ def test_parallel_slices_are_no_worse_than_the_papers_recipe(tmp_path, monkeypat
 
 
 def test_any_module_and_optimiser_add_what_the_exact_solver_lacks(tmp_path, monkeypatch):
-    monkeypatch.setattr(plans, "default_models", lambda frequencies: [Polynomial(1)])
+    only_linear(monkeypatch)
     x, _, rate = sheared_cycles(1, 16, 4000, 0)
     model = MLP(module=Cubic, optimizer=optax.adam(0.02), batch_size=256)
     fit = jt.overdamped.fit(x, 0.01, model=model, stationary=True, instrument=False)

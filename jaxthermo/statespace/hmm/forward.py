@@ -74,8 +74,10 @@ def _backwards(transitions: Array, beliefs: Array, kinds: Array) -> Array:
 @jax.jit
 def _draw(transitions: Array, beliefs: Array, kinds: Array, uniforms: Array) -> Array:
     def step(later: Array, row: tuple[Array, Array, Array]) -> tuple[Array, Array]:
-        below = jnp.cumsum(_earlier(transitions, *row[:2])[:-1, later])
-        now = (below < row[2]).sum(dtype=later.dtype)
+        belief, kind, uniform = row
+        below = jnp.cumsum(belief * jnp.where(kind < 0, 1, arrivals[kind, later]) + 1e-35)
+        now = (below[:-1] < uniform * below[-1]).sum(dtype=later.dtype)
         return now, now
 
+    arrivals = transitions.mT
     return jax.lax.scan(step, jnp.int32(0), (beliefs, kinds, uniforms))[1]

@@ -13,6 +13,8 @@ from jaxthermo.statespace.hmm.model import Chain, generator
 
 # After a longer gap, in frames, the state is taken to be unknown.
 _LONGEST_GAP = 8
+# A longer record is drawn in parts, each of which takes some 300 MB.
+_MOST_BELIEFS = 2**24
 
 
 class ChainSmoother(NamedTuple):
@@ -34,5 +36,10 @@ class ChainSmoother(NamedTuple):
         steps = np.diff(data.frames, prepend=0)
         steps[data.offsets[:-1]] = 0
         kinds = steps * (steps <= _LONGEST_GAP) * len(rates) + self.bins(data.frames)
-        beliefs = forward.filtered(emissions.T[data.values[:, 0]], transitions, kinds)[0]
-        return replace(data, values=forward.drawn(beliefs, transitions, kinds, seed)[:, None])
+        states, room = [], 2 ** int(np.log2(_MOST_BELIEFS / len(emissions)))
+        for part, first in enumerate(range(0, len(kinds), room)):
+            evidence = emissions.T.astype("f4")[data.values[first : first + room, 0]]
+            moves = np.r_[0, kinds[first + 1 : first + room]]
+            beliefs = forward.filtered(evidence, transitions, moves)[0]
+            states.append(forward.drawn(beliefs, transitions, moves, seed + part))
+        return replace(data, values=np.concatenate(states)[:, None])
