@@ -370,7 +370,7 @@ def inertial(rng):
     friction = between(rng, 0.4, 1)
     system = systems.rotating_trap(rng.uniform(0.4, 0.7) * friction, friction=friction)
     sample = lambda paths, steps, dt, seed: system.sample(paths, steps, dt, seed=seed)[0]  # noqa: E731
-    drag = friction**2 / system.phase_space.diffusion[-1, -1] * np.eye(2)
+    drag = friction**2 / system.diffusion(np.zeros(2), np.zeros(2))[0, 0] * np.eye(2)
     flaws = blur_and_noise, own_centres, opposite_turns, dragged, clipped, smoothed, joined
     return System(sample, system.rate(), flaws, jt.underdamped, friction=drag)
 

@@ -69,7 +69,17 @@ def cut_tail(fit: LangevinResult, facts: Mapping[str, Any]) -> str:
 
 
 @_names(
-    CLIPPING, "clipped", ("mended", "gaps", "median-filter", "moving-average", *IN_THE_RESIDUALS)
+    CLIPPING,
+    "clipped",
+    (
+        "mended",
+        "gaps",
+        "median-filter",
+        "uneven-diffusion",
+        "huge-steps",
+        "model-too-smooth",
+        *IN_THE_RESULT,
+    ),
 )
 def clipped(fit: LangevinResult, facts: Mapping[str, Any]) -> str:
     names = ", ".join(np.array(fit.record.names)[facts["axes"]][:6])

@@ -48,8 +48,7 @@ def peaks(steps: Segments) -> list[SpectralPeak]:
     power = (np.abs(transforms(steps, 1.0)) ** 2).mean(axis=0, dtype=float)
     # Segments overlap by half, and neighbouring bins are much alike.
     samples, size = max(count * 0.9, 1), int(np.clip(length // 16, 13, 129)) | 1
-    floor = np.stack([ndimage.median_filter(own, size, mode="mirror") for own in power.T], axis=1)
-    floor = floor * samples / special.gammainccinv(samples, 0.5) + 1e-300
+    floor = _running_median(power, size) * samples / special.gammainccinv(samples, 0.5) + 1e-300
     limit = special.gammainccinv(samples, _CHANCE / power.size) / samples
     limit = max(limit * np.exp(3 / np.sqrt(samples * size)), _LEAST_RISE)
     ratio, found = (power / floor).max(axis=1), []
@@ -72,6 +71,14 @@ def peaks(steps: Segments) -> list[SpectralPeak]:
         variance = excess.sum(axis=0) / length / (2 * np.sin(np.pi * centre / length) ** 2)
         found.append(SpectralPeak(Line(centre / length, spacing), weights.sum(), variance, width))
     return sorted(found, key=lambda peak: -peak.rise)
+
+
+def _running_median(power: Values, size: int) -> Values:
+    """Taken every quarter of its width, and joined by straight lines."""
+    padded, hop = np.pad(power.T, ((0, 0), (size // 2,) * 2), "reflect"), max(size // 4, 1)
+    spans = np.lib.stride_tricks.sliding_window_view(padded.astype("f4"), size, axis=1)[:, ::hop]
+    bins = np.arange(len(power))
+    return np.stack([np.interp(bins, bins[::hop], own) for own in np.sort(spans)[..., size // 2]]).T
 
 
 def hum(block: Block, lines: Sequence[Line], *, refilled: bool = True) -> Values:

@@ -7,8 +7,8 @@ from typing import Generic, TypeVar
 from jaxthermo.currents.schemes import NoiseImmune, Scheme
 from jaxthermo.diagnosis import instrument, misreading, stationarity
 from jaxthermo.diagnosis.misreading import ChainCorrection
-from jaxthermo.diagnosis.record import CENTRES
-from jaxthermo.diagnosis.smoothing import FLAWS, Smoothing, observations_of
+from jaxthermo.diagnosis.record import CENTRES, tested
+from jaxthermo.diagnosis.smoothing import Smoothing, observations_of
 from jaxthermo.diagnosis.transient import (
     ContinuousTransient,
     JumpTransient,
@@ -19,17 +19,13 @@ from jaxthermo.diagnosis.transient import (
 from jaxthermo.dynamics.base import Jumps, Langevin
 from jaxthermo.dynamics.fokker_planck import is_fokker_planck
 from jaxthermo.misfits import jumps
-from jaxthermo.misfits.channels import slow_force
 from jaxthermo.misfits.curvature import curvature
-from jaxthermo.misfits.own_rates import Flow
-from jaxthermo.misfits.periodic import periodic_protocol
-from jaxthermo.misfits.tracks import unlike_tracks
 from jaxthermo.models.dictionary import enlarged_models
 from jaxthermo.models.linear import LinearModel, Polynomial
 from jaxthermo.models.waves import Waves
 from jaxthermo.options import Options
 from jaxthermo.records.base import Paths
-from jaxthermo.records.continuous import ContinuousPaths
+from jaxthermo.records.continuous import LATE_CHANNEL, ContinuousPaths
 from jaxthermo.records.jumps import JumpPaths
 from jaxthermo.regression import continuous, tables
 from jaxthermo.regression.plans import plans
@@ -77,21 +73,7 @@ JumpDiagnosis = Diagnosis[JumpPaths, Jumps, ChainCorrection, JumpTransient]
 
 
 def diagnose(record: ContinuousPaths, dynamics: Langevin, options: Options) -> ContinuousDiagnosis:
-    paths, smoothing = record, None
-    need = instrument.need(record, options) if dynamics.is_closed else None
-    # Centring and unlike tracks upset the test of the fields, as an instrument does.
-    drawn = record.misfits[CENTRES].facts["drawn"] if CENTRES in record.misfits else 0.0
-    upset = CENTRES in record.misfits or record.is_mixed
-    # Whether frames are too coarse depends on this, and for that an opening part will do.
-    part = instrument.MOST_VALUES if need == "flawed" else 2**20
-    changes = bool((need or upset) and not record.steady) and (
-        record.adjoin or stationarity.frames_change(observations_of(record, part), drawn)
-    )
-    if need == "flawed" or (
-        need and instrument.is_coarse(record, record.residuals.drift_rate, changes)
-    ):
-        paths, smoothing = instrument.undone(record, dynamics, options, changes)
-    steady = _steady(record, options, changes if smoothing or (upset and not changes) else None)
+    paths, smoothing, steady = _observed(record, dynamics, options)
     if smoothing:
         dynamics = dynamics.with_velocities or dynamics
     constants = smoothing.constants if smoothing else {}
@@ -107,19 +89,33 @@ def diagnose(record: ContinuousPaths, dynamics: Langevin, options: Options) -> C
     selection = _pooled_if(steady, selection, transient, lambda own: continuous.select(paths, own))
     record = record if smoothing else paths
     if plain and record.is_testable:
-        flow = Flow.of(paths, selection, record)
-        timed = periodic_protocol(record, flow) if selection.steady else None
-        record = record.showing(unlike_tracks(record, flow, selection.steady), timed)
         if (curved := curvature(paths, selection)).asks and options.leaves_model_open:
             selection, transient = selected(True, enlarged_models(paths.sample)), None
             curved = curvature(paths, selection)
-        record = record.showing(curved.misfit)
-        # Noise misleads the regression, whose residuals then persist by themselves.
-        exact = smoothing.whiteness.fails if smoothing else not selection.plan.scheme.corrects_noise
-        if exact and not record.misfits.keys() - {FLAWS, CENTRES}:
-            record = record.showing(slow_force(record))
+        record = tested(record.showing(curved.misfit), paths, selection, smoothing)
     paths = paths if smoothing else record
     return Diagnosis(record, paths, dynamics, options, smoothing, selection, transient)
+
+
+def _observed(
+    record: ContinuousPaths, dynamics: Langevin, options: Options
+) -> tuple[ContinuousPaths, Smoothing | None, bool | None]:
+    """The paths behind the instrument, its model, and whether they are steady, if decided."""
+    paths, smoothing, centred = record, None, record.misfits.get(CENTRES)
+    need = instrument.need(record, options) if dynamics.is_closed else None
+    # Centring, unlike tracks and a delay upset the test of the fields, as an instrument does.
+    upset = bool(centred or record.is_unlike or LATE_CHANNEL in record.misfits)
+    slack = centred.facts["drawn"] if centred else 0.0
+    # Whether frames are too coarse depends on this, and for that an opening part will do.
+    part = instrument.MOST_VALUES if need == "flawed" else 2**20
+    changes = bool((need or upset) and not record.steady) and (
+        record.adjoin or stationarity.frames_change(observations_of(record, part), slack)
+    )
+    coarse = need and instrument.is_coarse(record, record.residuals.drift_rate, changes)
+    if need == "flawed" or coarse:
+        paths, smoothing = instrument.undone(record, dynamics, options, changes)
+    decided = smoothing or (upset and not changes)
+    return paths, smoothing, _steady(record, options, changes if decided else None)
 
 
 def diagnose_jumps(record: JumpPaths, dynamics: Jumps, options: Options) -> JumpDiagnosis:

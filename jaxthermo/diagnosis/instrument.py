@@ -22,6 +22,7 @@ from jaxthermo.diagnosis.smoothing import (
 )
 from jaxthermo.diagnosis.whiteness import whiteness
 from jaxthermo.dynamics.base import Langevin
+from jaxthermo.misfits.tracks import UNLIKE
 from jaxthermo.options import Options, is_model
 from jaxthermo.records.base import Misfit
 from jaxthermo.records.continuous import MOST_IN_MEMORY, ContinuousPaths, refined
@@ -42,7 +43,7 @@ def need(paths: ContinuousPaths, options: Options) -> Literal["flawed", "coarse"
     known, residuals = options.known_instrument, paths.residuals
     varies = is_model(options.diffusion) and not paths.inertial
     # One law for unlike tracks leaves residuals that would pass for a detector's lag.
-    varies |= paths.is_mixed and not paths.inertial
+    varies |= UNLIKE in paths.misfits and not residuals.shows_measurement_error()
     if known is None or ((options.order or paths.is_spoilt or varies) and not _is_asked(options)):
         return None
     shown = paths.timed or residuals.shows_flaws(paths.stream.states.increment_correlation)

@@ -196,6 +196,8 @@ def _unexplained(
     residuals[rows + 1] = _residuals(paths, values, rows, 1)
     left = lines.peaks(spectra.steps_of(residuals.cumsum(axis=0), starts, length))
     variance, found = values.var(axis=0), []
+    # One law for unlike tracks cannot predict their turning either.
+    widest = 0.4 if paths.disagreement else 0.8
     for peak in peaks:
         near = (p for p in left if abs(p.line.frequency - peak.line.frequency) * length < 3)
         share = sum(p.rise for p in near) / peak.rise
@@ -205,7 +207,7 @@ def _unexplained(
         # Heavy noise hides a resonance from the state, but not its width.
         elif (
             peak.variance < variance / 50
-        ).all() or peak.width < 0.8 + peak.line.frequency * length / 200:
+        ).all() or peak.width < widest + peak.line.frequency * length / 200:
             found += [peak] * bool(share > 0.15)
     return found
 

@@ -1,4 +1,4 @@
-"""Test a record's residuals before any model is chosen, and supply what they ask for."""
+"""Test a record's residuals, before its models are chosen and after, and supply what they ask."""
 
 from dataclasses import replace
 
@@ -7,11 +7,19 @@ import numpy as np
 from jaxthermo.cleaning import centres
 from jaxthermo.data.layout import WINDOW
 from jaxthermo.diagnosis.interference import cleaned
+from jaxthermo.diagnosis.smoothing import FLAWS, Smoothing
 from jaxthermo.misfits import channels, steps, tracks, waves
+from jaxthermo.misfits.own_rates import Flow
+from jaxthermo.misfits.periodic import periodic_protocol
 from jaxthermo.models.linear import Custom
 from jaxthermo.options import Options
 from jaxthermo.records.base import Misfit
 from jaxthermo.records.continuous import ContinuousPaths, corrected, on_lattice
+from jaxthermo.records.residuals import residuals
+from jaxthermo.records.steps import MOST_COUPLED
+from jaxthermo.regression import continuous
+from jaxthermo.regression.selection import Selection
+from jaxthermo.solvers.fields import evaluate
 
 CENTRES = "own centres"
 # The log likelihood, for each coordinate, that the regression's 40 terms gain by chance.
@@ -29,16 +37,64 @@ def examined(paths: ContinuousPaths, options: Options, closed: bool) -> Continuo
     if closed and options.mend is not False and not isinstance(options.model, Custom):
         paths = _centred(paths, options.seed)
     if not paths.is_testable:
-        return paths
+        return _on_its_lattice(paths) if closed and not paths.is_spoilt else paths
     if closed:
-        paths = cleaned(_on_its_lattice(paths), options)
+        paths = cleaned(_compared(_on_its_lattice(paths)), options)
         if paths.removed and paths.removed.interference.knots:
             # A drift smears a lattice, and makes one of a cycle that it carries along.
             paths = _on_its_lattice(on_lattice(paths, None))
-        paths = replace(paths, disagreement=tracks.difference(paths))
+        if paths.removed and (paths.removed.interference.lines or paths.removed.interference.knots):
+            paths = _compared(paths)
     tests = channels.late_channel, steps.cut_tail, steps.joins
     paths = paths.showing(*(test(paths) for test in tests))
-    return paths if paths.misfits.keys() - {CENTRES} else paths.showing(steps.dropped_frames(paths))
+    if paths.is_unlike and not paths.inertial:
+        paths = paths.showing(tracks.unlike_tracks(paths, Flow.rough(paths), True))
+    return (
+        paths
+        if paths.misfits.keys() - {CENTRES, tracks.UNLIKE}
+        else paths.showing(steps.dropped_frames(paths))
+    )
+
+
+def tested(
+    record: ContinuousPaths,
+    paths: ContinuousPaths,
+    selection: Selection,
+    smoothing: Smoothing | None,
+) -> ContinuousPaths:
+    """With the misfits whose size needs D, which the `selection` has measured on the `paths`."""
+    if (
+        not smoothing
+        and selection.steady
+        and len(record.sample.centre) > MOST_COUPLED
+        and selection.is_curved("drift")
+    ):
+        record = _about_its_drift(record, selection)
+    flow, record = Flow.of(paths, selection, record), record.without(tracks.UNLIKE)
+    timed = periodic_protocol(record, flow) if selection.steady else None
+    # Noise cancels in an overdamped track's own current, but rules an acceleration.
+    read = paths if smoothing and record.inertial else record
+    unlike = tracks.unlike_tracks(read, Flow.of(paths, selection, read), selection.steady)
+    record = record.showing(unlike, timed)
+    # Noise misleads the regression, whose residuals then persist by themselves.
+    exact = smoothing.whiteness.fails if smoothing else not selection.plan.scheme.corrects_noise
+    named = record.misfits.keys() - {FLAWS, CENTRES}
+    return record.showing(channels.slow_force(record)) if exact and not named else record
+
+
+def _about_its_drift(paths: ContinuousPaths, selection: Selection) -> ContinuousPaths:
+    """The simple regression lacks curved couplings in many coordinates, and they seem a memory."""
+    field = continuous.linear_field(
+        paths, selection, "drift", min(continuous.orders(paths, selection))
+    )
+    z = np.nan_to_num(paths.windows.states[:, :-1].swapaxes(0, 1))
+    drift = np.stack([evaluate(field, own, np.zeros(())).T for own in z], axis=1)
+    left = residuals(paths.windows, paths.sample, paths.dim, True, drift)
+    return _compared(replace(paths, residuals=left))
+
+
+def _compared(paths: ContinuousPaths) -> ContinuousPaths:
+    return replace(paths, disagreement=tracks.difference(paths))
 
 
 def _on_its_lattice(paths: ContinuousPaths) -> ContinuousPaths:

@@ -44,7 +44,10 @@ def dragging(
 
 def with_drag(diagnosis: ContinuousDiagnosis, solution: Solution[Fields]) -> Solution[Fields]:
     """The fields stay in the trap's frame. A motion that may be its own is a systematic error."""
-    if not (removed := diagnosis.record.removed):
+    removed = diagnosis.record.removed
+    if not removed or not (
+        removed.interference.lines or removed.interference.knots or removed.kept
+    ):
         return solution
     found, known = removed.interference, diagnosis.options.known_instrument
     lines = [own for own, doubt in zip(removed.line_speeds, removed.doubtful, strict=True) if doubt]
@@ -53,10 +56,13 @@ def with_drag(diagnosis: ContinuousDiagnosis, solution: Solution[Fields]) -> Sol
         dissipated(diagnosis, solution, *speeds)
         for speeds in ([*lines, removed.kept_speeds], drift)
     )
-    added = dragging(diagnosis, solution)
+    by_order = {
+        p: own.raised(dragging(diagnosis, replace(solution, order=p)))
+        for p, own in solution.by_order.items()
+    }
     return replace(
         solution,
-        production=solution.production.raised(added),
-        by_order={order: own.raised(added) for order, own in solution.by_order.items()},
+        production=solution.production.raised(dragging(diagnosis, solution)),
+        by_order=by_order,
         systematic={**solution.systematic, HUM: hum[:1], DRIFT: wander[:1]},
     )

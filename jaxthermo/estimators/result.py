@@ -45,8 +45,7 @@ class Result(Diagnosis[P, D, C, T], Generic[P, D, C, T, F]):
     @classmethod
     def of(cls, diagnosis: Diagnosis, solution: Solution) -> "Result":
         totals = of_jumps if isinstance(diagnosis.dynamics, Jumps) else of_continuous_paths
-        left = {k: own for k, own in diagnosis.record.misfits.items() if k not in solution.supplied}
-        diagnosis = replace(diagnosis, record=replace(diagnosis.record, misfits=left))
+        diagnosis = replace(diagnosis, record=diagnosis.record.without(*solution.supplied))
         return cls(
             **vars(diagnosis),
             solution=solution,

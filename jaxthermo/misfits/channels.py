@@ -7,6 +7,7 @@ from jaxthermo.data.layout import WINDOW
 from jaxthermo.misfits.scores import MATTERS, opening, sure
 from jaxthermo.records.base import Misfit
 from jaxthermo.records.continuous import LATE_CHANNEL, SMOOTHING, ContinuousPaths
+from jaxthermo.records.steps import MOST_COUPLED
 
 SLOW_FORCE, _STRETCHES = "slow force", (WINDOW, 8 * WINDOW)
 # Frames of a spectrum's segment, and the segments with which it is known to a third.
@@ -60,9 +61,7 @@ def late_channel(paths: ContinuousPaths) -> Misfit | None:
         return None
     (lagged, errors), sizes = found.lagged(_LAGS + 3), np.sqrt(np.diag(found.covariance)) + 1e-30
     # Noise and blur pass to another channel up to half of what the drift turns in a frame.
-    drift = found.lagged(1, np.diff(found.steps - found.values, axis=1, prepend=np.float32(0)))[
-        0, 0
-    ]
+    drift = found.lagged(1, np.diff(found.steps - found.fine, axis=1, prepend=np.float32(0)))[0, 0]
     turned = abs(drift - drift.T) / 2 + 2 * found.drift_rate * np.abs(lagged[0].diagonal()).max()
     errors, odd = np.sqrt(2) * errors, np.abs(lagged - lagged.mT)
     least = np.maximum(1.2 * sure(_LAGS * dim**2) * errors, _LEAST_CORRELATION + turned)
@@ -98,7 +97,7 @@ def slow_force(paths: ContinuousPaths) -> Misfit | None:
     # The frames at a window's ends are left out, since blur joins them to their neighbours.
     rows = np.r_[found.white[:, 1:].sum(axis=1), found.present[None, 1:WINDOW].sum(axis=1)].T[order]
     # What the regression lacks of a curved force persists too, and more in many coordinates.
-    lacking = MATTERS * found.pushes * (1 if len(paths.sample.centre) <= 3 else 4)
+    lacking = MATTERS * found.pushes * (1 if len(paths.sample.centre) <= MOST_COUPLED else 4)
     for frames in _STRETCHES:
         keys = (
             windows.tracks.astype(np.int64) * (paths.lasts.max() // frames + 4)

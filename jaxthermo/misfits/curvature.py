@@ -17,6 +17,8 @@ from jaxthermo.regression.selection import Selection
 CURVATURE = "curvature"
 # Windows, and random waves for each coordinate. They find a few hundred k_B in those windows.
 _ROWS, _WAVES = 2048, 6
+# Of windows times coordinates, which bounds the time taken.
+_VALUES = 12 * _ROWS
 # Standard errors. Products of noises have longer tails than a Gaussian's, which would need 3.3.
 _SURE = 4.5
 # So few waves hold only a part of what is missing.
@@ -37,7 +39,8 @@ def curvature(paths: ContinuousPaths, selection: Selection) -> Curvature:
     if not selection.steady or len(folds) < 8 * FOLDS:
         return Curvature()
     # Runs of neighbouring windows, along which the current of a gradient cancels.
-    count = min(2 ** int(np.log2(len(folds))), _ROWS) // FOLDS
+    most = min(len(folds), _ROWS, max(_VALUES // len(sample.centre), 8 * FOLDS))
+    count = 2 ** int(np.log2(most)) // FOLDS
     rows = (np.arange(FOLDS) * len(folds) // FOLDS)[:, None] + np.arange(count)
     z = windows.states[np.argsort(folds, kind="stable")[rows.ravel()], : WINDOW + 1]
     seen, z = ~np.isnan(z.sum(axis=2)), np.nan_to_num(z).reshape(-1, z.shape[2]).T

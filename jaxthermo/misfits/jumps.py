@@ -65,14 +65,14 @@ class _Jumps:
 def two_in_a_frame(
     graph: Graph, jumps: ByEdge, occupancy: Float[np.ndarray, " states"]
 ) -> Bool[np.ndarray, " directed"]:
-    """The edges whose count two jumps within a frame explain, to four standard deviations."""
+    """The edges whose count two jumps within a frame explain, to five standard deviations."""
     counts = sparse.csr_array((jumps, (graph.origins, graph.targets)), (graph.states,) * 2)
     if np.sum(np.diff(counts.indptr).astype(float) ** 2) > 100 * _JUMPS:
         return np.zeros(len(jumps), bool)
     expected = (counts @ sparse.diags_array(0.5 / occupancy.clip(1)) @ counts)[
         graph.origins, graph.targets
     ]
-    few = jumps < 1.3 * expected + 4 * np.sqrt(expected) + (expected > 0)
+    few = jumps < 1.3 * expected + 5 * np.sqrt(expected) + (expected > 0)
     return (few | (jumps == 0)) & np.roll(few | (jumps == 0), len(graph.low))
 
 

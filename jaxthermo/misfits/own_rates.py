@@ -13,6 +13,7 @@ from jaxthermo.currents.underdamped import irreversible_current
 from jaxthermo.data.sources import Block
 from jaxthermo.data.stretches import places
 from jaxthermo.misfits.scores import MATTERS, Columns, linear
+from jaxthermo.models.embedding import whitener
 from jaxthermo.models.waves import harmonics, plane_waves
 from jaxthermo.records.continuous import ContinuousPaths
 from jaxthermo.regression import continuous
@@ -43,13 +44,18 @@ class Flow(NamedTuple):
             paths.substeps // read.substeps,
             continuous.diffusions(paths, selection, order)[0],
         )
-        whitener = np.linalg.inv(np.linalg.cholesky(diffusion * count ** (1 + 2 * paths.inertial)))
+        matrix = np.linalg.inv(np.linalg.cholesky(diffusion * count ** (1 + 2 * paths.inertial)))
         if not paths.inertial:
-            return cls(velocity_current, whitener)
+            return cls(velocity_current, matrix)
         damping = continuous.damping(paths, selection, order)[0] * count
         return cls(
-            partial(irreversible_current, read.stream.states.diffusion_share, damping), whitener
+            partial(irreversible_current, read.stream.states.diffusion_share, damping), matrix
         )
+
+    @classmethod
+    def rough(cls, paths: ContinuousPaths) -> "Flow":
+        """Of overdamped paths, with the D of their residuals."""
+        return cls(velocity_current, whitener(paths.residuals.covariance / 2))
 
     def weights(
         self, z: Columns, counted: Bool[np.ndarray, " points"], lag: int

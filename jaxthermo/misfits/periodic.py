@@ -49,7 +49,7 @@ def periodic_protocol(record: ContinuousPaths, flow: Flow) -> Misfit | None:
         for a, f in enumerate(own)
         if i == a or max(i, a // 2) < _COUPLED
     ]
-    if not (frequency := fundamental(block, np.array(series).T)):
+    if not (frequency := fundamental(block, np.array(series, "f4").T)):
         return None
     phases = 2 * np.pi * frequency * np.arange(1, _HARMONICS + 1)[:, None] * frames
     timed = np.concatenate(
@@ -70,7 +70,9 @@ def fundamental(block: Block, series: Series) -> float:
     0 if there is none. Each row of the series belongs to that of the block.
     """
     starts, length = spectra.segments(block, 2**16, 1)
-    segments = series[starts[:, None] + np.arange(length)]
+    # NumPy is many times faster along contiguous frames.
+    segments = np.lib.stride_tricks.sliding_window_view(series.T, length, 1)[:, starts]
+    segments = np.moveaxis(segments, 0, 2)
     segments = segments - segments.mean(axis=1, keepdims=True)
     # Or a few segments would rule the mean, and make it noisier than their number allows.
     segments /= np.sqrt((segments**2).mean(axis=1, keepdims=True)) + 1e-30

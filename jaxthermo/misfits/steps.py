@@ -71,9 +71,9 @@ def clipping(paths: ContinuousPaths) -> Misfit | None:
     if not shares.any():
         return None
     share = shares.sum() + paths.flaws.filled / (paths.points + paths.flaws.filled)
-    return Misfit(
-        CLIPPING, {"axes": np.flatnonzero(shares), "share": share}, 2 * share, diffusion=2 * share
-    )
+    # A wall stops a velocity within one frame, which outweighs the noise of many.
+    cost = min((10 if paths.inertial else 2) * share, 1.0)
+    return Misfit(CLIPPING, {"axes": np.flatnonzero(shares), "share": share}, cost, diffusion=cost)
 
 
 def dropped_frames(paths: ContinuousPaths) -> Misfit | None:

@@ -8,7 +8,7 @@ from jaxthermo.data.sharing import of_blocks
 from jaxthermo.data.sources import Block
 from jaxthermo.data.stretches import standardised
 from jaxthermo.misfits.own_rates import Flow, OwnRates, own_features, own_rates, states_of
-from jaxthermo.misfits.scores import CHANCE, MATTERS, linear, sure
+from jaxthermo.misfits.scores import CHANCE, sure
 from jaxthermo.records.base import Misfit
 from jaxthermo.records.continuous import ContinuousPaths
 
@@ -58,8 +58,7 @@ def unlike_tracks(record: ContinuousPaths, flow: Flow, steady: bool) -> Misfit |
         return None
     if not steady:
         # One track holds no ensemble, so its velocity is known only as far as its drift differs.
-        matters = apart > 4 * MATTERS * record.residuals.pushes
-        return Misfit(UNLIKE, {"excess": np.nan}, missed=apart) if matters else None
+        return Misfit(UNLIKE, {"excess": np.nan}, missed=apart) if record.is_unlike else None
 
     def of_block(block: Block) -> tuple[np.ndarray, ...]:
         z = states_of(record, block := standardised(block, record.seen_chart))
@@ -73,10 +72,10 @@ def unlike_tracks(record: ContinuousPaths, flow: Flow, steady: bool) -> Misfit |
     excess, size = found.missed(sure(1)), len(record.survey.counts)
     if not excess:
         return None
-    steps = np.bincount(tracks, found.steps, size)
+    steps, count = np.bincount(tracks, found.steps, size), record.substeps
     own = np.bincount(tracks, found.steps * found.excess, size) / np.where(steps, steps, np.nan)
-    facts = {"excess": own[record.survey.counts > 0], "shared": found.shared.mean()}
-    return Misfit(UNLIKE, facts, missed=excess)
+    facts = {"excess": count * own[record.survey.counts > 0], "shared": count * found.shared.mean()}
+    return Misfit(UNLIKE, facts, missed=count * excess)
 
 
 def _by_track(paths: ContinuousPaths) -> tuple[np.ndarray, np.ndarray]:
@@ -96,7 +95,7 @@ def difference(paths: ContinuousPaths) -> float:
     (order, tracks), white = _by_track(paths), paths.residuals.white
     kept = slice(_VALUES // (WINDOW * len(paths.sample.centre)))
     order, tracks = order[kept], tracks[kept]
-    features = np.tanh(np.nan_to_num(linear(paths, paths.windows.states[order, :WINDOW].T)))
+    features = np.tanh(np.nan_to_num(own_features(paths, paths.windows.states[order, :WINDOW].T)))
     features /= np.sqrt((features**2).mean(axis=(1, 2), keepdims=True)) + 1e-30
     scores = np.einsum("ifr,afr->ria", white[..., order], features).reshape(len(order), -1)
     opens, sizes = np.flatnonzero(np.diff(tracks, prepend=-1)), np.bincount(tracks)
@@ -107,10 +106,11 @@ def difference(paths: ContinuousPaths) -> float:
         / np.diff(own, append=len(tracks))
         for own in (opens, heads)
     )
-    if not (within := len(heads) - len(opens)):
+    if not several.any():
         return 0.0
-    noise, among = (parts.sum() - whole.sum()) / within + 1e-30, several.sum()
-    chance = special.fdtrc(
-        among * scores.shape[1], within * scores.shape[1], whole[several].mean() / noise
-    )
-    return 2 * (whole[several] - noise).sum() / sizes[several].sum() / WINDOW**2 * (chance < CHANCE)
+    # Each track's own, since their noises may differ.
+    freedom = np.bincount(tracks[heads])[several] - 1
+    noise = (np.bincount(tracks[heads], parts) - whole)[several] / freedom + 1e-30
+    alike = noise.sum() ** 2 / np.sum(noise**2) * scores.shape[1]
+    chance = special.fdtrc(alike, alike * freedom.mean(), whole[several].sum() / noise.sum())
+    return 2 * np.sum(whole[several] - noise) / sizes[several].sum() / WINDOW**2 * (chance < CHANCE)

@@ -9,13 +9,13 @@ from scipy import fft, optimize, special
 from jaxthermo.data.layout import WINDOW
 from jaxthermo.misfits.scores import CHANCE
 from jaxthermo.models.waves import Vectors, harmonics, plane_waves
-from jaxthermo.records.continuous import ContinuousPaths
+from jaxthermo.records.continuous import SMOOTHING, ContinuousPaths
 
 # Cells of a scan, and its points: these bound only the time taken.
 _CELLS, _POINTS = 2**18, 2**17
 # A cellular flow in space has four wave vectors.
 _MOST_WAVES, _MOST_AXES = 4, 12
-# The default models follow a slower wave: in harmonics, or in radians per standard deviation.
+# The default models follow a slower wave, in periods over the range or radians per deviation.
 _SLOWEST = 2.9
 # They also follow a wall or a bump, which has power at every k up to the first. A wave among those
 # has the second times their median.
@@ -26,11 +26,15 @@ Vector = Float[np.ndarray, " dim"]
 
 
 class _Space(NamedTuple):
-    """Positions, in radians or standard deviations, and the length of a step in each."""
+    """Positions, in radians or standard deviations, and the length of a step in each.
+
+    A sum of residuals has `inflation` times the variance that independent ones would give it.
+    """
 
     x: Points
     angles: Bool[np.ndarray, " dim"]
     steps: Vector
+    inflation: float
 
 
 def lattice(paths: ContinuousPaths) -> Vectors | None:
@@ -41,7 +45,8 @@ def lattice(paths: ContinuousPaths) -> Vectors | None:
     frequencies, z = sample.frequencies[own], paths.windows.states[rows, : WINDOW + 1].T[own]
     gains = np.where(frequencies > 0, frequencies, 1 / sample.states[:, own].std(axis=0))
     x, ends = (part.reshape(len(z), -1).compress(seen.ravel(), 1) for part in (z[:, :-1], z[:, 1:]))
-    space = _Space(x * gains[:, None], frequencies > 0, (ends - x).std(axis=1) * gains)
+    inflation = 1 + np.max(paths.misfits[SMOOTHING].diffusion if SMOOTHING in paths.misfits else 0)
+    space = _Space(x * gains[:, None], frequencies > 0, (ends - x).std(axis=1) * gains, inflation)
     residuals = paths.residuals.fine[: len(own), :WINDOW, rows].reshape(len(own), -1)
     left = residuals = residuals.compress(seen.ravel(), axis=1)
     found = np.zeros((0, len(sample.centre)))
@@ -92,14 +97,14 @@ def _scan(space: _Space, axes: list[int], residuals: Points, scans: int) -> tupl
     cells = np.ravel_multi_index(tuple(places), tuple(shape), mode="wrap")
     sums = (np.bincount(cells, own, shape.prod()).astype("f4").reshape(shape) for own in residuals)
     power = np.sum([np.abs(fft.rfftn(own)) ** 2 for own in sums], axis=0)
-    least = special.gammainccinv(len(residuals), CHANCE / scans / power.size)
+    least = space.inflation * special.gammainccinv(len(residuals), CHANCE / scans / power.size)
     if power.max() < least:
         return 0.0, low
     numbers = np.meshgrid(*(fft.fftfreq(n, 1 / n) for n in shape), indexing="ij")
     k = np.stack(numbers, axis=-1)[..., : power.shape[-1], :] * (2 * np.pi / lengths)
     sizes = np.linalg.norm(k, axis=-1)
-    best = np.unravel_index(np.argmax(power * (sizes > _SLOWEST)), power.shape)
+    periods = np.linalg.norm(k * np.where(angles, lengths, np.ptp(x, axis=1)), axis=-1) / 2 / np.pi
+    best = np.unravel_index(np.argmax(power * (np.minimum(sizes, periods) > _SLOWEST)), power.shape)
     nearby = np.median(power[np.abs(np.log(sizes.clip(1e-9) / sizes[best].clip(1e-9))) < 0.55])
-    return float(power[best]) * bool(
-        power[best] > max(least, _NARROW * nearby * (sizes[best] < _BROAD))
-    ), k[best]
+    stands_out = power[best] > max(least, _NARROW * nearby * (sizes[best] < _BROAD))
+    return float(power[best] * stands_out), k[best]

@@ -79,5 +79,5 @@ def smooth_waves(sample: Sample, count: int) -> Waves:
 def plane_waves(
     vectors: Vectors, states: Float[np.ndarray, "dim points"]
 ) -> Float[np.ndarray, "2*waves points"]:
-    phases = vectors.astype(states.dtype) @ states
+    phases = np.tensordot(vectors.astype(states.dtype), states, 1)
     return np.r_[np.cos(phases), np.sin(phases)]

@@ -76,6 +76,9 @@ class Paths:
     def showing(self, *found: Misfit | None) -> Self:
         return replace(self, misfits={**self.misfits, **{own.cause: own for own in found if own}})
 
+    def without(self, *causes: str) -> Self:
+        return replace(self, misfits={k: own for k, own in self.misfits.items() if k not in causes})
+
     @property
     def spanned(self) -> float:
         """The tracks' total time, gaps included."""

@@ -88,9 +88,9 @@ class ContinuousPaths(Paths):
         return bool(any(periods) or filtered or len(self.residuals.noiseless()))
 
     @property
-    def is_mixed(self) -> bool:
-        """Whether its tracks disagree enough to make the residuals correlate by 0.02."""
-        return self.disagreement > 0.04 * self.dim
+    def is_unlike(self) -> bool:
+        """Whether its tracks differ by a fifth of the drift's mean square."""
+        return self.disagreement > 0 and self.disagreement > 0.2 * self.residuals.pushes
 
     @property
     def is_testable(self) -> bool:

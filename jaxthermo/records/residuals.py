@@ -83,7 +83,7 @@ class Residuals:
     @property
     def pushes(self) -> float:
         """The mean of ΦᵀD⁻¹Φ per frame, for the drift that the regression found."""
-        flat = (self.steps - self.values).reshape(len(self.steps), -1)
+        flat = (self.steps - self.fine).reshape(len(self.steps), -1)
         return float(
             2 * np.trace(np.linalg.solve(self.covariance, flat @ flat.T)) / self.present.sum()
         )
@@ -156,8 +156,10 @@ class Residuals:
         return bool((first < -np.maximum(self.threshold * error, 0.2)).any())
 
 
-def residuals(windows: Windows, sample: Sample, dim: int, steady: bool) -> Residuals:
-    """Regress each step on simple functions of its state and time."""
+def residuals(
+    windows: Windows, sample: Sample, dim: int, steady: bool, drift: Steps | float = 0.0
+) -> Residuals:
+    """Regress each step, less any known `drift`, on simple functions of its state and time."""
     z = np.ascontiguousarray(windows.states.T)
     steps = np.diff(z[-dim:], axis=1)
     present = ~np.isnan(steps.sum(axis=0))
@@ -171,7 +173,9 @@ def residuals(windows: Windows, sample: Sample, dim: int, steady: bool) -> Resid
         np.diff(windows.tracks[row], prepend=-1) != 0
     )
     once = np.s_[:, frame[new], row[new]]
-    *parts, rugged = unexplained(steps[once], z[once], sample, None if steady else times[new])
+    *parts, rugged = unexplained(
+        (steps - drift)[once], z[once], sample, None if steady else times[new]
+    )
     # A missing step reads a last column of zeros.
     places = np.full(present.shape, -1)
     places[frame, row] = np.cumsum(new) - 1
@@ -179,6 +183,7 @@ def residuals(windows: Windows, sample: Sample, dim: int, steady: bool) -> Resid
         np.pad(np.asarray(own, steps.dtype), ((0, 0), (0, 1))).take(places, axis=1) for own in parts
     )
     seen = present.astype(np.float32)
+    pushes += drift * seen
     both = seen[1:] * seen[:-1]
     turned, moved = (
         (part**2 * both).sum(axis=(1, 2)) for part in (np.diff(pushes, axis=1), steps[:, :-1])

@@ -11,7 +11,7 @@ from jaxtyping import Float, Int
 from jaxthermo.models.embedding import Sample
 from jaxthermo.models.waves import harmonics, plane_waves
 
-_MOST_CURVED, _MOST_COUPLED = 12, 3
+_MOST_CURVED, MOST_COUPLED = 12, 3
 _MOST_SHAPES = 24
 # The drift is rugged if, without the finest terms, the residuals' variance is this much larger.
 _RUGGED = 1.4
@@ -54,17 +54,17 @@ def unexplained(
     angles = (states * sample.frequencies.astype(np.float32)[:, None])[sample.frequencies > 0]
     linear = [np.ones_like(states[0]), *y, *np.cos(angles), *np.sin(angles)]
     # Each term biases the correlations by about 1 / points, against an error of 1 / √points.
-    shapes = [
-        *islice(_shapes(y, angles), min(int(steps.shape[1] ** 0.5 / 3), _MOST_SHAPES * detailed))
-    ]
+    room = min(int(steps.shape[1] ** 0.5 / 3), _MOST_SHAPES) * (len(states) <= MOST_COUPLED)
+    couplings = [*islice(_couplings(y, angles), room * detailed)]
+    ripples = [*islice(_ripples(y, angles), room * detailed - len(couplings))]
     curved = [*y**2, *y * y**2, *np.cos(2 * angles), *np.sin(2 * angles)]
     lattice = [] if sample.lattice is None else [*plane_waves(harmonics(sample, 3)[:12], states)]
-    columns = linear + curved * (len(states) <= _MOST_CURVED) + lattice + shapes
+    columns = linear + curved * (len(states) <= _MOST_CURVED) + lattice + couplings + ripples
     dim, size = len(steps), len(steps) + len(columns)
     both = np.empty((size + 2 * len(linear) * (times is not None), steps.shape[1]))
     plain = np.stack([*steps, *columns], out=both[:size])
     gram = plain @ plain.T
-    smooth = size - len(shapes)
+    smooth = size - len(ripples)
     rugged = bool((_variances(gram[:smooth, :smooth], dim) > _RUGGED * _variances(gram, dim)).any())
     pooled, fine = _left(plain, gram, dim), _left(plain[:smooth], gram[:smooth, :smooth], dim)
     if times is None:
@@ -76,15 +76,17 @@ def unexplained(
     return Regressed(_left(both, both @ both.T, dim) * gain, steps - pooled, fine, rugged)
 
 
-def _shapes(y: Columns, angles: Columns) -> Iterator[Column]:
-    """Finer terms, which few dimensions can afford: couplings, then ever higher harmonics."""
-    if len(y) + len(angles) > _MOST_COUPLED:
-        return
+def _couplings(y: Columns, angles: Columns) -> Iterator[Column]:
+    """Products of different coordinates, which few dimensions can afford."""
     factors = [*y, *np.cos(angles), *np.sin(angles)]
     for degree in (2, 3) if len(y) + len(angles) > 1 else ():
         for chosen in combinations_with_replacement(range(len(factors)), degree):
             if len(set(chosen)) > 1:
                 yield reduce(np.multiply, [factors[i] for i in chosen])
+
+
+def _ripples(y: Columns, angles: Columns) -> Iterator[Column]:
+    """Ever higher harmonics."""
     bent = np.arctan(y / 1.5)
     for harmonic in range(3, 13):
         for phase in (*angles * harmonic, *bent * 2 * (harmonic - 2)):

@@ -118,7 +118,9 @@ class Equations:
             gram = gram.reshape(-1, size**2).take(places, axis=1)
             gram = gram.reshape(*self.gram.shape[:3], len(indices), len(indices))
         if self.plain is not None:
-            plain = self.plain[np.ix_(indices, indices)] + 1e-7 * np.eye(len(indices))
+            plain = self.plain[np.ix_(indices, indices)]
+            # Its float32 products are rounded by up to this share of its largest eigenvalue.
+            plain = plain + 1e-7 * plain.trace() * np.eye(len(indices))
             pooled = np.tensordot(self.weights / self.weights.sum(), gram, 2)[0]
             ratios, axes = linalg.eigh(pooled, plain)
             if ratios[0] < _GRAM_FLOOR:

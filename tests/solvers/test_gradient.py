@@ -97,9 +97,12 @@ def test_networks_that_find_nothing_leave_the_default_fit():
 
 
 @pytest.mark.slow
-def test_the_default_points_to_networks_in_ten_curved_dimensions():
-    fit = jt.overdamped.fit(sheared_cycles(5, 50, 10_000, 0)[0], 0.01, stationary=True)
-    assert "MLP()" in fit.warnings[0]
+@pytest.mark.parametrize(("cycles", "followed"), [(5, True), (7, False)])
+def test_the_default_follows_a_cubic_flow_or_points_to_networks(cycles, followed):
+    x, _, rate = sheared_cycles(cycles, 20, 10_000, 0)
+    fit = jt.overdamped.fit(x, 0.01, stationary=True)
+    assert_agrees(fit.rate, rate, rate * (0.05 if followed else 2))
+    assert fit._codes == ("model-too-smooth",) * (not followed)
 
 
 @pytest.mark.slow

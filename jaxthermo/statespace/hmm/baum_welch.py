@@ -14,8 +14,8 @@ from jaxthermo.statespace.hmm.model import Chain
 
 # Two symbols on each side of a misread one show it. Beyond so many words, the record is thinned.
 _LETTERS, _MOST_WORDS = 5, 2**14
-# What is left to gain falls by about a fifth in each.
-_ITERATIONS = 48
+# What is left to gain falls slowly, since a word's first and last symbols are in doubt.
+_ITERATIONS = 96
 
 Square = Float[Array, "state state"]
 
