@@ -26,6 +26,7 @@ class Outcome(NamedTuple):
     codes: tuple
     named: bool
     seconds: float
+    recalls: bool
 
     @property
     def bar(self):
@@ -46,9 +47,8 @@ def outcome(family, seed):
     found = fit()
     codes, seconds = tuple(jt.report.summary(found)["warning_codes"]), time.perf_counter() - began
     named = bool({*codes} & {*record.codes})
-    return Outcome(
-        family.__name__, seed, flaw, float(record.rate), tuple(found.rate), codes, named, seconds
-    )
+    facts = float(record.rate), tuple(found.rate), codes, named, seconds, bool(found.memory)
+    return Outcome(family.__name__, seed, flaw, *facts)
 
 
 def tabulate(outcomes):
@@ -59,6 +59,7 @@ def tabulate(outcomes):
         "Over 3 bars",
         "Cause named",
         "Any warning",
+        "Memory found",
         "Median error",
         "Median bar",
     )
@@ -73,7 +74,8 @@ def tabulate(outcomes):
     for name, own in groups.items():
         driven = [o for o in own if o.truth > 1e-6] or [None]
         counts = np.sum(
-            [(o.misleads, o.bars > 3, o.named, bool(o.codes)) for o in own] or [[0] * 4], axis=0
+            [(o.misleads, o.bars > 3, o.named, bool(o.codes), o.recalls) for o in own] or [[0] * 5],
+            axis=0,
         )
         shares = np.median(
             [(abs(o.rate[0] / o.truth - 1), o.bar / o.truth) if o else (0, 0) for o in driven],
@@ -85,7 +87,7 @@ def tabulate(outcomes):
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("families", nargs="*")
-    parser.add_argument("--seeds", nargs=2, type=int, default=(1000, 24))
+    parser.add_argument("--seeds", nargs=2, type=int, default=(2000, 21))
     asked, outcomes = parser.parse_args(), []
     for family in (*flawed.FAMILIAR, *flawed.UNFAMILIAR):
         if family.__name__ in asked.families or not asked.families:

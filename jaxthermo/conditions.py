@@ -46,19 +46,22 @@ class Comparison:
         return Estimate(a[0] - b[0], math.hypot(a[1], b[1]), max(a[2], b[2]))
 
     def table(self) -> "DataFrame":
-        """Each condition's rate and entropy, and its rate less the first one's, with errors."""
+        """Each condition's rate and entropy, and its rate less the first one's, with errors.
+
+        If any has a memory, all have their dissipation too, and its longest time.
+        """
         import pandas as pd
 
         rows, first = {}, next(iter(self.fits))
         for name, fit in self.fits.items():
             change = self.difference(name, first) if name != first else Estimate(0.0, 0.0, 0.0)
+            found = {"rate": fit.rate, "entropy": fit.entropy, "change": change}
+            if any(own.memory for own in self.fits.values()):
+                longest = [own[0] for own in fit.memory.times] if fit.memory else [math.nan] * 3
+                found |= {"dissipation": fit.dissipation(), "memory_time": Estimate(*longest)}
             rows[name] = {"paths": fit.paths, "points": fit.points} | {
                 f"{quantity}{part}": number
-                for quantity, own in (
-                    ("rate", fit.rate),
-                    ("entropy", fit.entropy),
-                    ("change", change),
-                )
+                for quantity, own in found.items()
                 for part, number in zip(("", "_stderr", "_systematic"), own, strict=True)
             }
         return pd.DataFrame.from_dict(rows, orient="index").rename_axis("condition")
@@ -77,6 +80,7 @@ class Comparison:
         width = max(map(len, self.fits))
         rates = (
             f"  {name:{width}}  {wording.figures(fit)['Rate']}"
+            + "".join(f"; {k.lower()} {text}" for k, text in wording.memory_figures(fit).items())
             + "  (see its warnings)" * bool(fit.warnings)
             for name, fit in self.fits.items()
         )

@@ -12,11 +12,12 @@ from jaxthermo.ledger.jumps import JumpReplicas
 from jaxthermo.models.linear import Table
 from jaxthermo.models.network import MLP
 from jaxthermo.options import Options, TimeFunctions
-from jaxthermo.records.jumps import JumpData
+from jaxthermo.records.jumps import JumpData, as_jump_data
 from jaxthermo.results import fitted
-from jaxthermo.results.jump import JumpFit, as_jump_data, specimen_of
+from jaxthermo.results.hidden_states import HiddenStates
+from jaxthermo.results.jump import JumpFit, specimen_of
 
-__all__ = ["JumpFit", "fit"]
+__all__ = ["HiddenStates", "JumpFit", "fit"]
 
 
 def fit(
@@ -31,6 +32,8 @@ def fit(
     centred: bool = True,
     propagate: bool | None = None,
     instrument: Instrument | bool | None = None,
+    hidden: int | None = None,
+    scheme: str | None = None,
     temperature: float | None = None,
     seed: int = 0,
 ) -> JumpFit:
@@ -45,6 +48,10 @@ def fit(
         model: `Table()`, the default, or an `MLP` on embeddings of the states.
         measurement_error: Whether to allow for misread samples. False takes the record as exact.
         instrument: What is known of the chance to `misread` and of the `dead_time`.
+        hidden: How many more states there are than are recorded. They are not looked for if
+            `instrument` is False or an `order` is given; with `order=1` a frame is one step.
+        scheme: The states and their links, as in "C1(shut) - C2(shut) - O(open), O - C1". A state
+            shows as what its brackets hold, or as its name. A trace's levels count from 0.
 
     The other settings are those of `jaxthermo.overdamped.fit`.
 
@@ -73,6 +80,7 @@ def fit(
         settings,
         {},
         _levels=levels,
+        memory=HiddenStates._of(result),
         instrument=instrument_of(result),
         _smoother=found.smoother if found else None,
         states=paths.labels,

@@ -38,6 +38,8 @@ class Options:
     propagate: bool | None = None
     mend: bool = True
     instrument: Instrument | bool | None = None
+    hidden: int | None = None
+    scheme: str | None = None
     temperature: float | None = None
     seed: int = 0
 
@@ -57,6 +59,8 @@ class Options:
             object.__setattr__(
                 self, "temperature", positive(self.temperature, "temperature (in K)")
             )
+        if self.hidden is not None:
+            object.__setattr__(self, "hidden", whole(self.hidden, "hidden", 0))
         if self.order is not None:
             object.__setattr__(self, "order", checked_order(self.order))
         for name in ("stationary", "measurement_error", "centred", "propagate", "mend"):
@@ -89,6 +93,21 @@ class Options:
             return self.instrument
         wanted = self.measurement_error is not False if self.instrument is None else self.instrument
         return Instrument() if wanted else None
+
+    @property
+    def asks_for_memory(self) -> bool:
+        return bool(self.hidden or self.scheme is not None)
+
+    @property
+    def leaves_memory_open(self) -> bool:
+        """Whether it is looked for unasked. A given order or network takes the record as Markov."""
+        plain = self.order is None and not isinstance(self.model, MLP)
+        return (
+            self.hidden is None
+            and plain
+            and (self.instrument is None or bool(self.instrument))
+            and self.stationary is not False
+        )
 
     def lags(self, fewest: int, spent: int = 0) -> int:
         """One lag beyond the order, and any `spent` on noise, shows how far dt still matters."""

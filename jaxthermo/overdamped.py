@@ -17,14 +17,17 @@ from jaxthermo.dynamics.controlled import controlled
 from jaxthermo.dynamics.overdamped import OVERDAMPED
 from jaxthermo.estimators.solution import Estimate
 from jaxthermo.options import Model, Options, Period, TimeFunctions
+from jaxthermo.results.assembly import assembled
+from jaxthermo.results.dissipation import dissipation
 from jaxthermo.results.fields import Matrices, Scalars, Vectors, When, Where
 from jaxthermo.results.langevin import LangevinFit
+from jaxthermo.results.memory import Memory
 from jaxthermo.results.tables import Ledger, Running
 
 if TYPE_CHECKING:
     from pandas import DataFrame
 
-__all__ = ["OverdampedFit", "fit"]
+__all__ = ["Memory", "OverdampedFit", "fit"]
 
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
@@ -46,6 +49,8 @@ class OverdampedFit(LangevinFit):
     >>> heat, system = fit.path_heat(x), fit.path_system_entropy(x)
     >>> print(np.allclose(heat + system, fit.path_entropy(x)), fit.path_dissipated_work(x).any())
     True False
+    >>> print(fit.dissipation() == fit.rate)  # These beads have no memory.
+    True
     >>> list(fit.path_ledger(x))
     ['entropy', 'heat', 'system_entropy']
     """
@@ -80,12 +85,17 @@ class OverdampedFit(LangevinFit):
         """uᵀD⁻¹u, whose mean over the density is the rate."""
         return self._local_rate(self._points(x), t)
 
+    def dissipation(self, stiffness: MatrixLike | None = None) -> Estimate[float]:
+        """See `Fit.dissipation`."""
+        return dissipation(self, stiffness)
+
     def path_entropy(self, x: PathsLike, *, control: ControlLike | None = None) -> Running:
         """The running total of ∫ D⁻¹u∘dx − ∂ₜ log f dt, from 0 at the first frame.
 
         `x` takes any form that `fit` does, on the same clock. The total holds still across a gap,
         and is float32 if `x` is. A fitted track gets the fields that did not see it.
-        A fit under a control needs that of these paths, and gives their heat.
+        A fit under a control needs that of these paths, and gives their heat. With `memory` it is
+        log P[x] − log P[x reversed] of the frames so far.
         """
         return self._totals(x, control, "entropy")[0]
 
@@ -94,9 +104,9 @@ class OverdampedFit(LangevinFit):
         return self._totals(x, control, "heat")[0]
 
     def path_system_entropy(self, x: PathsLike) -> Running:
-        """−Δ log f, which is `path_entropy` less `path_heat`."""
+        """−Δ log f, which without memory is `path_entropy` less `path_heat`."""
         self._settled()
-        return np.subtract(*self._totals(x, None, "entropy", "heat"))
+        return self._totals(x, None, "system")[0]
 
     def path_dissipated_work(self, x: PathsLike) -> Running:
         """−∫ ∂ₜ log π dt, where π is the steady density of the forces of that moment.
@@ -147,6 +157,7 @@ def fit(
     mend: bool = True,
     instrument: Instrument | bool | None = None,
     control: ControlLike | None = None,
+    hidden: int | None = None,
     temperature: float | None = None,
     seed: int = 0,
 ) -> OverdampedFit:
@@ -175,6 +186,8 @@ def fit(
         mend: Whether to undo leaps of the tracker, filled gaps, and the tracks' own centres.
         instrument: What is known of the `Instrument`; the rest is found from the data, and undone.
             False takes the record as it is.
+        hidden: How many unseen coordinates give a steady record its memory. They are not looked
+            for if `instrument` is False or an `order` is given.
         control: A recorded protocol that need not repeat, such as a trap's position: `(frames,)`,
             `(frames, k)`, `(paths, frames, k)` or `Trajectories`. The rate is then the heat.
         temperature: Of the bath in kelvin, for energies in joules and forces in pN.
@@ -195,4 +208,4 @@ def fit(
         values = checked_control(control, source)
         found = pipeline.fit((source, values), controlled(values.shape[2]), options, checks.HEAT)
         settings = {"controls": control_names(control, values.shape[2])}
-    return OverdampedFit._of_paths(*found, settings)._announced()
+    return assembled(OverdampedFit, *found, settings)._announced()

@@ -18,6 +18,7 @@ from jaxthermo.data.trajectories import ArraysLike
 from jaxthermo.dynamics.underdamped import underdamped, velocity_score
 from jaxthermo.estimators.solution import Estimate
 from jaxthermo.options import Model, Options, Period, TimeFunctions
+from jaxthermo.results.assembly import assembled
 from jaxthermo.results.fields import Matrices, Scalars, States, Vectors, When, Where
 from jaxthermo.results.langevin import LangevinFit
 from jaxthermo.results.tables import Ledger, Running
@@ -119,7 +120,7 @@ class UnderdampedFit(LangevinFit):
 
     def path_system_entropy(self, x: PathsLike, velocity: ArraysLike | None = None) -> Running:
         """−Δ log f, which is `path_entropy` less `path_heat`."""
-        return np.subtract(*self._totals(x, velocity, "entropy", "heat"))
+        return self._totals(x, velocity, "system")[0]
 
     def path_dissipated_work(self, x: PathsLike, velocity: ArraysLike | None = None) -> Running:
         """−∫ ∂ₜ log π dt, where π is the steady density of the forces of that moment."""
@@ -167,6 +168,7 @@ def fit(
     propagate: bool | None = None,
     mend: bool = True,
     instrument: Instrument | bool | None = None,
+    hidden: int | None = None,
     temperature: float | None = None,
     seed: int = 0,
 ) -> UnderdampedFit:
@@ -193,4 +195,4 @@ def fit(
         "positions_only": not source.has_velocities,
         "damping": "learned" if damping is None else "given",
     }
-    return UnderdampedFit._of_paths(result, findings, settings)._announced()
+    return assembled(UnderdampedFit, result, findings, settings)._announced()

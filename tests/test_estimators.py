@@ -54,11 +54,15 @@ FITS = {
     "local-diffusion": lambda: jt.overdamped.fit(
         systems.beads().sample(1, 20_000, 0.02), 0.02, diffusion=jt.models.Polynomial(1)
     ),
+    "memory": lambda: jt.overdamped.fit(systems.active_bath().sample(1, 50_000, 0.05), 0.05),
+    "hidden-states": lambda: jt.jump.fit(
+        systems.Lumped(systems.JumpSystem(CYCLE), [0, 1, 1]).sample_events(1, 5000), hidden=1
+    ),
     "network": lambda: jt.jump.fit(
         systems.JumpSystem(CYCLE).sample_events(8, 200.0), model=jt.models.MLP((4,), max_epochs=2)
     ),
 }
-LONG = "curved", "smoothed", "sparse", "local-diffusion", "network"
+LONG = "curved", "smoothed", "sparse", "local-diffusion", "network", "memory", "hidden-states"
 
 
 @pytest.mark.parametrize("method", [slow(name) if name in LONG else name for name in FITS])
@@ -70,7 +74,7 @@ def test_a_fit_names_its_method_and_every_part_of_its_error(method, tmp_path):
     assert np.linalg.norm([*budget.values()]) == pytest.approx(fit.rate.systematic, abs=1e-12)
     manual = (DOCS / "errors.md").read_text("utf-8")
     assert all(f'| `"{cause}"` |' in manual for cause in budget)
-    stencils = method not in ("gaussian", "hidden-markov", "network")
+    stencils = method not in ("gaussian", "hidden-markov", "network", "memory", "hidden-states")
     assert (fit.order is not None) == bool(fit.rate_by_order) == ("order" in str(fit)) == stencils
     assert (fit.settings["centred"] is not None) == stencils
     jt.save(fit, tmp_path / "fit")

@@ -101,7 +101,9 @@ def test_counts_give_the_log_ratio():
 
 def test_hidden_states_are_suspected():
     system = systems.JumpSystem(np.array([[0, 5, 0], [5, 0, 0.3], [0, 0.2, 0]]))
-    assert warns(jt.jump.fit(system.sample(1, 200_000, 0.02)[0].clip(0, 1), 0.02), "hidden states")
+    states = system.sample(1, 200_000, 0.02)[0].clip(0, 1)
+    assert warns(jt.jump.fit(states, 0.02, hidden=0), "hidden states")
+    assert jt.jump.fit(states, 0.02).memory.hidden == 1
 
 
 def test_ten_thousand_states_need_no_square_table():

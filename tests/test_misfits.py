@@ -169,7 +169,9 @@ def test_a_line_is_in_the_error_unless_it_must_be_hum(dt, frequency, doubted):
 def test_a_weak_slow_force_is_memory():
     rng = np.random.default_rng(0)
     force = 0.15 * rng.choice([-1, 1], 200).repeat(300)
-    fit = jt.overdamped.fit((force + rng.standard_normal(len(force))).cumsum(), 1.0)
+    x = (force + rng.standard_normal(len(force))).cumsum()
+    assert_agrees(jt.overdamped.fit(x, 1.0).dissipation(), 2 * 0.15**2, 0.01)
+    fit = jt.overdamped.fit(x, 1.0, hidden=0)
     assert fit._codes == ("memory",)
     assert_agrees(fit.rate, 2 * 0.15**2, 0.1)
 

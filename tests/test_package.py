@@ -105,7 +105,8 @@ def describe(name, value):
         yield f"{name}: {value.__base__.__name__}"
     else:
         # Fits are made by the front doors, so only what they hold is public.
-        yield name if issubclass(value, jt.Fit) else name + signature(value)
+        made = issubclass(value, (jt.Fit, jt.overdamped.Memory, jt.jump.HiddenStates))
+        yield name if made else name + signature(value)
         fields = (
             [f.name for f in dataclasses.fields(value)] if dataclasses.is_dataclass(value) else []
         )

@@ -131,7 +131,7 @@ def test_uneven_times_in_a_table_are_followed():
 def test_the_spectrum_shows_a_hidden_bead():
     chain = np.eye(3, k=1) + np.eye(3, k=-1) - 2 * np.eye(3)
     x = systems.LinearSystem(chain, [0.5, 1, 12]).sample(1, 200_000, 0.1)[..., ::2]
-    fit = jt.overdamped.fit(x, 0.1)
+    fit = jt.overdamped.fit(x, 0.1, hidden=0)
     assert_agrees(fit.spectral_rate, 0.656, 0.05)
     assert fit._codes == ("memory",)
     assert fit.rate.value + fit.rate.systematic >= fit.spectral_rate.value - 1e-9

@@ -50,7 +50,13 @@ def _axes(paths: ContinuousPaths) -> dict[str, Float[np.ndarray, "frames rows"]]
 
 @warning(
     "two-populations",
-    explains=["uneven-diffusion", "huge-steps", "wrong-diffusion", *IN_THE_RESULT],
+    explains=[
+        "uneven-diffusion",
+        "switching-diffusion",
+        "huge-steps",
+        "wrong-diffusion",
+        *IN_THE_RESULT,
+    ],
 )
 def two_populations(fit: LangevinResult) -> Sentences:
     """Tracks differ in the strength of their noise, and not by where or when they are."""
@@ -125,7 +131,10 @@ def _two_groups(strengths: Float[np.ndarray, " tracks"]) -> tuple[float, float]:
     return 1 - split / len(ordered), ordered[split:].mean() / ordered[:split].mean()
 
 
-@warning("uneven-diffusion", explains=["huge-steps", "wrong-diffusion", *IN_THE_RESULT])
+@warning(
+    "uneven-diffusion",
+    explains=["switching-diffusion", "huge-steps", "wrong-diffusion", *IN_THE_RESULT],
+)
 def uneven_diffusion(fit: LangevinResult) -> Sentences:
     found, plan = fit.record.residuals, fit.solution.selection.plan
     if is_model(plan.options.diffusion):
@@ -164,7 +173,7 @@ def _of_innovations(fit: LangevinResult) -> tuple[np.ndarray, np.ndarray, dict[s
     axes = {
         name: values % (2 * np.pi) if angle else values
         for name, values, angle in zip(
-            fit.record.names, before, found.smoother.angles, strict=False
+            fit.record.names, before, found.observations.angles, strict=False
         )
     }
     axes["time"] = found.sample.lanes.firsts + np.arange(len(seen))[:, None]

@@ -8,6 +8,8 @@ from jaxthermo.checks.base import Sentences, note, warning
 from jaxthermo.checks.diffusion import wrong_diffusion
 from jaxthermo.checks.symptoms import IN_THE_DIFFUSION
 from jaxthermo.diagnosis.instrument import obstacle
+from jaxthermo.diagnosis.memory import FORCE_OR_LAG
+from jaxthermo.diagnosis.memory import obstacle as memory_obstacle
 from jaxthermo.estimators.errors import HIDDEN, TIME_STEP
 from jaxthermo.estimators.result import LangevinResult
 from jaxthermo.misfits.channels import SLOW_FORCE
@@ -26,7 +28,7 @@ def _corrected(fit: LangevinResult) -> bool:
 
 def _in_stencils(fit: LangevinResult) -> bool:
     """Whether the currents read the recorded frames, and so depend on their being exact."""
-    return fit.correction is None
+    return fit.correction is None and fit.memory is None
 
 
 def _limit(fit: LangevinResult) -> str:
@@ -44,7 +46,7 @@ def correction(fit: LangevinResult) -> Sentences:
         parts += [f"blur from an exposure of {found.exposure:.3g}{time}"] * bool(found.exposure)
         parts += [f"a detector that lags by {found.response:.3g}{time}"] * bool(found.response)
         yield from [f"Corrected for measurement error: {'; '.join(parts)}."] * bool(parts)
-    if not _in_stencils(fit):
+    if fit.correction:
         count = fit.paths.substeps
         yield (
             f"The paths were restored, at {count} step{'s' * (count > 1)} to the frame, from a "
@@ -58,23 +60,25 @@ def slow_response(fit: LangevinResult) -> Sentences:
     found, given = fit.correction, fit.options.known_instrument
     if found and given and given.response is None:
         lag = float(found.smoother.model.response)
-        if lag > _SLOW_RESPONSE or (lag > 0.5 and lag * found.fastest_rate > _SLOW_SHARE):
+        slow = lag > _SLOW_RESPONSE or (lag > 0.5 and lag * found.fastest_rate > _SLOW_SHARE)
+        if slow or FORCE_OR_LAG in fit.record.misfits:
             cure = (
-                "record the hidden coordinates"
-                if fit.record.inertial
+                "give Instrument(response=0)"
+                if fit.record.inertial or FORCE_OR_LAG in fit.record.misfits
                 else "try underdamped dynamics"
             )
             yield (
                 f"The steps are not white: they have a memory of {lag * fit.record.unit:.3g}, "
                 "which was taken for the detector's response and undone. If it is the system's "
-                f"own, from inertia or propulsion, the rate is wrong: {cure}. If it is the "
-                "detector's, say so with Instrument(response=...) (--response)."
+                "own, from inertia or propulsion, which these frames cannot tell, the rate is "
+                f"wrong: {cure}. If it is the detector's, say so with Instrument(response=...) "
+                "(--response)."
             )
 
 
 @warning("memory", explains=["slow-response", *IN_THE_DIFFUSION])
 def memory(fit: LangevinResult) -> Sentences:
-    found, record, spectral = fit.correction, fit.record, fit.estimates.spectral
+    found, record, spectral = fit.correction or fit.memory, fit.record, fit.estimates.spectral
     seen = ""
     if HIDDEN in fit.estimates.error_budget and spectral and not any(wrong_diffusion.find(fit)):
         seen = f"the spectrum alone shows a rate of {spectral.value:.3g} ± {spectral.stderr:.2g}"
@@ -90,13 +94,15 @@ def memory(fit: LangevinResult) -> Sentences:
         )
         seen = "they correlate from step to step" * bool(lasting)
     if seen:
+        held = "a part of it" if fit.memory else "a memoryless model of these coordinates"
+        limit = memory_obstacle(record, fit.dynamics, fit.options)
+        unfitted = f" No hidden coordinates were fitted, since {limit}." * bool(limit)
         cure = "sample faster" if record.inertial else "try underdamped dynamics"
         yield (
             f"The residuals are not white, and the model misses the data: {seen}. The motion has "
             "memory, from inertia, a delay, smoothing, a hidden variable or a moving trap, and "
-            "the entropy describes only a "
-            f"memoryless model of these coordinates. Quote the systematic error too; {cure}, or "
-            f"record more coordinates.{_limit(fit)}"
+            f"the entropy describes only {held}. Quote the systematic error too; {cure}, or "
+            f"record more coordinates.{unfitted}{_limit(fit)}"
         )
 
 
@@ -148,7 +154,7 @@ def noise_dominates(fit: LangevinResult) -> Sentences:
         model = found.smoother.model
         # What noise adds to the variance of a step, or of its change, against what D does.
         share = 4.5 if fit.record.inertial else 1.0
-        dominates = (share * model.noise[: fit.record.dim] > np.diag(model.diffusion)).any()
+        dominates = (share * model.noise[: fit.record.dim] > np.diag(model.own_diffusion)).any()
     if dominates:
         yield (
             "Localisation noise dominates the steps. It was corrected for, at the price of "

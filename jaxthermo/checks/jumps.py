@@ -92,13 +92,16 @@ def short_dwells(fit: JumpResult) -> Sentences:
     dwell = occupancy / np.maximum(exits, 1)
     short = np.flatnonzero((dwell < 10) & (exits >= 10))
     found = fit.correction or ChainCorrection()
+    put_back = found.gains is not None or (
+        fit.memory and (fit.memory.sample.clock == "frames" or fit.options.order)
+    )
     if found.bounded:
         yield (
             f"Dwells are too short for the {'dead time' if found.dead_time else 'sampling'}, so "
             "the jump rates cannot be told. The rate is the recorded sequence's own: a lower "
             "bound, and maybe far too low. Sample faster, for several samples in a dwell."
         )
-    elif fit.paths.sampled and found.gains is None and exits[short].sum() >= 0.05 * exits.sum():
+    elif fit.paths.sampled and not put_back and exits[short].sum() >= 0.05 * exits.sum():
         names = [f"{fit.paths.labels[i]} ({dwell[i]:.2g})" for i in short[np.argsort(dwell[short])]]
         yield (
             "Dwells are too short for the sampling, so jumps are missed and the rate is likely too "
@@ -178,7 +181,7 @@ def few_jumps(fit: JumpResult) -> Sentences:
 @warning("hidden-states")
 def hidden_states(fit: JumpResult) -> Sentences:
     """In a steady Markov process dwells are exponential; a wider spread means hidden states."""
-    if (events := fit.paths.events) is None or len(fit.solution.fields.times) > 1:
+    if (events := fit.paths.events) is None or len(fit.solution.fields.times) > 1 or fit.memory:
         return
     (states, lengths), (rate, stderr, systematic) = Dwells.of(events), fit.estimates.rate
     count, first, second = (np.bincount(states, lengths**n, len(events.labels)) for n in range(3))

@@ -7,6 +7,7 @@ IN_THE_DIFFUSION = (
     *IN_THE_RESULT,
     "two-populations",
     "uneven-diffusion",
+    "switching-diffusion",
     "wrong-diffusion",
     "short-record",
     "point-start",

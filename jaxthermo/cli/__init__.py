@@ -144,6 +144,13 @@ def _fit(
     propagate: Annotated[
         bool | None, _option("Whether a transient may be carried forward from its fitted dynamics.")
     ] = None,
+    hidden: Annotated[int | None, _option("Unseen coordinates or states; 0 for none.", "N")] = None,
+    scheme: Annotated[
+        str | None, _option('Hidden states, as in "A(0) - B(0) - C(1)".', "TEXT")
+    ] = None,
+    stiffness: Annotated[
+        str | None, _option("Of the trap in k_BT/length², for the heat.", "K")
+    ] = None,
     control: Annotated[str | None, _option("Columns of a recorded protocol.", "A,B")] = None,
     temperature: Annotated[float | None, _option("Of the bath, for joules and pN.", "K")] = None,
     seed: _Seed = 0,

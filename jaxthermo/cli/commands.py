@@ -18,11 +18,15 @@ if TYPE_CHECKING:
     from jaxthermo.io.readers.ensemble import Reading
 
 # Flags that are parsed from text, and that not every dynamics has.
-_CONSTANTS = ("period", "diffusion", "damping")
+_CONSTANTS = ("period", "diffusion", "damping", "stiffness")
 _SWITCHES = ("stationary", "measurement_error", "propagate", "mend", "instrument")
-_SETTINGS = ("model", "order", "temperature", "seed", *_SWITCHES, *_CONSTANTS)
+_SETTINGS = ("model", "order", "hidden", "scheme", "temperature", "seed", *_SWITCHES, *_CONSTANTS)
 _OF_THE_INSTRUMENT = ("exposure", "noise", "response", "lines", "drift", "misread", "dead_time")
-_UNUSED = {"overdamped": ("damping",), "jump": (*_CONSTANTS, "mend")}
+_UNUSED = {
+    "overdamped": ("damping", "scheme"),
+    "underdamped": ("stiffness", "scheme"),
+    "jump": (*_CONSTANTS, "mend"),
+}
 _MOST_RUNNING = 5_000_000
 
 
@@ -43,11 +47,15 @@ def fit_files(
     if controls and isinstance(data, jt.Trajectories):
         data, under["control"] = _parted(data, len(controls))
     with kept_compilations(), warnings.catch_warnings(action="ignore", category=ReliabilityWarning):
-        fit = getattr(jt, dynamics).fit(data, **_parsed_all(settings), **under)
+        settings, stiffness = _parsed_all(settings, data)
+        fit = getattr(jt, dynamics).fit(data, **settings, **under)
         say(fit.notes[len(data.notes) :])
         print(f"\n{fit}", flush=True)
+        _say_further(fit, stiffness)
         running = _running(fit, data, under)
-        jt.report.write(fit, out, overwrite=overwrite, command=command, running=running)
+        jt.report.write(
+            fit, out, overwrite=overwrite, command=command, running=running, stiffness=stiffness
+        )
     print(f"\nWrote {out / 'report.html'} and the files beside it.")
 
 
@@ -75,12 +83,19 @@ def compare_files(
         say([f"{name}:"])
         conditions[name] = _taken(reading, out, settings)
     with kept_compilations(), warnings.catch_warnings(action="ignore", category=ReliabilityWarning):
-        found = jt.compare(conditions, dynamics=flags["dynamics"], **_parsed_all(settings))
+        settings, stiffness = _parsed_all(settings, next(iter(conditions.values())))
+        found = jt.compare(conditions, dynamics=flags["dynamics"], **settings)
         for name, fit in found.fits.items():
             print(f"\n{name}: {fit}", flush=True)
+            _say_further(fit, stiffness)
             running = _running(fit, conditions[name], {})
             jt.report.write(
-                fit, folders[name], overwrite=overwrite, command=command, running=running
+                fit,
+                folders[name],
+                overwrite=overwrite,
+                command=command,
+                running=running,
+                stiffness=stiffness,
             )
         write_comparison(found, out, overwrite, command)
     print(f"\n{found}\n\nWrote {out / 'comparison.html'} and the files beside it.")
@@ -135,8 +150,31 @@ def _running(fit: Any, data: "jt.Trajectories | jt.Events", under: dict[str, Any
     return None
 
 
-def _parsed_all(settings: dict[str, Any]) -> dict[str, Any]:
-    return settings | {n: _parsed(n, settings[n]) for n in {"model", *_CONSTANTS} & {*settings}}
+def _parsed_all(settings: dict[str, Any], data: Any) -> tuple[dict[str, Any], Any]:
+    """Those of the front door, and the stiffness, which is checked before a long fit."""
+    from jaxthermo.results.memory import checked_stiffness
+
+    found: dict[str, Any] = settings | {
+        n: _parsed(n, settings[n]) for n in {"model", *_CONSTANTS} & {*settings}
+    }
+    if (stiffness := found.pop("stiffness", None)) is not None:
+        checked_stiffness(stiffness, data.values.shape[1])
+    return found, stiffness
+
+
+def _say_further(fit: Any, stiffness: Any) -> None:
+    from jaxthermo.results.wording import asked_figures
+
+    with warnings.catch_warnings(
+        record=True, action="always", category=ReliabilityWarning
+    ) as doubts:
+        figures = asked_figures(fit, stiffness)
+    say(
+        [
+            *(f"{name}: {text}" for name, text in figures.items()),
+            *(str(own.message) for own in doubts),
+        ]
+    )
 
 
 @kept_compilations()

@@ -7,6 +7,7 @@ from jaxthermo.currents.overdamped import (
     diffusion_current,
     drift_current,
     score_current,
+    three_frame_current,
     velocity_current,
 )
 from jaxthermo.currents.stencils import Stencil, centred, forward, from_positions, noise_immune
@@ -29,6 +30,7 @@ __all__ = [
     "quadratic_loss",
     "ratio_loss",
     "score_current",
+    "three_frame_current",
     "underdamped_currents",
     "velocity_current",
 ]

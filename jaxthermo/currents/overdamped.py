@@ -41,3 +41,14 @@ def diffusion_current(start: State, end: State, duration: Duration) -> Current:
     [2. 4. 4. 8.]
     """
     return Current((start,), (jnp.outer(end - start, end - start).ravel() / 2,))
+
+
+def three_frame_current(before: State, now: State, after: State, duration: Duration) -> Current:
+    """w : Δ₋xΔ₊xᵀ / duration, which learns ⟨Φ₋Φ₊ᵀ | x⟩ row by row, with an error of first order.
+
+    Φ₋ and Φ₊ are the mean velocities just before and after a frame. Each step lasts `duration`.
+
+    >>> print(*three_frame_current(np.array([0.0]), np.array([1.0]), np.array([4.0]), 0.5).weights)
+    [6.]
+    """
+    return Current((now,), (jnp.outer(now - before, after - now).ravel() / duration,))

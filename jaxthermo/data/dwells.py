@@ -75,10 +75,15 @@ class Dwells(NamedTuple):
         return bool(excess.sum() > _SURE * np.sqrt(variance.sum() + 1))
 
 
-def sampled(events: Events) -> Trajectories:
-    """The state at each whole time, where jumps lie half-way between."""
+def frames_of(events: Events) -> tuple[Int[np.ndarray, " dwells"], Int[np.ndarray, " dwells"]]:
+    """Each dwell's first whole time and their number, where jumps lie half-way between."""
     firsts = np.ceil(events.starts - 0.25).astype(np.int64)
-    counts = (np.floor(events.ends + 0.25).astype(np.int64) - firsts + 1).clip(0)
+    return firsts, (np.floor(events.ends + 0.25).astype(np.int64) - firsts + 1).clip(0)
+
+
+def sampled(events: Events) -> Trajectories:
+    """The state at each whole time."""
+    firsts, counts = frames_of(events)
     return Trajectories(
         values=np.repeat(events.states, counts)[:, None],
         frames=np.repeat(firsts, counts) + ramps(counts),

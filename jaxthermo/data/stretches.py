@@ -31,6 +31,11 @@ class Stretches(NamedTuple):
     def take(self, some: np.ndarray | slice) -> "Stretches":
         return Stretches(self.rows[:, some], self.own[:, some])
 
+    def padded(self) -> "Stretches":
+        """To one of few lengths, since each is compiled."""
+        more = (0, -len(self.rows) % 16), (0, 0)
+        return Stretches(np.pad(self.rows, more, constant_values=-1), np.pad(self.own, more))
+
 
 def joined(blocks: Iterable[Block], most: float = np.inf) -> Block:
     """One block of them all, or of their first `most` values."""

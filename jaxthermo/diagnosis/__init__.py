@@ -5,10 +5,12 @@ from dataclasses import dataclass
 from typing import Generic, TypeVar
 
 from jaxthermo.currents.schemes import NoiseImmune, Scheme
-from jaxthermo.diagnosis import instrument, misreading, stationarity
+from jaxthermo.diagnosis import hidden_states, instrument, memory, misreading, stationarity
+from jaxthermo.diagnosis.hidden_states import HiddenStatesFit
+from jaxthermo.diagnosis.memory import MemoryFit, Sought
 from jaxthermo.diagnosis.misreading import ChainCorrection
 from jaxthermo.diagnosis.record import CENTRES, tested
-from jaxthermo.diagnosis.smoothing import Smoothing, observations_of
+from jaxthermo.diagnosis.smoothing import Smoothing, observations_of, replicas_and_constants
 from jaxthermo.diagnosis.transient import (
     ContinuousTransient,
     JumpTransient,
@@ -19,6 +21,7 @@ from jaxthermo.diagnosis.transient import (
 from jaxthermo.dynamics.base import Jumps, Langevin
 from jaxthermo.dynamics.fokker_planck import is_fokker_planck
 from jaxthermo.misfits import jumps
+from jaxthermo.misfits.channels import SLOW_FORCE
 from jaxthermo.misfits.curvature import curvature
 from jaxthermo.models.dictionary import enlarged_models
 from jaxthermo.models.linear import LinearModel, Polynomial
@@ -35,10 +38,11 @@ P = TypeVar("P", bound=Paths)
 D = TypeVar("D", Langevin, Jumps)
 C = TypeVar("C", Smoothing, ChainCorrection)
 T = TypeVar("T", bound=Transient)
+M = TypeVar("M", MemoryFit, HiddenStatesFit)
 
 
 @dataclass(frozen=True, eq=False)
-class Diagnosis(Generic[P, D, C, T]):
+class Diagnosis(Generic[P, D, C, T, M]):
     """The findings, with the fits on which they rest, so that no estimator repeats those.
 
     Attributes:
@@ -48,6 +52,7 @@ class Diagnosis(Generic[P, D, C, T]):
         correction: That model, if one was needed.
         selection: The paths' moments, with each field's model. A steady state pools all time.
         transient: The dynamics as functions of time, if the paths are repeats that allow it.
+        memory: The model with hidden coordinates or states, if the record has any.
     """
 
     record: P
@@ -57,6 +62,7 @@ class Diagnosis(Generic[P, D, C, T]):
     correction: C | None
     selection: Selection
     transient: T | None
+    memory: M | None
 
     @property
     def steady(self) -> bool:
@@ -68,15 +74,20 @@ class Diagnosis(Generic[P, D, C, T]):
         return self.transient is not None and not self.steady
 
 
-ContinuousDiagnosis = Diagnosis[ContinuousPaths, Langevin, Smoothing, ContinuousTransient]
-JumpDiagnosis = Diagnosis[JumpPaths, Jumps, ChainCorrection, JumpTransient]
+ContinuousDiagnosis = Diagnosis[
+    ContinuousPaths, Langevin, Smoothing, ContinuousTransient, MemoryFit
+]
+JumpDiagnosis = Diagnosis[JumpPaths, Jumps, ChainCorrection, JumpTransient, HiddenStatesFit]
 
 
 def diagnose(record: ContinuousPaths, dynamics: Langevin, options: Options) -> ContinuousDiagnosis:
-    paths, smoothing, steady = _observed(record, dynamics, options)
+    sought = memory.sought(record, dynamics, options)
+    paths, smoothing, steady = _observed(record, dynamics, options, sought)
     if smoothing:
         dynamics = dynamics.with_velocities or dynamics
     constants = smoothing.constants if smoothing else {}
+    if sought.memory and not smoothing:
+        constants = replicas_and_constants(sought.memory.fit, paths)[1]
     # All the fields of a Gaussian ensemble are linear or quadratic.
     models = [Polynomial(1), Polynomial(2)] if smoothing and smoothing.is_gaussian else []
 
@@ -93,14 +104,22 @@ def diagnose(record: ContinuousPaths, dynamics: Langevin, options: Options) -> C
             selection, transient = selected(True, enlarged_models(paths.sample)), None
             curved = curvature(paths, selection)
         record = tested(record.showing(curved.misfit), paths, selection, smoothing)
+    if sought.memory:
+        record = record.without(SLOW_FORCE)
+    elif smoothing and smoothing.fit.model.response:
+        record = record.showing(sought.doubt)
     paths = paths if smoothing else record
-    return Diagnosis(record, paths, dynamics, options, smoothing, selection, transient)
+    return Diagnosis(
+        record, paths, dynamics, options, smoothing, selection, transient, sought.memory
+    )
 
 
 def _observed(
-    record: ContinuousPaths, dynamics: Langevin, options: Options
+    record: ContinuousPaths, dynamics: Langevin, options: Options, sought: Sought
 ) -> tuple[ContinuousPaths, Smoothing | None, bool | None]:
     """The paths behind the instrument, its model, and whether they are steady, if decided."""
+    if found := sought.memory:
+        return *instrument.through_memory(record, found.search, found.fit, options.seed), True
     paths, smoothing, centred = record, None, record.misfits.get(CENTRES)
     need = instrument.need(record, options) if dynamics.is_closed else None
     # Centring, unlike tracks and a delay upset the test of the fields, as an instrument does.
@@ -113,19 +132,15 @@ def _observed(
     )
     coarse = need and instrument.is_coarse(record, record.residuals.drift_rate, changes)
     if need == "flawed" or coarse:
-        paths, smoothing = instrument.undone(record, dynamics, options, changes)
+        paths, smoothing = instrument.undone(record, dynamics, options, changes, sought.plain)
     decided = smoothing or (upset and not changes)
     return paths, smoothing, _steady(record, options, changes if decided else None)
 
 
 def diagnose_jumps(record: JumpPaths, dynamics: Jumps, options: Options) -> JumpDiagnosis:
-    paths, correction, changes = record, None, None
-    if need := misreading.need(record, options):
-        timed = options.stationary is False or bool(options.propagate) or bool(need.limit)
-        changes = not record.steady and (timed or stationarity.counts_change(need.paths))
-        paths, correction = misreading.undone(record, need, options, changes)
+    paths, correction, found, changes = _observed_jumps(record, options)
     modelled = bool(correction and correction.gains is not None)
-    steady = _steady(record, options, changes if modelled else None)
+    steady = _steady(record, options, False if found else changes if modelled else None)
     # The first order gives the recorded sequence's own rate, which is a lower bound.
     single = modelled or not paths.sampled or bool(correction and correction.bounded)
     scheme = Scheme(1 if single else options.lags(2 if paths.graph.is_huge else 4), options.centred)
@@ -137,7 +152,28 @@ def diagnose_jumps(record: JumpPaths, dynamics: Jumps, options: Options) -> Jump
     if record.events is not None:
         timed_by = jumps.periodic_protocol(record) if selection.steady else None
         record = record.showing(jumps.joins(record), jumps.unlike_tracks(record), timed_by)
-    return Diagnosis(record, paths, dynamics, options, correction, selection, transient)
+    return Diagnosis(record, paths, dynamics, options, correction, selection, transient, found)
+
+
+def _observed_jumps(
+    record: JumpPaths, options: Options
+) -> tuple[JumpPaths, ChainCorrection | None, HiddenStatesFit | None, bool | None]:
+    """The paths behind the instrument, its model, any hidden states, and whether they change."""
+    if not (need := misreading.need(record, options)):
+        return record, None, hidden_states.sought(record, options, None), None
+    # A network with hidden states puts back the jumps between frames by itself.
+    flawed = need.misread or need.dead_time
+    if not flawed and (found := hidden_states.sought(need.paths, options, None)):
+        return need.paths, None, found, False
+    timed = options.stationary is False or bool(options.propagate) or bool(need.limit)
+    changes = not record.steady and (timed or stationarity.counts_change(need.paths))
+    paths, correction = misreading.undone(record, need, options, changes)
+    return (
+        paths,
+        correction,
+        hidden_states.sought(paths, options, correction) if flawed else None,
+        changes,
+    )
 
 
 def _steady(record: Paths, options: Options, changes: bool | None) -> bool | None:

@@ -60,10 +60,10 @@ def shape_of(apart: Observations) -> tuple[bool, bool]:
     return gaussian, gaussian and bool((second.max(axis=1) < 1.3 * second.min(axis=1)).all())
 
 
-def steady_model(search: Search, typical: Sample, seed: int) -> ModelFit | None:
-    """Linear, unless the steps surely depend on the state in some other way."""
+def steady_model(search: Search, shape: tuple[Features, np.ndarray] | None) -> ModelFit | None:
+    """Linear, unless the steps have a `curved_part`."""
     record = search.observations
-    if (shape := _curved_part(record, typical, seed)) is None:
+    if shape is None:
         return search.linear()
     (features, curved), (_, z, changes) = shape, record.rough_states()
     z, noisy = np.where(record.angles, z % (2 * np.pi), z), record.noisy
@@ -121,7 +121,7 @@ def _force(record: Observations, features: Features) -> Force:
     return Force(features, box, np.ones(z.shape[1]))
 
 
-def _curved_part(
+def curved_part(
     record: Observations, typical: Sample, seed: int
 ) -> tuple[Features, np.ndarray] | None:
     """The features on which steps depend, beside three before them; None if they are linear.

@@ -28,6 +28,7 @@ from jaxthermo.records.base import Misfit
 from jaxthermo.records.continuous import MOST_IN_MEMORY, ContinuousPaths, refined
 from jaxthermo.regression.continuous import measure
 from jaxthermo.regression.plans import given, plans
+from jaxthermo.statespace.memory.search import HiddenSearch
 from jaxthermo.statespace.model import LONGEST_RESPONSE
 from jaxthermo.statespace.observations import Course
 from jaxthermo.statespace.posterior import Smoother
@@ -69,14 +70,23 @@ def is_coarse(paths: ContinuousPaths, rate: float, changes: bool) -> bool:
 
 @progress("Finding the instrument")
 def undone(
-    paths: ContinuousPaths, dynamics: Langevin, options: Options, changes: bool
+    paths: ContinuousPaths,
+    dynamics: Langevin,
+    options: Options,
+    changes: bool,
+    fit: ModelFit | None,
 ) -> tuple[ContinuousPaths, Smoothing | None]:
-    """Restored paths and their model; or the same paths, if they are exact or no model fits."""
+    """Restored paths and their model; or the same paths, if they are exact or no model fits.
+
+    A steady `fit` that was made already is not made again.
+    """
     observations, asked = observations_of(paths), _is_asked(options)
-    search = Search(observations, _held(paths, options), steady=not changes)
+    search = Search(observations, held(paths, options), steady=not changes)
     course, gaussian, settled = None, False, not changes
     if not changes:
-        fit = forces.steady_model(search, paths.sample, options.seed)
+        fit = fit or forces.steady_model(
+            search, forces.curved_part(observations, paths.sample, options.seed)
+        )
     else:
         apart, course = (
             (observations, None) if paths.adjoin else forces.about_the_mean(observations)
@@ -121,6 +131,21 @@ def undone(
     return fine, Smoothing(fit, smoother, mirrored, observations, replicas, constants, *facts)
 
 
+def through_memory(
+    paths: ContinuousPaths, search: HiddenSearch, fit: ModelFit, seed: int
+) -> tuple[ContinuousPaths, Smoothing | None]:
+    """The same under a model with hidden coordinates."""
+    model, observations = fit.model, search.observations
+    rate = fastest_rate(model, fit.force, observations)
+    if not (model.is_flawed or is_coarse(paths, rate, False)):
+        return replace(paths, exact=True).showing(Misfit(FLAWS, diffusion=fit.doubt)), None
+    fine, mirrored, smoother = _drawn(paths, search, fit, None, seed)
+    sample, (replicas, constants) = search.sample(fit), replicas_and_constants(fit, fine)
+    innovations = sample.innovations(model)[0]
+    facts = True, False, rate, sample, innovations, whiteness(innovations)
+    return fine, Smoothing(fit, smoother, mirrored, observations, replicas, constants, *facts)
+
+
 def _is_asked(options: Options) -> bool:
     known = options.known_instrument
     flawed = known and any(np.any(part) for part in (known.noise, known.exposure, known.response))
@@ -136,10 +161,11 @@ def obstacle(paths: ContinuousPaths) -> str:
     return ""
 
 
-def _held(paths: ContinuousPaths, options: Options) -> Known:
+def held(paths: ContinuousPaths, options: Options) -> Known:
     """In standard units and frames."""
-    known, constants = options.known_instrument or Instrument(), given(paths, options)
-    held, dim, chart = {}, paths.dim, paths.seen_chart
+    known = options.known_instrument or Instrument(exposure=0, noise=0, response=0)
+    constants = given(paths, options)
+    fixed, dim, chart = {}, paths.dim, paths.seen_chart
     for name, most in (("exposure", 1.0), ("response", LONGEST_RESPONSE)):
         if (time := getattr(known, name)) is not None:
             if time / paths.unit > most * 1.001:
@@ -148,23 +174,23 @@ def _held(paths: ContinuousPaths, options: Options) -> Known:
                     f"{most:g} can be undone. Give it in the unit of dt, or keep fewer frames "
                     "(--every)."
                 )
-            held[name] = np.array(min(time / paths.unit, most))
+            fixed[name] = np.array(min(time / paths.unit, most))
     if paths.timed:
         # An exposure would span many rows. A response has much the same effect, and stands in.
-        held["exposure"] = np.zeros(())
+        fixed["exposure"] = np.zeros(())
     if known.noise is not None:
         if np.shape(known.noise) not in ((), (1,), (len(paths.coordinates),)):
             raise InputError(f"noise must be one number, or {len(paths.coordinates)} of them.")
         sizes = np.broadcast_to(known.noise, len(paths.coordinates))[paths.moving]
-        held["noise"] = (
+        fixed["noise"] = (
             np.r_[sizes / chart.scale[:dim], np.full(len(chart.scale) - dim, np.nan)] ** 2
         )
     if "diffusion" in constants:
-        held["diffusion"] = constants["diffusion"][0]
+        fixed["diffusion"] = constants["diffusion"][0]
     if "damping" in constants:
-        held["drift_matrix"] = np.full((2 * dim, 2 * dim), np.nan)
-        held["drift_matrix"][dim:, dim:] = -constants["damping"][0]
-    return held
+        fixed["drift_matrix"] = np.full((2 * dim, 2 * dim), np.nan)
+        fixed["drift_matrix"][dim:, dim:] = -constants["damping"][0]
+    return fixed
 
 
 def _drawn(
@@ -176,8 +202,10 @@ def _drawn(
         room = MOST_IN_MEMORY // (len(record.folds) * len(record.angles))
         count = int(np.clip(substeps(model, None, record), 1, room))
     count = -(-count // record.timed.rows) * record.timed.rows
-    prior = record.less(course).prior(search.steady, model.noise)
-    smoother = Smoother(model, fit.force, count, prior, record.angles, record.origin, course)
+    prior = replace(search, observations=record.less(course)).prior(model)
+    smoother = Smoother(
+        model, fit.force, count, prior, record.angles_of(prior), record.origin, course
+    )
     block = record.timed.block
     means, distances = smoother.draw(record, fit.by_fold(), seed, keys_of(block, block.tracks))
     source, mirrored = (

@@ -70,15 +70,16 @@ def tested(
         and selection.is_curved("drift")
     ):
         record = _about_its_drift(record, selection)
-    flow, record = Flow.of(paths, selection, record), record.without(tracks.UNLIKE)
-    timed = periodic_protocol(record, flow) if selection.steady else None
+    record = record.without(tracks.UNLIKE)
     # Noise cancels in an overdamped track's own current, but rules an acceleration.
     read = paths if smoothing and record.inertial else record
-    unlike = tracks.unlike_tracks(read, Flow.of(paths, selection, read), selection.steady)
-    record = record.showing(unlike, timed)
+    flow = Flow.of(paths, selection, read)
+    timed = periodic_protocol(read, flow) if selection.steady else None
+    unlike = tracks.unlike_tracks(read, flow, selection.steady)
+    record = record.showing(unlike, timed, steps.switching(record) if selection.steady else None)
     # Noise misleads the regression, whose residuals then persist by themselves.
     exact = smoothing.whiteness.fails if smoothing else not selection.plan.scheme.corrects_noise
-    named = record.misfits.keys() - {FLAWS, CENTRES}
+    named = record.misfits.keys() - {FLAWS, CENTRES, steps.SWITCHING}
     return record.showing(channels.slow_force(record)) if exact and not named else record
 
 
@@ -90,7 +91,7 @@ def _about_its_drift(paths: ContinuousPaths, selection: Selection) -> Continuous
     z = np.nan_to_num(paths.windows.states[:, :-1].swapaxes(0, 1))
     drift = np.stack([evaluate(field, own, np.zeros(())).T for own in z], axis=1)
     left = residuals(paths.windows, paths.sample, paths.dim, True, drift)
-    return _compared(replace(paths, residuals=left))
+    return replace(paths, residuals=left)
 
 
 def _compared(paths: ContinuousPaths) -> ContinuousPaths:

@@ -76,8 +76,8 @@ def replicas_and_constants(
     (tracks, frames, _), count, noisy = fine.survey.landmarks, fine.substeps, fine.dim
     used = np.bincount(fine.stream.layout.folds(tracks, frames), minlength=FOLDS) > 0
     replicas = fit.replicas().take(np.r_[True, used])
-    constants = {"diffusion": replicas.diffusion / count ** (3 if fine.inertial else 1)}
-    if fine.inertial and not fit.force:
+    constants = {"diffusion": replicas.own_diffusion / count ** (3 if fine.inertial else 1)}
+    if fine.inertial and not (fit.force or fit.model.hidden):
         constants["damping"] = -replicas.drift_matrix[:, noisy:, noisy:] / count
     return replicas, constants
 

@@ -80,3 +80,16 @@ def _flow_changes(observations: Observations) -> bool:
         if special.chdtrc(_PERIODS, chi_square) * flows.shape[1] < _CHANCE:
             return True
     return False
+
+
+def gain_from_time(paths: JumpPaths) -> float:
+    """In log likelihood: what rates that change would gain, and at most a start of its own."""
+    moments, graph = paths.moments(False, paths.graph, 1)[0], paths.graph
+    heads = np.unique(np.linspace(0, moments.gram.shape[1], _PERIODS, endpoint=False).astype(int))
+    jumps, times = (
+        np.add.reduceat(own[:, :, 0].sum(axis=0), heads)
+        for own in (moments.currents["force"], moments.gram)
+    )
+    expected = jumps.sum(axis=0) * (times / times.sum(axis=0).clip(1e-30))[:, graph.origins]
+    excess = ((jumps - expected) ** 2 / expected.clip(1e-30) - 1)[expected > 1].sum()
+    return max(excess / 2, 0) + paths.count * np.log(graph.states)

@@ -34,13 +34,18 @@ def of_continuous_paths(diagnosis: ContinuousDiagnosis, solution: Solution) -> T
     whitener = np.linalg.inv(
         np.linalg.cholesky(diffusion[0] * paths.substeps ** (1 + 2 * paths.inertial))
     )
-    step = (diagnosis.dynamics.entropy.step,)
-    entropies, *rest = track_totals(stream, fields, step, count, whitener)
+    ratios, entropy = solution.past and solution.past.log_ratios, diagnosis.dynamics.entropy
+    # Under a curved force the log ratio lacks the system's entropy, and under a linear one nothing.
+    curved = diagnosis.memory and diagnosis.memory.fit.force
+    parts = (entropy.step,) if ratios is None else (entropy.step, entropy.heat) if curved else ()
+    totals = track_totals(stream, fields, parts, count, whitener)
     if diagnosis.correction:
         mirrored = replace(stream, source=diagnosis.correction.mirrored)
-        entropies = (entropies + track_totals(mirrored, fields, step, count, whitener)[0]) / 2
+        totals = (totals + track_totals(mirrored, fields, parts, count, whitener)) / 2
         # A restored path has the D that all share.
-        rest = [*track_totals(record.stream, fields, (), count, whitener)]
+        totals[-2:] = track_totals(record.stream, fields, (), count, whitener)
+    entropies, rest = np.array([1, -1])[: len(parts)] @ totals[:-2], totals[-2:]
+    entropies += 0 if ratios is None else ratios
     found = record.removed and record.removed.interference
     if found and record.as_read and (found.drives or found.dragged):
         matrix = friction(diffusion, fields, paths.substeps)[0]
@@ -59,4 +64,6 @@ def of_jumps(diagnosis: JumpDiagnosis, solution: Solution) -> Totals:
     replicas = solution.selection.averages.folds.blind[diagnosis.paths.folds]
     lengths = (events.ends - events.starts) * diagnosis.paths.unit / diagnosis.record.unit
     both = solution.fields.dwell_totals(events, replicas), lengths
-    return Totals(*(np.add.reduceat(own, events.offsets[:-1]) for own in both))
+    entropies, watched = (np.add.reduceat(own, events.offsets[:-1]) for own in both)
+    ratios = solution.past and solution.past.log_ratios
+    return Totals(entropies if ratios is None else ratios, watched)

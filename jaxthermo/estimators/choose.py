@@ -13,13 +13,14 @@ from jaxthermo.estimators import (
     gaussian,
     heat,
     local_diffusion,
+    memory,
     network,
     propagated,
     smoothed,
     sparse,
 )
 from jaxthermo.estimators.drag import with_drag
-from jaxthermo.estimators.jumps import counts, hidden_markov, master_equation
+from jaxthermo.estimators.jumps import counts, hidden_markov, hidden_states, master_equation
 from jaxthermo.estimators.solution import Solution
 from jaxthermo.models.network import MLP
 from jaxthermo.options import is_model
@@ -30,8 +31,8 @@ class Estimator(NamedTuple):
 
     name: str
     needs: Callable[[Dynamics], bool]
-    when: Callable[[Diagnosis[Any, Any, Any, Any]], object]
-    estimate: Callable[[Diagnosis[Any, Any, Any, Any]], Solution | None]
+    when: Callable[[Diagnosis[Any, Any, Any, Any, Any]], object]
+    estimate: Callable[[Diagnosis[Any, Any, Any, Any, Any]], Solution | None]
 
 
 def _has_velocity(dynamics: Dynamics) -> bool:
@@ -48,7 +49,7 @@ def _jumps(dynamics: Dynamics) -> bool:
 
 def _networks(diagnosis: Diagnosis) -> Solution:
     """They start from the answer of the rows below."""
-    exact = _first(ESTIMATORS[1:], diagnosis)
+    exact = _first(ESTIMATORS[3:], diagnosis)
     if isinstance(diagnosis.dynamics, Langevin):
         return network.estimate(diagnosis, exact)
     # Flax is slow to import.
@@ -58,7 +59,11 @@ def _networks(diagnosis: Diagnosis) -> Solution:
 
 
 # fmt: off
-ESTIMATORS = (
+ESTIMATORS: tuple[Estimator, ...] = (
+    Estimator("memory", is_fokker_planck,
+              lambda d: d.memory, lambda d: memory.estimate(d, _first(ESTIMATORS[2:], d))),
+    Estimator("hidden-states", _jumps,
+              lambda d: d.memory, lambda d: hidden_states.estimate(d, _first(ESTIMATORS[2:], d))),
     Estimator("network", lambda dynamics: not _has_heat(dynamics),
               lambda d: isinstance(d.options.model, MLP), _networks),
     Estimator("heat", _has_heat,

@@ -82,19 +82,18 @@ def with_errors(diagnosis: Diagnosis, solution: Solution) -> Estimates:
     if (
         arrow
         and isinstance(diagnosis.dynamics, Langevin)
-        and (both := irreversibility(diagnosis, solution))
+        and (found := irreversibility(diagnosis, solution))
     ):
-        value = both[0].value
-        moved = [both[1].value - value, *(share * value for share in solution.relative.values())]
+        (production, moved), value = found, found[0].value
         moved += [
             own.shift(value * steps) / steps
             for cause, own in diagnosis.record.misfits.items()
             if cause not in (UNLIKE, CURVATURE)
         ]
         dragged = dragging(diagnosis, solution) * paths.inertial
-        arrow = estimate(both[0].raised(dragged).total @ mean, np.array(moved) @ mean, least)
+        arrow = estimate(production.raised(dragged).total @ mean, np.array(moved) @ mean, least)
     budget = zip(shifts, np.abs(rows @ mean).tolist(), strict=True)
-    parts, others = (production.parts.swapaxes(1, 2) @ mean for production in (own, nearby))
+    parts, others = ((solution.by_edge or p).parts.swapaxes(1, 2) @ mean for p in (own, nearby))
     return Estimates(
         entropy=Estimate(*(part * float(duration) for part in rate)),
         rate=rate,
@@ -155,7 +154,8 @@ def _is_bounded_by_spectrum(diagnosis: Diagnosis, solution: Solution) -> bool:
     curved = smoothing.fit.force if smoothing else solution.selection.is_curved("drift")
     plain = is_fokker_planck(diagnosis.dynamics) and not diagnosis.paths.sample.frequencies.any()
     # The spectrum reads the same damaged frames.
-    return plain and not curved and diagnosis.record.is_testable
+    recalls = diagnosis.memory and (diagnosis.memory.fit.force or diagnosis.paths.inertial)
+    return plain and not (curved or recalls) and diagnosis.record.is_testable
 
 
 def _excess(spectral: Estimate[float], rate: Estimate[float]) -> float:

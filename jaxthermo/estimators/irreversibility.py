@@ -15,7 +15,7 @@ from jaxthermo.data.sources import Block
 from jaxthermo.diagnosis import ContinuousDiagnosis
 from jaxthermo.dynamics.overdamped import OVERDAMPED
 from jaxthermo.estimators import currents
-from jaxthermo.estimators.solution import Production, Solution
+from jaxthermo.estimators.solution import BySlice, Production, Solution
 from jaxthermo.options import Options
 from jaxthermo.records.continuous import ContinuousPaths
 from jaxthermo.regression import continuous
@@ -28,8 +28,19 @@ from jaxthermo.solvers.moments import sum_moments
 from jaxthermo.solvers.products import Inputs, Integrands
 
 
-def irreversibility(diagnosis: ContinuousDiagnosis, solution: Solution) -> list[Production]:
-    """At the solution's order and at its neighbour; nothing if it is the solution's own rate."""
+def irreversibility(
+    diagnosis: ContinuousDiagnosis, solution: Solution
+) -> tuple[Production, list[BySlice]] | None:
+    """With how far other readings would move it. None if it is the solution's own rate."""
+    if (past := solution.past) and diagnosis.paths.inertial:
+        return past.irreversibility, [*past.systematic.values()]
+    if not (both := _at_two_orders(diagnosis, solution)):
+        return None
+    value = both[0].value
+    return both[0], [both[1].value - value, *(own * value for own in solution.relative.values())]
+
+
+def _at_two_orders(diagnosis: ContinuousDiagnosis, solution: Solution) -> list[Production]:
     paths, selection = diagnosis.paths, solution.selection
     if paths.inertial:
         orders, backwards = continuous.orders(paths, selection), _played_backwards(paths, selection)

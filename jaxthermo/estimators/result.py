@@ -5,7 +5,9 @@ from typing import Generic
 
 import numpy as np
 
-from jaxthermo.diagnosis import C, D, Diagnosis, P, T
+from jaxthermo.diagnosis import C, D, Diagnosis, M, P, T
+from jaxthermo.diagnosis.hidden_states import HiddenStatesFit
+from jaxthermo.diagnosis.memory import MemoryFit
 from jaxthermo.diagnosis.misreading import ChainCorrection
 from jaxthermo.diagnosis.smoothing import Smoothing
 from jaxthermo.diagnosis.transient import ContinuousTransient, JumpTransient
@@ -21,7 +23,7 @@ from jaxthermo.solvers.jump_fields import JumpFields
 
 
 @dataclass(frozen=True, eq=False)
-class Result(Diagnosis[P, D, C, T], Generic[P, D, C, T, F]):
+class Result(Diagnosis[P, D, C, T, M], Generic[P, D, C, T, M, F]):
     solution: Solution[F]
     estimates: Estimates
     by_track: Totals
@@ -54,5 +56,7 @@ class Result(Diagnosis[P, D, C, T], Generic[P, D, C, T, F]):
         )
 
 
-LangevinResult = Result[ContinuousPaths, Langevin, Smoothing, ContinuousTransient, Fields]
-JumpResult = Result[JumpPaths, Jumps, ChainCorrection, JumpTransient, JumpFields]
+LangevinResult = Result[
+    ContinuousPaths, Langevin, Smoothing, ContinuousTransient, MemoryFit, Fields
+]
+JumpResult = Result[JumpPaths, Jumps, ChainCorrection, JumpTransient, HiddenStatesFit, JumpFields]

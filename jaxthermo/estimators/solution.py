@@ -41,6 +41,24 @@ class Production(NamedTuple):
         return self.parts[0].sum(axis=1)
 
 
+class GivenThePast(NamedTuple):
+    """What a model with memory adds to a solution, with time in its unit.
+
+    Attributes:
+        irreversibility: With its `systematic` parts, by cause.
+        log_ratios: Each track's total, where those are its entropy.
+        bound: On the dissipation, from three frames; `trace` is tr D⁻¹⟨Φ₋Φ₊ᵀ⟩.
+        elastic: Whether Cov(Φ₋, Φ₊ | x) is surely negative in some direction.
+    """
+
+    irreversibility: Production
+    systematic: Mapping[str, BySlice]
+    log_ratios: Float[np.ndarray, " tracks"] | None = None
+    bound: "Estimate[float] | None" = None
+    trace: "Estimate[float] | None" = None
+    elastic: bool = False
+
+
 @dataclass(frozen=True, eq=False, kw_only=True)
 class Solution(Generic[F]):
     """Fields, and the entropy that they produce.
@@ -55,6 +73,7 @@ class Solution(Generic[F]):
         propagated: The share in the fields of a density that was carried forward, if one was.
         scatter: The fields whose replicas give the errors, where `fields` have none that do.
         supplied: The causes of the misfits that it has made good.
+        by_edge: The production of the recorded jumps, where that is not the whole.
     """
 
     method: str
@@ -69,6 +88,8 @@ class Solution(Generic[F]):
     propagated: float | None = None
     scatter: F | None = None
     supplied: tuple[str, ...] = ()
+    past: GivenThePast | None = None
+    by_edge: Production | None = None
 
 
 class Estimate(NamedTuple, Generic[Numbers]):
@@ -77,6 +98,9 @@ class Estimate(NamedTuple, Generic[Numbers]):
     value: Numbers
     stderr: Numbers
     systematic: Numbers
+
+    def _times(self, factor: float) -> "Estimate[float]":
+        return Estimate(*(float(part) * factor for part in self))
 
     def __float__(self) -> float:
         return float(self.value)

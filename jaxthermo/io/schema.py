@@ -24,20 +24,26 @@ from jaxthermo.models.features import CustomFeatures, Features
 from jaxthermo.models.perceptron import Perceptron
 from jaxthermo.overdamped import OverdampedFit
 from jaxthermo.results.fitted import FittedTracks
+from jaxthermo.results.hidden_states import HiddenStates
 from jaxthermo.results.jump import JumpFit, JumpSpecimen
+from jaxthermo.results.memory import Memory
 from jaxthermo.solvers import fields
 from jaxthermo.solvers.jackknife import Folds
 from jaxthermo.solvers.jump_fields import Graph, JumpFields
 from jaxthermo.solvers.network_field import CorrectedField, NetworkField
+from jaxthermo.statespace.hmm.dwell_lanes import DwellLikelihood
 from jaxthermo.statespace.hmm.levels import Levels
+from jaxthermo.statespace.hmm.lumped import LumpedProcess
 from jaxthermo.statespace.hmm.model import Chain
+from jaxthermo.statespace.hmm.network import Network
 from jaxthermo.statespace.hmm.posterior import ChainSmoother
+from jaxthermo.statespace.memory.process import HiddenProcess
 from jaxthermo.statespace.model import Force, StateSpaceModel
 from jaxthermo.statespace.observations import Prior
 from jaxthermo.statespace.posterior import Smoother
 from jaxthermo.underdamped import UnderdampedFit
 
-FORMAT_VERSION = 5
+FORMAT_VERSION = 6
 
 
 class Record(NamedTuple):
@@ -55,7 +61,7 @@ _FIT = (
     "entropy rate rate_curve times rate_by_order entropies ids settings warnings notes dt paths "
     "points time_unit warning_codes=_codes learned=_learned instrument spectral_rate "
     "replicas=_replicas specimen=_specimen method error_budget irreversibility "
-    "by_path=_by_path fitted=_fitted "
+    "by_path=_by_path fitted=_fitted memory "
 )
 _CONTINUOUS = _FIT + (
     "coordinates length_unit mean_diffusion noise chart=_chart edges=_edges by_frame=_by_frame "
@@ -68,6 +74,20 @@ RECORDS = {
     "jump": Record(
         JumpFit, _FIT + "states edges edge_rates clock=_clock corrector=_smoother levels=_levels"
     ),
+    "memory": Record(
+        Memory,
+        "process=_process rivals=_rivals folds=_folds scale=_scale dt=_dt pascal=_pascal "
+        "bound=_bound trace=_trace",
+    ),
+    "hidden_process": Record(HiddenProcess, "models force substeps prior angles"),
+    "hidden_states": Record(
+        HiddenStates,
+        "states labels recorded=_recorded process=_process folds=_folds sample=_sample "
+        "levels=_levels unit=_unit given=_given seed=_seed",
+    ),
+    "lumped_process": Record(LumpedProcess, "networks clock quantum"),
+    "network": Record(Network, "rates labels"),
+    "dwell_lanes": Record(DwellLikelihood, "alphabet symbols scored quanta clock"),
     "estimate": Record(Estimate, "value stderr systematic"),
     "replicas": Record(Replicas, "folds fields diffusions shift watched borrowed"),
     "jump_replicas": Record(JumpReplicas, "folds fields"),
@@ -166,5 +186,15 @@ def _from_version_4(fit: dict, arrays: dict) -> None:
             nodes += node
 
 
+def _from_version_5(fit: dict, arrays: dict) -> None:
+    fit["fields"]["memory"] = None
+
+
 # Each turns the tree and the arrays of a fit in that version into the next version's.
-UPGRADES = {1: _from_version_1, 2: _from_version_2, 3: _from_version_3, 4: _from_version_4}
+UPGRADES = {
+    1: _from_version_1,
+    2: _from_version_2,
+    3: _from_version_3,
+    4: _from_version_4,
+    5: _from_version_5,
+}

@@ -1,5 +1,6 @@
 """Quantities at a point, with their errors."""
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Float
@@ -16,6 +17,12 @@ def drift(fields: Fields, z: Points, t: Time, replica: Replica) -> Values:
 
 def velocity(fields: Fields, z: Points, t: Time, replica: Replica) -> Values:
     return fields("velocity", z, t, replica)
+
+
+def divergence(fields: Fields, z: Points, t: Time, replica: Replica) -> Values:
+    """Of the drift."""
+    slopes = jax.jacfwd(lambda shift: drift(fields, z + shift[:, None], t, replica))(0 * z[:, 0])
+    return jnp.trace(slopes, axis1=0, axis2=2)[None]
 
 
 def diffusion(fields: Fields, z: Points, t: Time, replica: Replica) -> Values:

@@ -86,8 +86,7 @@ class Motion(NamedTuple):
     ) -> Float[np.ndarray, "replica points _"]:
         """The values, and then those without each fold."""
         kept = self.replicas
-        used = np.r_[0, 1 + np.flatnonzero(kept.folds.blind)]
-        found = _evaluated(quantity, kept.fields, z, t, used)
+        found = _evaluated(quantity, kept.fields, z, t, kept.folds.replicas)
         return found - found[0] + self.values(quantity, z, t) if kept.borrowed else found
 
 

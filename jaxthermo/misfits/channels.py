@@ -72,6 +72,9 @@ def late_channel(paths: ContinuousPaths) -> Misfit | None:
         return None
     if abs(lagged[lag, late, early]) > abs(lagged[lag, early, late]):
         early, late = late, early
+    # A curl force that acts late correlates each channel with the other's past, by opposite signs.
+    if lagged[lag, late, early] / lagged[lag, early, late] < -0.5:
+        return None
     shared = np.abs(
         np.r_[
             found.covariance[early, late] / sizes[early] / sizes[late],

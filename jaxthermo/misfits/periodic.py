@@ -61,7 +61,12 @@ def periodic_protocol(record: ContinuousPaths, flow: Flow) -> Misfit | None:
     )
     # The line is sure already.
     missed = with_time._replace(excess=with_time.excess - without.excess).missed(2.0)
-    return Misfit(PERIODIC, {"period": 1 / frequency}, missed=missed) if missed else None
+    count = record.substeps
+    return (
+        Misfit(PERIODIC, {"period": 1 / frequency / count}, missed=count * missed)
+        if missed
+        else None
+    )
 
 
 def fundamental(block: Block, series: Series) -> float:

@@ -36,8 +36,8 @@ def linear(paths: ContinuousPaths, states: Columns) -> Columns:
     return np.stack(found)
 
 
-def opening(paths: ContinuousPaths) -> Block:
+def opening(paths: ContinuousPaths, frames: int = _OPENING) -> Block:
     """The record's first frames, as they were seen and in standard units."""
     source, chart = paths.stream.source, paths.seen_chart
     columns = source.dim * (1 + source.has_velocities)
-    return standardised(joined(source.blocks(), _OPENING * min(columns, 4)), chart)
+    return standardised(joined(source.blocks(), frames * min(columns, 4)), chart)

@@ -1,4 +1,4 @@
-"""The residuals' own distribution: a cut tail, a pile, a mixture, and regular outliers."""
+"""The residuals' own distribution: a cut tail, a pile, mixtures, and regular outliers."""
 
 import numpy as np
 from scipy import special
@@ -10,6 +10,9 @@ from jaxthermo.records.base import Misfit
 from jaxthermo.records.continuous import ContinuousPaths
 
 CUT_TAIL, CLIPPING, DROPPED, JOINS = "missing long steps", "clipping", "dropped frames", "joins"
+SWITCHING = "switching diffusion"
+# The relative variance of a D that switches evenly between two values, one 1.6 times the other.
+_LEAST_SWITCHING = 0.05
 # Steps that are simulated, of which so many must outrun all the record's. Chance makes one do so.
 _SIMULATED, _OUTRUN = 20_000, 8
 # A Gaussian that loses its longest steps loses 3.3 to 5 times their share of its variance.
@@ -94,6 +97,23 @@ def dropped_frames(paths: ContinuousPaths) -> Misfit | None:
     if excess < least + found.drift_rate**2 or shared > excess / 4 or paths.spacing.uneven:
         return None
     return Misfit(DROPPED, {"share": float(excess)}, min(excess, 1), diffusion=min(excess, 1))
+
+
+def switching(paths: ContinuousPaths) -> Misfit | None:
+    """The squares of steps some frames apart correlate, by more than a memory gives."""
+    found, half = paths.residuals, WINDOW // 2
+    seen, white = found.present[:WINDOW], found.white
+    squares = (white**2).mean(axis=0).clip(max=25)
+    squares = squares * seen.sum() / squares.sum() - seen
+    early, late = np.s_[..., : half - 1, :], np.s_[..., half + 1 :, :]
+    pairs, products = (own[early].sum(axis=0) * own[late].sum(axis=0) for own in (seen, squares))
+    if not pairs.any():
+        return None
+    shared = white[early].sum(axis=1) @ white[late].sum(axis=1).T / pairs.sum()
+    variance = products.sum() / pairs.sum() - 4 * np.sum(shared**2) / paths.dim**2
+    if variance < max(_LEAST_SWITCHING, 1.5 * sure(1) * np.linalg.norm(products) / pairs.sum()):
+        return None
+    return Misfit(SWITCHING, {"spread": float(variance) ** 0.5})
 
 
 def joins(paths: ContinuousPaths) -> Misfit | None:

@@ -3,10 +3,13 @@
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import partial
+from typing import Any
 
 import numpy as np
+from scipy import sparse
 
 from jaxthermo._errors import InputError
+from jaxthermo.data._inputs import is_trace, sequences
 from jaxthermo.data.counts import Counts
 from jaxthermo.data.events import Events
 from jaxthermo.data.layout import FOLDS, has_ensemble, row_folds
@@ -133,3 +136,23 @@ def _counted(data: Counts, options: Options) -> JumpPaths:
         moments=partial(counts.deal_counts, data, options.seed),
         occupied=data.occupancy is not None,
     )
+
+
+def as_jump_data(states: Any) -> JumpData:
+    if isinstance(states, Trajectories) and states.labels is None and states.values.shape[1] > 1:
+        raise InputError('These are continuous paths; read the file with dynamics="jump".')
+    if isinstance(states, JumpData):
+        return states
+    shape: tuple[int, ...] = getattr(states, "shape", ())
+    if not sparse.issparse(states):
+        rows = sequences(states[..., 0] if shape[2:] == (1,) else states, "states")
+        if any(map(is_trace, rows[:8])) and not (len(shape) == 2 and shape[0] == shape[1] < 50):
+            return Trajectories.from_array(rows)
+    # Sequences in a square array would jump between nearly all their values.
+    if sparse.issparse(states) or (
+        len(shape) == 2 and shape[0] == shape[1] < len(np.unique(states))
+    ):
+        raise InputError(
+            "This looks like a matrix of counts; give Counts.from_matrix(it, duration)."
+        )
+    return Trajectories.from_states(states[..., 0] if shape[2:] == (1,) else states)

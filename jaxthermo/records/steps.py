@@ -49,17 +49,8 @@ def unexplained(
 
     The simplest terms are fitted in each frame anew, since a protocol may change at once.
     """
-    centre, spread = sample.states.mean(axis=0), sample.states.std(axis=0) + 1e-30
-    y = ((states - centre[:, None]) / spread[:, None])[sample.frequencies == 0]
-    angles = (states * sample.frequencies.astype(np.float32)[:, None])[sample.frequencies > 0]
-    linear = [np.ones_like(states[0]), *y, *np.cos(angles), *np.sin(angles)]
-    # Each term biases the correlations by about 1 / points, against an error of 1 / √points.
-    room = min(int(steps.shape[1] ** 0.5 / 3), _MOST_SHAPES) * (len(states) <= MOST_COUPLED)
-    couplings = [*islice(_couplings(y, angles), room * detailed)]
-    ripples = [*islice(_ripples(y, angles), room * detailed - len(couplings))]
-    curved = [*y**2, *y * y**2, *np.cos(2 * angles), *np.sin(2 * angles)]
-    lattice = [] if sample.lattice is None else [*plane_waves(harmonics(sample, 3)[:12], states)]
-    columns = linear + curved * (len(states) <= _MOST_CURVED) + lattice + couplings + ripples
+    linear, smooth_terms, ripples = regressors(states, sample, detailed)
+    columns = linear + smooth_terms + ripples
     dim, size = len(steps), len(steps) + len(columns)
     both = np.empty((size + 2 * len(linear) * (times is not None), steps.shape[1]))
     plain = np.stack([*steps, *columns], out=both[:size])
@@ -74,6 +65,23 @@ def unexplained(
     np.multiply(both[size::2], t, out=both[size + 1 :: 2])
     gain = _by_frame(both, dim, len(columns), times)
     return Regressed(_left(both, both @ both.T, dim) * gain, steps - pooled, fine, rugged)
+
+
+def regressors(
+    states: Float[np.ndarray, "state points"], sample: Sample, detailed: bool
+) -> tuple[list[Column], list[Column], list[Column]]:
+    """The linear terms, the smooth ones, and the finest."""
+    centre, spread = sample.states.mean(axis=0), sample.states.std(axis=0) + 1e-30
+    y = ((states - centre[:, None]) / spread[:, None])[sample.frequencies == 0]
+    angles = (states * sample.frequencies.astype(np.float32)[:, None])[sample.frequencies > 0]
+    linear = [np.ones_like(states[0]), *y, *np.cos(angles), *np.sin(angles)]
+    # Each term biases the correlations by about 1 / points, against an error of 1 / √points.
+    room = min(int(states.shape[1] ** 0.5 / 3), _MOST_SHAPES) * (len(states) <= MOST_COUPLED)
+    couplings = [*islice(_couplings(y, angles), room * detailed)]
+    ripples = [*islice(_ripples(y, angles), room * detailed - len(couplings))]
+    curved = [*y**2, *y * y**2, *np.cos(2 * angles), *np.sin(2 * angles)]
+    lattice = [] if sample.lattice is None else [*plane_waves(harmonics(sample, 3)[:12], states)]
+    return linear, curved * (len(states) <= _MOST_CURVED) + lattice + couplings, ripples
 
 
 def _couplings(y: Columns, angles: Columns) -> Iterator[Column]:

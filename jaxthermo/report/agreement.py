@@ -17,36 +17,47 @@ from jaxthermo.results.jump import JumpFit
 from jaxthermo.results.langevin import LangevinFit
 
 _SEGMENT, _TWIN_VALUES, _PARTS, _SHOWN, _WARMING = 1024, 2**16, 8, 3, 16
+_WITHOUT = "without memory"
 
 Paths = Float[np.ndarray, "paths frames dim"]
 Curve = tuple[Float[np.ndarray, " points"], Float[np.ndarray, "points dim"]]
 
 
 class Pair(NamedTuple):
+    """With a twin that lacks the fit's memory too, if it has one."""
+
     data: Paths
     twin: Paths
+    memoryless: Paths | None
 
 
 def pair_of(fit: LangevinFit) -> Pair:
     """Of the first coordinates that move."""
     assert fit._specimen and fit.dt
-    columns, found = fit._moving[:_SHOWN], fit.instrument or Instrument()
+    columns = fit._moving[:_SHOWN]
     data = fit._specimen.values[..., columns].astype(float)
     for axis in np.flatnonzero(fit._chart.period[: len(columns)]):
         data[..., axis] = unwrap(data[..., axis], fit._chart.period[axis])
     if fit._anchors is not None:
         data -= np.nanmean(data, axis=1, keepdims=True) * fit._anchors[:, columns].any(axis=0)
     frames = min(data.shape[1], _SEGMENT) if fit.stationary else data.shape[1]
+    memoryless = _filmed(fit, frames, False) if fit.memory else None
+    return Pair(data, _filmed(fit, frames, True), memoryless)
+
+
+def _filmed(fit: LangevinFit, frames: int, recalls: bool) -> Paths:
+    assert fit.dt
+    columns, found = fit._moving[:_SHOWN], fit.instrument or Instrument()
     parts, spare = _PARTS if found.exposure or found.response else 1, _WARMING * fit.stationary
     count = int(np.clip(_TWIN_VALUES // frames // len(fit._moving), 8, 512))
-    fine = fit._positions_of(fit._twin(count, frames + spare, parts, 0))[..., columns]
+    fine = fit._positions_of(fit._twin(count, frames + spare, parts, 0, recalls))[..., columns]
     if found.response:
         kept = np.exp(-fit.dt / parts / found.response)
         for before, now in zip(fine.swapaxes(0, 1), fine.swapaxes(0, 1)[1:], strict=False):
             now += kept * (before - now)
     exposed = max(round((found.exposure or 0) / fit.dt * parts), 1)
     twin = fine[:, :-1].reshape(count, -1, parts, len(columns))[:, spare:, :exposed].mean(axis=2)
-    return Pair(data, twin + fit.noise[columns] * np.random.default_rng(0).normal(size=twin.shape))
+    return twin + fit.noise[columns] * np.random.default_rng(0).normal(size=twin.shape)
 
 
 def plot_spectrum(fit: LangevinFit, pair: Pair, ax: Axes) -> Axes | None:
@@ -87,17 +98,42 @@ def plot_displacement(fit: LangevinFit, pair: Pair, ax: Axes) -> Axes:
     )
 
 
+def plot_kernel(fit: LangevinFit, ax: Axes) -> Axes:
+    """Its diagonal, with bands of two errors."""
+    ax, times = prepared(ax), fit.memory.times.value
+    lags = np.r_[0, np.geomspace(times.min() / 30, 4 * times.max(), 120)]
+    value, *errors = (own.diagonal(0, 1, 2) for own in fit.memory.kernel(lags))
+    # Up to where it has died away.
+    shown = slice(np.flatnonzero(abs(value).max(axis=1) > 0.01 * abs(value).max())[-1] + 5)
+    for axis, (column, colour) in enumerate(zip(fit._moving[:_SHOWN], COLOURS, strict=False)):
+        middle, half = value[shown, axis], 2 * np.hypot(*errors)[shown, axis]
+        name = " " + short(fit.coordinates[column]).replace("$", r"\$")
+        ax.fill_between(lags[shown], middle - half, middle + half, color=colour, alpha=0.2, lw=0)
+        ax.plot(lags[shown], middle, color=colour, label=name)
+    ax.axhline(0, color=GREY, lw=0.6)
+    ax.legend(frameon=False, fontsize="small")
+    size = (
+        f"k_BT/{fit.length_unit or 'length'}²"
+        if fit.dynamics == "overdamped"
+        else f"1/{fit.time_unit or 'time'}²"
+    )
+    return labelled(
+        ax, with_unit("lag", fit.time_unit), with_unit("friction", size), "Memory kernel"
+    )
+
+
 def plot_dwells(fit: JumpFit, ax: Axes) -> Axes:
     """The share of each state's whole dwells that last longer than a time."""
     assert fit._specimen
     events, ax = fit._specimen.events, prepared(ax)
     duration = np.mean(events.ends[events.offsets[1:] - 1] - events.starts[events.offsets[:-1]])
-    twin = fit._twin(min(4 * len(events.ids), 1000), duration, 0)
-    if fit.dt:
-        twin = _in_frames(fit, twin, fit.dt)
+    drawn = {"o": events}
+    for style, recalls in {"-": True, ":": False}.items() if fit.memory else [("-", True)]:
+        twin = fit._twin(min(4 * len(events.ids), 1000), duration, 0, recalls)
+        drawn[style] = _in_frames(fit, twin, fit.dt) if fit.dt else twin
     busiest = np.argsort(-np.bincount(events.states))[: len(COLOURS)]
     for state, colour in zip(busiest, COLOURS, strict=False):
-        for own, style in ((events, "o"), (twin, "-")):
+        for style, own in drawn.items():
             rows = np.intersect1d(own._jumps(), own._jumps() + 1)
             dwells = np.sort((own.ends - own.starts)[rows[own.states[rows] == state]])
             times = np.unique(
@@ -108,6 +144,8 @@ def plot_dwells(fit: JumpFit, ax: Axes) -> Axes:
             longer = 1 - np.searchsorted(dwells, times * (1 - 1e-6)) / max(len(dwells), 1)
             name = " " + short(fit.states[state]).replace("$", r"\$") if style == "o" else None
             ax.semilogy(times, longer, style, ms=3, lw=1.2, color=colour, label=name)
+    if fit.memory:
+        ax.plot([], [], ":", color=GREY, label=_WITHOUT)
     ax.legend(frameon=False, fontsize="small")
     time = with_unit("dwell", fit.time_unit)
     return labelled(ax, time, "share at least so long", "Dwells: data (dots) and model")
@@ -126,11 +164,14 @@ def _in_frames(fit: JumpFit, events: Events, dt: float) -> Events:
 
 
 def _both(fit: LangevinFit, pair: Pair, measure: Callable[[Paths], Curve], ax: Axes) -> Axes:
-    ax, (x, data), (same, twin) = prepared(ax), *map(measure, pair)
+    ax, (x, data), (same, twin) = prepared(ax), measure(pair.data), measure(pair.twin)
+    plain = None if pair.memoryless is None else measure(pair.memoryless)[1]
     for axis, (column, colour) in enumerate(zip(fit._moving[:_SHOWN], COLOURS, strict=False)):
         name = " " + short(fit.coordinates[column]).replace("$", r"\$")
         ax.loglog(x, data[:, axis], "o", ms=3, color=colour, label=name)
         ax.loglog(same, twin[:, axis], lw=1.2, color=colour)
+        if plain is not None:
+            ax.loglog(same, plain[:, axis], ":", color=colour, label=_WITHOUT * (not axis))
     ax.minorticks_off()
     for scale in (ax.xaxis, ax.yaxis):
         # Powers of ten would be typeset, which takes longer than the rest of the picture.

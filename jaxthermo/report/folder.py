@@ -22,6 +22,7 @@ from jaxthermo import __version__
 from jaxthermo._errors import InputError, ReliabilityWarning
 from jaxthermo._files import COMPARISON_FILES, RESULT_FILES, printable, staged
 from jaxthermo._progress import progress
+from jaxthermo._shapes import MatrixLike
 from jaxthermo.conditions import Comparison
 from jaxthermo.estimators.solution import Estimate
 from jaxthermo.io.saved import save
@@ -35,13 +36,17 @@ from jaxthermo.results.langevin import LangevinFit
 SUMMARY_VERSION = 1
 
 
-def summary(fit: Fit) -> dict[str, Any]:
+def summary(fit: Fit, stiffness: MatrixLike | None = None) -> dict[str, Any]:
     """The content of `summary.json`. What does not apply to the dynamics is None.
+
+    The `stiffness` is that of `fit.dissipation`.
 
     >>> fit = jt.jump.fit(jt.Counts.from_matrix([[0, 20], [20, 0]], 60.0))
     >>> summary(fit)["warning_codes"]
     ['few-jumps']
     """
+    with warnings.catch_warnings(action="ignore", category=ReliabilityWarning):
+        dissipation = fit.dissipation(stiffness)
     return _plain(
         {
             "format_version": SUMMARY_VERSION,
@@ -56,6 +61,9 @@ def summary(fit: Fit) -> dict[str, Any]:
             "instrument": fit.instrument and asdict(fit.instrument),
             "spectral_rate": fit.spectral_rate,
             "irreversibility": fit.irreversibility,
+            "dissipation": dissipation,
+            "stiffness": None if stiffness is None else np.asarray(stiffness),
+            "memory": fit.memory and {name: getattr(fit.memory, name, None) for name in _OF_MEMORY},
             "diffusion_estimate": fit.diffusion_estimate
             if isinstance(fit, LangevinFit) and fit._replicas
             else None,
@@ -66,6 +74,7 @@ def summary(fit: Fit) -> dict[str, Any]:
     )
 
 
+_OF_MEMORY = ("hidden", "times", "states", "labels", "rates")
 _PARTICULARS = ("length_unit", "coordinates", "noise", "damping", "states", "edges", "edge_rates")
 
 
@@ -78,6 +87,7 @@ def write(
     command: str = "",
     figure: Figure | None = None,
     running: pd.DataFrame | None = None,
+    stiffness: MatrixLike | None = None,
 ) -> None:
     """Write `report.html`, `summary.json`, `figure.png`, `fit.npz` and three tables.
 
@@ -89,6 +99,7 @@ def write(
         figure: Your own figure, which leads the page and becomes `figure.png`.
         running: A `path_ledger`, for `running.csv`. By default it is that of the tracks which the
             fit keeps for its pictures; steady ones are then timed from their own starts.
+        stiffness: Of the trap, for the heat that `fit.dissipation` gives with it.
 
     >>> write(jt.jump.fit(jt.Counts.from_matrix([[0, 900], [900, 0]], 60.0)), "results")
     >>> jt.load("results").points
@@ -115,8 +126,8 @@ def write(
             png(lead := pixels(figure) if figure else tiled(found))
         )
         found = {"": {"The main figure": lead}} | found if figure else found
-        (scratch / "report.html").write_text(page(fit, found, command), "utf-8")
-        text = json.dumps(summary(fit) | {"command": command}, indent=2, allow_nan=False)
+        (scratch / "report.html").write_text(page(fit, found, command, stiffness), "utf-8")
+        text = json.dumps(summary(fit, stiffness) | {"command": command}, indent=2, allow_nan=False)
         (scratch / "summary.json").write_text(text + "\n", encoding="utf-8")
 
 

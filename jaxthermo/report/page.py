@@ -12,6 +12,7 @@ from markupsafe import Markup
 from jaxthermo import __version__
 from jaxthermo._errors import InputError, ReliabilityWarning
 from jaxthermo._files import printable
+from jaxthermo._shapes import MatrixLike
 from jaxthermo._threads import in_order
 from jaxthermo.estimators.solution import Estimate
 from jaxthermo.report.pictures import Pictures, png
@@ -41,7 +42,7 @@ def _with_subscripts(text: str) -> Markup:
     return Markup("k<sub>B</sub>").join(text.split("k_B"))
 
 
-def page(fit: Fit, pictures: Pictures, command: str) -> str:
+def page(fit: Fit, pictures: Pictures, command: str, stiffness: MatrixLike | None) -> str:
     ranked = np.argsort(fit.entropies, kind="stable")
     dissipates = fit.rate.value > 2 * fit.rate.stderr
     count = min(_EXTREMES, len(ranked) // 2)
@@ -61,11 +62,14 @@ def page(fit: Fit, pictures: Pictures, command: str) -> str:
             pictures,
             command,
             fit=fit,
-            figures=wording.figures(fit) | _further_figures(fit, dissipates),
+            figures=wording.figures(fit)
+            | _further_figures(fit, dissipates)
+            | wording.asked_figures(fit, stiffness),
             formula=_formula(fit),
             extremes=extremes,
             negative=np.mean(fit.entropies < 0) if len(ranked) else 0,
             matrices=_matrices(fit),
+            links=_links(fit),
             settings={name: value for name, value in settings.items() if value is not None},
         )
 
@@ -112,6 +116,20 @@ def _matrices(fit: Fit) -> dict[str, list[tuple[str, list[str]]]]:
         ]
         for title, matrix in found.items()
     }
+
+
+def _links(fit: Fit) -> list[tuple[str, ...]]:
+    """Each link between hidden states, with its rates there and back."""
+    if not (fit.memory and fit.dynamics == "jump"):
+        return []
+    rates, names = np.stack(fit.memory.rates, axis=-1), fit.memory.states
+    return [
+        (
+            f"{names[i]} → {names[j]}",
+            *(wording.quoted(Estimate(*own)) for own in (rates[i, j], rates[j, i])),
+        )
+        for i, j in zip(*np.nonzero(np.triu(rates[..., 0])), strict=True)
+    ]
 
 
 def _bare(matrix: np.ndarray) -> Estimate[np.ndarray]:

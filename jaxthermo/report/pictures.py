@@ -93,16 +93,20 @@ def _panels(fit: Fit, ledger: Ledger | None) -> Iterator[tuple[str, Panel]]:
             yield "The ledger against time", partial(tracks.plot_running, fit, ledger)
     if not fit.stationary or not (ledger or fit.rate_by_order):
         yield "The ledger against time", partial(plot_rate, fit)
-    if isinstance(fit, JumpFit) and dissipates and len(fit.edges) > 1:
+    # The maps are those of the present state, and do not add up to a rate with memory.
+    mapped = dissipates and fit.method not in ("memory", "hidden-states")
+    if isinstance(fit, JumpFit) and mapped and len(fit.edges) > 1:
         yield "Where the entropy is produced", partial(plot_edges, fit)
     if isinstance(fit, LangevinFit):
-        yield from _of_fields(fit, dissipates)
+        yield from _of_fields(fit, mapped)
     if ledger and isinstance(fit, JumpFit):
         yield "The model against the data", partial(agreement.plot_dwells, fit)
     if ledger and isinstance(fit, LangevinFit) and not controlled:
         pair = agreement.pair_of(fit)
         yield "The model against the data", partial(agreement.plot_spectrum, fit, pair)
         yield "The model against the data", partial(agreement.plot_displacement, fit, pair)
+    if fit.memory and isinstance(fit, LangevinFit):
+        yield "The forces", partial(agreement.plot_kernel, fit)
     if dissipates and len(fit.entropies) > 1:
         yield "Checks", partial(plot_entropies, fit)
     if ledger and dissipates and not controlled:

@@ -12,6 +12,7 @@ from jaxtyping import Float, Shaped
 from numpy import ndarray
 
 from jaxthermo._errors import InputError, ReliabilityWarning
+from jaxthermo._shapes import MatrixLike
 from jaxthermo.checks.base import Findings
 from jaxthermo.data.instrument import Instrument
 from jaxthermo.estimators.errors import UNSEEN
@@ -54,11 +55,14 @@ class Fit:
         instrument: What was found or given of the `Instrument`; None for a clean record.
         spectral_rate: The rate that a steady record's spectrum shows, without any model. None for
             jumps and transients.
+        memory: What was found of hidden coordinates or states; None if there are none.
 
     >>> counts = jt.Counts.from_matrix([[0, 2000, 1000], [1000, 0, 2000], [2000, 1000, 0]], 3000.0)
     >>> fit = jt.jump.fit(counts, temperature=298)
     >>> round(fit.thermal_energy("pN nm"), 2), list(fit.by_path()), list(fit.by_time())
     (4.11, ['entropy', 'rate'], ['rate', 'stderr', 'systematic', 'entropy'])
+    >>> fit.memory is None and fit.dissipation() == fit.rate
+    True
     """
 
     dynamics: ClassVar[str]
@@ -83,6 +87,7 @@ class Fit:
     instrument: Instrument | None = None
     spectral_rate: Estimate[float] | None = None
     irreversibility: Estimate[float] | None = None
+    memory: Any = None
     _by_path: Mapping[str, ndarray] | None = None
     _fitted: FittedTracks | None = None
 
@@ -209,6 +214,16 @@ class Fit:
     def _split(self) -> Parts:
         raise NotImplementedError
 
+    def dissipation(self, stiffness: MatrixLike | None = None) -> Estimate[float]:
+        """The least that the whole system dissipates per unit time, whatever was not recorded.
+
+        An overdamped fit takes its trap's own `stiffness`, in k_BT per length², and then gives the
+        heat to a viscous medium. With inertia it is the irreversibility.
+        """
+        if stiffness is not None:
+            raise InputError("Only an overdamped fit takes a stiffness.")
+        return self.irreversibility or self.rate
+
     def thermal_energy(self, unit: Literal["J", "pN nm"] = "J") -> float:
         """k_BT, by which a heat, a work or a potential becomes an energy."""
         if self.temperature is None:
@@ -263,6 +278,7 @@ class Fit:
             *wording.leading_lines(self),
             f"  entropy  {self.entropy} k_B per path",
             f"  rate     {self.rate} k_B/{self.time_unit or 'unit time'}",
+            *wording.memory_lines(self),
             *([f"  power    {', or '.join(wording.power(self))}"] if self.temperature else []),
             f"  method   {', '.join(method)}",
         ]

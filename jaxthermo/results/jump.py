@@ -4,7 +4,7 @@ import warnings
 from collections.abc import Callable
 from contextlib import suppress
 from dataclasses import dataclass, replace
-from typing import TYPE_CHECKING, Any, ClassVar, NamedTuple
+from typing import TYPE_CHECKING, ClassVar, NamedTuple
 
 import numpy as np
 from jaxtyping import Float, Shaped
@@ -13,10 +13,9 @@ from scipy.sparse.csgraph import connected_components
 
 from jaxthermo._errors import InputError, ReliabilityWarning
 from jaxthermo._progress import progress
-from jaxthermo._shapes import ArrayLike
-from jaxthermo.checks.jumps import listed
+from jaxthermo._shapes import ArrayLike, MatrixLike
 from jaxthermo.data import dwells
-from jaxthermo.data._inputs import StatesLike, is_trace, real_array, sequences, whole
+from jaxthermo.data._inputs import StatesLike, real_array, sequences, whole
 from jaxthermo.data.counts import Counts
 from jaxthermo.data.events import Events
 from jaxthermo.data.limits import require_dense
@@ -27,9 +26,10 @@ from jaxthermo.estimators.solution import Estimate
 from jaxthermo.ledger import jumps
 from jaxthermo.ledger.motion import TOO_OLD
 from jaxthermo.ledger.parts import Parts
-from jaxthermo.records.jumps import JumpData, JumpPaths
+from jaxthermo.records.jumps import JumpData, JumpPaths, as_jump_data
 from jaxthermo.results.base import Fit
 from jaxthermo.results.fitted import as_block
+from jaxthermo.results.hidden_states import relabelled
 from jaxthermo.results.tables import Ledger, Running
 from jaxthermo.solvers import jump_fields as fields
 from jaxthermo.statespace.hmm.levels import Levels
@@ -74,8 +74,8 @@ class JumpFit(Fit):
     >>> table = fit.path_ledger(events)
     >>> print(np.allclose(total, table.entropy), fit.path_dissipated_work(events).any())
     True False
-    >>> len(fit.simulate(paths=5, steps=100).ids)
-    5
+    >>> len(fit.simulate(paths=5, steps=100).ids), fit.dissipation() == fit.rate
+    (5, True)
     """
 
     dynamics: ClassVar[str] = "jump"
@@ -129,11 +129,20 @@ class JumpFit(Fit):
         value, stderr = found.value / self._clock[1], found.stderr / self._clock[1]
         return Estimate(value, stderr, abs(value * self.rate.systematic / (self.rate.value or 1)))
 
+    def dissipation(self, stiffness: MatrixLike | None = None) -> Estimate[float]:
+        """With hidden states, the least rate of any network that explains the dwells.
+
+        The first call searches for it, which takes up to a minute.
+        """
+        rate = super().dissipation(stiffness)
+        return max(rate, self.memory._least[0], key=float) if self.memory else rate
+
     def path_entropy(self, states: JumpsLike, times: When = None) -> Running:
         """Σ forces − ∫ ∂ₜ log p dt since the first frame; it holds still across a gap.
 
         `states` are sampled sequences on the fit's frames, or `Events`. The totals of events are
-        given at `times`, which by default are the fit's.
+        given at `times`, which by default are the fit's. With `memory` it is
+        log P[x] − log P[x reversed] of the record so far.
         """
         return self._running(states, times, _same).entropy
 
@@ -142,9 +151,8 @@ class JumpFit(Fit):
         return self._running(states, times, jumps.heat_fields).entropy
 
     def path_system_entropy(self, states: JumpsLike, times: When = None) -> Running:
-        """−Δ log p, which is `path_entropy` less `path_heat`."""
-        found = self._running(states, times, _same, jumps.heat_fields)
-        return found.entropy - found.heat
+        """−Δ log p, which without memory is `path_entropy` less `path_heat`."""
+        return self._running(states, times, _same, jumps.heat_fields).columns["system_entropy"]
 
     def path_dissipated_work(self, states: JumpsLike, times: When = None) -> Running:
         """−∫ ∂ₜ log π dt. Under detailed balance this is W − ΔF in k_BT."""
@@ -176,7 +184,7 @@ class JumpFit(Fit):
             events.states[events._rows_at(events.starts[0] + step * np.arange(steps + 1))]
         ]
 
-    def _twin(self, paths: int, duration: float, seed: int) -> Events:
+    def _twin(self, paths: int, duration: float, seed: int, recalls: bool = True) -> Events:
         from jaxthermo.systems.markov import JumpSystem
 
         first, last = (0.0, 0.0) if self.stationary else self.times[[0, -1]]
@@ -184,8 +192,13 @@ class JumpFit(Fit):
         def rates(t: float) -> sparse.csr_array:
             return self.jump_rates(min(first + t, last))
 
-        system = JumpSystem(rates(0) if self.stationary else rates, start=self.probabilities(first))
-        events = system.sample_events(paths, duration, seed=seed)
+        if self.memory and recalls:
+            events = self.memory._sample_events(paths, duration, seed)
+        else:
+            system = JumpSystem(
+                rates(0) if self.stationary else rates, start=self.probabilities(first)
+            )
+            events = system.sample_events(paths, duration, seed=seed)
         timed = {"starts": events.starts + first, "ends": events.ends + first}
         return replace(events, labels=self.states, time_unit=self.time_unit, **timed)
 
@@ -231,7 +244,7 @@ class JumpFit(Fit):
         events = replace(
             events, starts=events.starts / unit - origin, ends=events.ends / unit - origin
         )
-        events = self._relabelled(events)
+        events = relabelled(events, self.states)
         recorded = events
         if self._smoother:
             frames = dwells.sampled(dwells.snapped(events) if isinstance(data, Events) else events)
@@ -240,23 +253,28 @@ class JumpFit(Fit):
         now, ids = wanted / unit - origin, np.array(events.ids)
         rows, slack = events._rows_at(now), 1e-6 * (1 + abs(now))
         seen = (events.starts[rows] <= now + slack) & (now - slack <= events.ends[rows])
-        learned, replicas = self._for(recorded, events)
-        found = [seen, *(part(learned).running_totals(events, now, replicas) for part in parts)]
+        learned, folds = self._for(recorded, events)
+        replicas = np.r_[self._kept.folds.blind, 0][folds] if self._fitted else 0 * folds
+        totals = (part(learned).running_totals(events, now, replicas) for part in parts)
+        found = dict(zip(("seen", "entropy", "heat", "work"), (seen, *totals), strict=False))
+        if self.memory and parts[0] is _same:
+            found |= {"system": found["entropy"] - found["heat"]} if "heat" in found else {}
+            found["entropy"] = self.memory._process.running_totals(events, folds + 1, now)
         if not isinstance(states, Trajectories | Events):
             # Paths with no sample at all keep their place.
             places, ids = ids.astype(int), np.arange(len(sequences(states, "states")))
-            for index, own in enumerate(found):
-                found[index] = np.zeros((len(ids), len(wanted)), own.dtype)
-                found[index][places] = own
-        return Ledger(wanted, ids, *found)
+            for name, own in found.items():
+                found[name] = np.zeros((len(ids), len(wanted)), own.dtype)
+                found[name][places] = own
+        return Ledger(wanted, ids, **found)
 
     def _for(self, recorded: Events, events: Events) -> tuple[fields.JumpFields, fields.Index]:
-        """The fields, and for each of the restored `events` the replica that did not see it."""
+        """The fields, and for each of the restored `events` its fold, or −1."""
         if not self._fitted:
-            return self._learned, np.zeros(len(events.states), int)
+            return self._learned, np.full(len(events.states), -1)
         found = self._fitted.marks.find([as_block(recorded)], 2, len(events.ids), recorded.starts)
         folds = self._fitted.layout.of_others(*found).folds(events._track_of_rows(), events.starts)
-        return self._fitted.fields, np.r_[self._kept.folds.blind, 0][folds]
+        return self._fitted.fields, folds
 
     def _sampled(self, data: Trajectories, stride: float) -> Trajectories:
         """States on the fit's frames."""
@@ -266,15 +284,6 @@ class JumpFit(Fit):
         if self._levels is None:
             raise InputError("This fit was made from states, not from a raw trace; give states.")
         return self._levels.states(data, self.settings["seed"])
-
-    def _relabelled(self, events: Events) -> Events:
-        """The events in the fit's own numbering of states."""
-        index = {label: i for i, label in enumerate(self.states)}
-        states = np.array([index.get(label, -1) for label in events.labels])[events.states]
-        if (states < 0).any():
-            unknown = [events.labels[state] for state in np.unique(events.states[states < 0])]
-            raise InputError(f"The fit never saw the state {listed(unknown)}; mark it as missing.")
-        return replace(events, states=states, labels=self.states)
 
     def _check_edges(self, events: Events) -> None:
         rows, states = events._jumps(), events.states
@@ -308,23 +317,3 @@ def specimen_of(paths: JumpPaths, steady: bool) -> JumpSpecimen | None:
         rows = slice(min(paths.trace.offsets[1], _SHOWN_SAMPLES))
         trace = np.stack([paths.trace.frames[rows] * paths.unit, paths.trace.values[rows, 0]])
     return JumpSpecimen(replace(some, starts=starts, ends=ends), trace)
-
-
-def as_jump_data(states: Any) -> JumpData:
-    if isinstance(states, Trajectories) and states.labels is None and states.values.shape[1] > 1:
-        raise InputError('These are continuous paths; read the file with dynamics="jump".')
-    if isinstance(states, JumpData):
-        return states
-    shape: tuple[int, ...] = getattr(states, "shape", ())
-    if not sparse.issparse(states):
-        rows = sequences(states[..., 0] if shape[2:] == (1,) else states, "states")
-        if any(map(is_trace, rows[:8])) and not (len(shape) == 2 and shape[0] == shape[1] < 50):
-            return Trajectories.from_array(rows)
-    # Sequences in a square array would jump between nearly all their values.
-    if sparse.issparse(states) or (
-        len(shape) == 2 and shape[0] == shape[1] < len(np.unique(states))
-    ):
-        raise InputError(
-            "This looks like a matrix of counts; give Counts.from_matrix(it, duration)."
-        )
-    return Trajectories.from_states(states[..., 0] if shape[2:] == (1,) else states)

@@ -70,13 +70,13 @@ class LangevinFit(RunningFit):
     def simulate(self, paths: int, steps: int, seed: int = 0) -> Sampled:
         """Positions of the fitted model on `steps + 1` frames, free of its instrument.
 
-        The paths start as the data do, and angles are unwrapped.
+        The paths start as the data do, and have their `memory`. Angles are unwrapped.
         """
         self._check_times(self.times[0], self.times[0] + whole(steps, "steps") * (self.dt or 0))
         z = self._twin(whole(paths, "paths"), steps, 1, whole(seed, "seed", 0))
         end = 0.0 if self.stationary else steps * (self.dt or 0) / self._step
         found = self._positions_of(z)
-        if lost := twin.runaways(self._motion, z[:, -1], end):
+        if not self.memory and (lost := twin.runaways(self._motion, z[:, -1], end)):
             text = (
                 f"{lost:.1%} of these paths ran away: beyond the data the fitted drift pushes "
                 "outwards. Leave them out, or fit a model of lower degree."
@@ -86,8 +86,8 @@ class LangevinFit(RunningFit):
             self._check_range(found[:, :: steps // 50 + 1].reshape(-1, found.shape[2]), 0.05)
         return found
 
-    def _twin(self, paths: int, steps: int, parts: int, seed: int) -> Sampled:
-        """States in standard units, with so many `parts` to each frame."""
+    def _twin(self, paths: int, steps: int, parts: int, seed: int, recalls: bool = True) -> Sampled:
+        """States in standard units, in `parts` of a frame, with any memory if it `recalls`."""
         motion = self._motion
         if motion.controls:
             raise InputError("The fit has no model of its control, and so cannot simulate.")
@@ -95,6 +95,9 @@ class LangevinFit(RunningFit):
         if seen is None or self.dt is None:
             raise InputError(TOO_OLD)
         starts = twin.drawn_starts(motion, seen, paths, np.random.default_rng(seed))
+        if self.memory and recalls:
+            per_frame = np.where(np.arange(starts.shape[1]) < motion.noisy, 1, self.dt / self._step)
+            return self.memory._process.sample(starts * per_frame, steps, parts, seed) / per_frame
         return twin.simulate(motion, starts, steps * parts, self.dt / self._step / parts, seed)
 
     def _positions_of(self, z: Sampled) -> Sampled:

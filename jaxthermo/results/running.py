@@ -1,19 +1,16 @@
-"""A fit to continuous paths: how it is made, and its totals along other paths."""
+"""The totals of a fit to continuous paths, along those or others."""
 
-import math
 import warnings
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
 from contextlib import suppress
 from dataclasses import dataclass, replace
-from typing import Self, cast
+from typing import cast
 
 import numpy as np
 from jaxtyping import Float
 
 from jaxthermo._errors import InputError, ReliabilityWarning
 from jaxthermo._progress import progress
-from jaxthermo.checks.account import instrument_of
-from jaxthermo.checks.base import Findings
 from jaxthermo.cleaning import centres
 from jaxthermo.cleaning.interference import Interference
 from jaxthermo.cleaning.mending import Rules, mend_alike
@@ -23,28 +20,23 @@ from jaxthermo.data.layout import ByTrack, Layout
 from jaxthermo.data.limits import require_dense
 from jaxthermo.data.sources import Source
 from jaxthermo.data.sparse import Points, is_sparse, nearest, spacing_of
-from jaxthermo.data.specimen import Specimen, specimen_of
-from jaxthermo.data.stretches import places, standardised
+from jaxthermo.data.specimen import Specimen
+from jaxthermo.data.stretches import joined, places, standardised
 from jaxthermo.data.survey import survey
 from jaxthermo.diagnosis.smoothing import Fitted, mirrored_draws, recorded_chart
 from jaxthermo.dynamics.base import Langevin
 from jaxthermo.dynamics.integrals import running_totals
 from jaxthermo.estimators.drag import friction
-from jaxthermo.estimators.result import LangevinResult
 from jaxthermo.ledger import frozen
 from jaxthermo.ledger.motion import Motion, Replicas, States
 from jaxthermo.records.continuous import periods
-from jaxthermo.regression.continuous import diffusions, orders
-from jaxthermo.regression.orders import neighbour
-from jaxthermo.regression.passes import stream_of
 from jaxthermo.results.fields import FieldsFit
-from jaxthermo.results.fitted import FittedTracks
 from jaxthermo.results.tables import Ledger, Running
 from jaxthermo.solvers.fields import Fields, LearnedField
 from jaxthermo.solvers.stream import Stream
+from jaxthermo.statespace.memory.process import HiddenProcess
+from jaxthermo.statespace.observations import Observations
 
-# How many numbers a fit keeps of its typical states.
-_PREVIEW = 2**17
 # The error of a free energy, in k_BT, that is worth a warning.
 _VAGUE = 0.15
 
@@ -60,67 +52,6 @@ class RunningFit(FieldsFit):
     _starts: States | None = None
     _specimen: Specimen | None = None
 
-    @classmethod
-    def _of_paths(
-        cls, result: LangevinResult, findings: Findings, settings: Mapping[str, object]
-    ) -> Self:
-        paths, first = result.paths, result.solution.selection
-        dim, layout = len(paths.coordinates), stream_of(paths, first.plan).layout
-        record, size = result.record, len(paths.sample.centre)
-        frames, steady = int(record.lasts.max()) + 1, layout.bins == 1
-        ids = record.ids[np.minimum(np.cumsum(record.survey.counts > 0), len(record.ids)) - 1]
-        diffusion, noise = np.zeros((dim, dim)), np.zeros(dim)
-        mean = diffusions(paths, first, result.solution.order)[0]
-        diffusion[np.ix_(paths.moving, paths.moving)] = mean * paths.diffusion_unit
-        instrument, removed = instrument_of(result), result.record.removed
-        noise += instrument.noise if instrument else 0
-        flawed = instrument and bool(noise.any() or instrument.exposure or instrument.response)
-        asked = paths.exact and result.options.measurement_error
-        period = np.asarray(result.options.period, object).tolist()
-        settings = {
-            "measurement_error": bool(flawed or asked or first.plan.scheme.corrects_noise),
-            "mend": result.options.mend,
-            "mended": paths.flaws.rules.plain(),
-            **settings,
-        }
-        return cls._of(
-            result,
-            findings,
-            {"period": tuple(period) if isinstance(period, list) else period, **settings},
-            _columns(result, diffusion, noise),
-            coordinates=paths.coordinates,
-            length_unit=paths.length_unit,
-            mean_diffusion=diffusion,
-            noise=noise,
-            instrument=instrument,
-            _smoother=result.correction.smoother if result.correction else None,
-            _interference=removed.interference if removed else None,
-            _learned=result.solution.fields.whole(),
-            _chart=paths.stream.chart,
-            _edges=layout.edges,
-            _by_frame=layout.by_frame,
-            _bounds=np.stack([record.survey.lowest, record.survey.highest])[:, :dim],
-            _preview=np.column_stack(paths.windows.typical(max(_PREVIEW // (size + 2), 8 * size))),
-            _replicas=_replicas_of(result),
-            _fitted=FittedTracks(
-                record.marks,
-                layout,
-                result.solution.fields,
-                result.correction.fit.by_fold() if result.correction else None,
-                record.centres,
-            ),
-            _anchors=None
-            if record.centres is None
-            else centres.anchors(
-                record.centres[record.survey.counts > 0],
-                np.ptp([record.survey.lowest, record.survey.highest], axis=0)[:dim] / 8 + 1e-300,
-            ),
-            _starts=None if steady else paths.windows.opening(_PREVIEW // 8 // size),
-            _specimen=specimen_of(
-                record.as_read or record.stream.source, ids, int(record.origin), frames, steady
-            ),
-        )
-
     @property
     def _motion(self) -> Motion:
         typical = self._preview[:, :-1], self._preview[:, -1], self._chart.frequencies
@@ -130,9 +61,10 @@ class RunningFit(FieldsFit):
     def _ledger(self, source: Source, dynamics: Langevin, control: Control | None = None) -> Ledger:
         """With the work, if it is defined and can be other than 0."""
         totals: list[Running] = []
+        names = "entropy", "heat", "system"
         with suppress(InputError):
-            totals = [] if self.stationary else self._running(source, dynamics, Ledger.NAMES)
-        totals = totals or self._running(source, dynamics, Ledger.NAMES[:2], control)
+            totals = [] if self.stationary else self._running(source, dynamics, (*names, "work"))
+        totals = totals or self._running(source, dynamics, names, control)
         seen, about = np.zeros(totals[0].shape, bool), source.about
         frames = totals[0].shape[-1]
         for block in source.blocks():
@@ -141,7 +73,10 @@ class RunningFit(FieldsFit):
         stride = self.settings.get("stride", 1) if seen[:, 1:][seen[:, :-1]].mean() < 0.5 else 1
         step = about.dt if about and about.dt else cast(float, self.dt) / stride
         ids = np.array(about.ids) if about else np.arange(len(seen))
-        return Ledger(step * np.arange(frames), ids, seen, *totals)
+        entropy, heat, system, *work = totals
+        return Ledger(
+            step * np.arange(frames), ids, seen, entropy, heat, next(iter(work), None), system
+        )
 
     def _frozen(self) -> LearnedField:
         field, error = frozen.surprisal(self._motion)
@@ -163,7 +98,7 @@ class RunningFit(FieldsFit):
         names: Sequence[str],
         control: Control | None = None,
     ) -> list[Running]:
-        """The totals of "entropy", "heat" or "work"."""
+        """The totals of "entropy", "heat", "system" or "work"."""
         dim = len(self.coordinates)
         if source.dim != dim:
             raise InputError(
@@ -181,7 +116,8 @@ class RunningFit(FieldsFit):
         on_frames = source
         if sparse and stride != 1:
             own = Points.of(source)
-            rows = rows if spacing_of(own.data).uneven and not self.settings.get("mended") else 1
+            timed = spacing_of(own.data).uneven and not (self.settings.get("mended") or self.memory)
+            rows = rows if timed else 1
             source, on_frames = own.every(stride / rows), own.every(stride)
         else:
             rows = 1
@@ -203,24 +139,62 @@ class RunningFit(FieldsFit):
             sources = [self._interference.per_row(rows).removed(source, seen)]
         opening = next(sources[0].blocks()).values
         self._check_range(opening[:: len(opening) // 20_000 + 1, :dim].astype(float), 0.01)
+        nodes = nearest(np.arange(frames), stride / rows) * (count // rows)
+        process = (
+            self.memory._process
+            if self.memory and "entropy" in names and not dynamics.inertial
+            else None
+        )
+        if process:
+            ratios = self._log_ratios(
+                process, sources[0], layout, known, int(nodes[-1]) // count + 1
+            )
         if self._smoother:
             models = self._fitted.models if self._fitted and known.max() >= 0 else None
             fitted = models and Fitted(known, layout, models, self.settings["seed"])
             sources = mirrored_draws(self._smoother, sources[0], chart, dt, rows, fitted)
-        nodes = nearest(np.arange(frames), stride / rows) * (count // rows)
-        steps = dynamics.entropy.step, dynamics.entropy.heat, frozen.step_work
-        parts = tuple(steps[Ledger.NAMES.index(name)] for name in names)
+        steps = {
+            "entropy": dynamics.entropy.step,
+            "heat": dynamics.entropy.heat,
+            "work": frozen.step_work,
+        }
+        needed = {
+            *names,
+            *("entropy", "heat") * bool("system" in names or (process and process.force)),
+        }
+        parts = {name: step for name, step in steps.items() if name in needed}
         size = tracks, int(nodes[-1]) + count, next(on_frames.blocks()).values.dtype
         streams = (Stream(own, chart, layout, points * count, dynamics.states) for own in sources)
         wanted = slice(None, None, count) if stride == 1 else nodes
-        totals = [running_totals(own, fields, parts, *size)[..., wanted] for own in streams]
-        both = (totals[0] + totals[1]) / 2 if self._smoother else totals[0]
-        if (moved := self._interference) and (moved.drives or moved.dragged):
-            work = self._drag_work(
-                source, moved.per_row(rows), seen, tracks, int(nodes[-1]) // (count // rows) + 1
+        draws = [
+            running_totals(own, fields, (*parts.values(),), *size)[..., wanted] for own in streams
+        ]
+        totals = dict(
+            zip(parts, (draws[0] + draws[1]) / 2 if self._smoother else draws[0], strict=True)
+        )
+        if {"entropy", "heat"} <= totals.keys():
+            totals["system"] = totals["entropy"] - totals["heat"]
+        if process:
+            totals["entropy"][:] = ratios[:, nodes // count] + (
+                totals["system"] if process.force else 0
             )
-            both[[name != "work" for name in names]] += rows * work[:, nodes // (count // rows)]
-        return list(both)
+        if (moved := self._interference) and (moved.drives or moved.dragged):
+            ends = nodes // (count // rows)
+            work = self._drag_work(source, moved.per_row(rows), seen, tracks, int(ends[-1]) + 1)
+            for name in totals.keys() & {"entropy", "heat"}:
+                totals[name] += rows * work[:, ends]
+        return [totals[name] for name in names]
+
+    def _log_ratios(
+        self, process: HiddenProcess, source: Source, layout: Layout, known: ByTrack, frames: int
+    ) -> Running:
+        block = standardised(joined(source.blocks()), self._chart)
+        (run, frame), substeps = places(block), self._smoother.substeps if self._smoother else 1
+        folds = layout.folds(block.tracks[run], frame * substeps)
+        observations = Observations(block, folds, self._chart.frequencies > 0, False, 0)
+        steps = np.zeros((len(known), frames))
+        steps[block.tracks[run], frame.clip(max=frames - 1)] = process.log_ratios(observations)
+        return steps.cumsum(axis=1)
 
     def _for(self, source: Source, count: int) -> tuple[Fields, Layout, ByTrack]:
         """The fields and folds for so many tracks, and which fitted track each one is, or −1."""
@@ -253,39 +227,3 @@ class RunningFit(FieldsFit):
                 standardised(block, chart), matrix
             )
         return steps.cumsum(axis=1)
-
-
-def _columns(
-    result: LangevinResult, diffusion: np.ndarray, noise: np.ndarray
-) -> dict[str, np.ndarray]:
-    """Each track's D and centre. Whatever else makes up a step is taken to be alike in all."""
-    record, (_, steps, squares) = result.record, result.by_track
-    assert squares is not None
-    moving, states = np.ix_(record.moving, record.moving), record.stream.states
-    per_frame = diffusion[moving] * record.unit ** (1 + 2 * record.inertial)
-    noisy = (6 if states.lookahead else 2 * (not record.inertial)) * noise[record.moving] ** 2
-    mean, exact = squares.sum() / steps.sum(), record.dim / states.diffusion_share
-    thermal = np.clip(mean - noisy @ np.linalg.inv(per_frame).diagonal(), exact / 10, exact)
-    ratios = 1 + (squares / np.where(steps > 0, steps, np.nan) - mean) / thermal
-    found = {"diffusion": ratios.clip(0) * diffusion[moving].diagonal().mean()}
-    if record.centres is not None:
-        own = record.centres[record.survey.counts > 0].T
-        found |= {
-            f"centre of {name}": x
-            for name, x in zip(record.coordinates, own, strict=True)
-            if x.any()
-        }
-    return found
-
-
-def _replicas_of(result: LangevinResult) -> Replicas:
-    paths, solution = result.paths, result.solution
-    first, order, fields = solution.selection, solution.order, solution.scatter or solution.fields
-    own, folds = diffusions(paths, first, order), first.averages.folds
-    shift = abs(diffusions(paths, first, neighbour(orders(paths, first), order))[0] - own[0])
-    shift = shift + math.hypot(*solution.relative.values()) * abs(own[0])
-    sizes = np.sqrt(np.outer(own[0].diagonal(), own[0].diagonal()))
-    shift = shift + sizes * sum(misfit.diffusion for misfit in result.record.misfits.values())
-    fields = replace(fields, named={name: fields.named[name] for name in ("drift", "velocity")})
-    own = np.broadcast_to(own, (len(folds.shares) + 1, *shift.shape))
-    return Replicas(folds, fields, own, shift, float(paths.watched), solution.method == "network")

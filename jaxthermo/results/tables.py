@@ -1,7 +1,7 @@
 """A fit's numbers as pandas tables."""
 
 from dataclasses import dataclass
-from typing import TYPE_CHECKING, ClassVar
+from typing import TYPE_CHECKING
 
 import numpy as np
 from jaxtyping import Bool, Float, Shaped
@@ -18,9 +18,10 @@ Names = Shaped[np.ndarray, " paths"]
 
 @dataclass(frozen=True, eq=False)
 class Ledger:
-    """The running totals of some paths, and the frames at which those were `seen`."""
+    """The running totals of some paths, and the frames at which those were `seen`.
 
-    NAMES: ClassVar = "entropy", "heat", "work"
+    Without memory the `system`'s entropy is the entropy less the heat.
+    """
 
     times: Times
     ids: Names
@@ -28,20 +29,21 @@ class Ledger:
     entropy: Running
     heat: Running | None = None
     work: Running | None = None
+    system: Running | None = None
 
     @property
     def columns(self) -> dict[str, Running]:
         found = {"entropy": self.entropy}
         if self.heat is not None:
-            found |= {"heat": self.heat, "system_entropy": self.entropy - self.heat}
+            system = self.entropy - self.heat if self.system is None else self.system
+            found |= {"heat": self.heat, "system_entropy": system}
         return found if self.work is None else found | {"dissipated_work": self.work}
 
     def part(self, ids: Names, frames: slice) -> "Ledger":
         """Some frames, under other names."""
-        arrays = self.seen, self.entropy, self.heat, self.work
-        return Ledger(
-            self.times[frames], ids, *(own[:, frames] for own in arrays if own is not None)
-        )
+        arrays = self.seen, self.entropy, self.heat, self.work, self.system
+        parts: list = [None if own is None else own[:, frames] for own in arrays]
+        return Ledger(self.times[frames], ids, *parts)
 
     def table(self) -> "DataFrame":
         import pandas as pd

@@ -2,9 +2,13 @@
 
 import math
 import textwrap
+import warnings
+from contextlib import suppress
 from html import escape
 from typing import TYPE_CHECKING
 
+from jaxthermo._errors import InputError, ReliabilityWarning
+from jaxthermo._shapes import MatrixLike
 from jaxthermo.estimators.solution import Estimate
 from jaxthermo.ledger.rounding import rounded
 
@@ -49,6 +53,68 @@ def leading_lines(fit: "Fit") -> list[str]:
     return [first, textwrap.fill(ASSUMED, 100, initial_indent=" " * 11, subsequent_indent=" " * 11)]
 
 
+def _least_dissipation(fit: "Fit") -> Estimate[float]:
+    """The fit's own warnings say why, if it is only the rate."""
+    with warnings.catch_warnings(action="ignore", category=ReliabilityWarning):
+        return fit.dissipation()
+
+
+def memory_figures(fit: "Fit") -> dict[str, str]:
+    """The bound of a jump process takes a search, and is left to whoever asks for it."""
+    if not fit.memory:
+        return {}
+    times = ", ".join(quoted(Estimate(*own)) for own in zip(*fit.memory.times, strict=True))
+    found = {"Times of the memory": f"{times} {fit.time_unit}".rstrip()}
+    if fit.dynamics != "jump":
+        found["Dissipation, at least"] = f"{quoted(_least_dissipation(fit))} k_B{per_time(fit)}"
+    return found
+
+
+def asked_figures(fit: "Fit", stiffness: MatrixLike | None) -> dict[str, str]:
+    """Those that take a stiffness or a search, and the readings of an active force."""
+    found, time = {}, f" {fit.time_unit}".rstrip()
+    if stiffness is not None or (fit.memory and fit.dynamics == "jump"):
+        name = "Dissipation, at least" if stiffness is None else "Heat, with this stiffness"
+        found[name] = f"{quoted(fit.dissipation(stiffness))} k_B{per_time(fit)}"
+    if fit.memory and fit.dynamics == "jump":
+        found["States tried for that bound"] = f"up to {fit.memory.states_tried}"
+    elif fit.memory:
+        with suppress(InputError):
+            for lead, own in zip(
+                ("Active force", "Or else"), fit.memory.active_force(stiffness), strict=False
+            ):
+                if own.strength.value > 3 * math.hypot(*own.strength[1:]):
+                    length = getattr(fit, "length_unit", "") or "length"
+                    found[lead] = (
+                        f"{quoted(own.strength)} k_BT/{length} for {quoted(own.persistence)}{time}"
+                    )
+    return found
+
+
+MEANINGS = {
+    "overdamped": "The rate is the record's irreversibility, and assumes nothing more. The bound "
+    "on the dissipation assumes overdamped motion and a constant D; dissipation(stiffness) is the "
+    "heat in a viscous medium.",
+    "underdamped": "The irreversibility allows for the memory, and bounds the dissipation. The "
+    "rate does not: it is the heat of a model without one, under linear friction.",
+    "jump": "The rate is the record's irreversibility, and assumes nothing more. dissipation() is "
+    "the least of any network of a few more states that explains the record.",
+}
+
+
+def memory_lines(fit: "Fit") -> list[str]:
+    if not (found := [*memory_figures(fit).values()]):
+        return []
+    lines = [f"  memory   {fit.memory.hidden} hidden, with times of {found[0]}"]
+    lines += [f"  dissipation  at least {text}" for text in found[1:]]
+    return [
+        *lines,
+        textwrap.fill(
+            MEANINGS[fit.dynamics], 100, initial_indent=" " * 11, subsequent_indent=" " * 11
+        ),
+    ]
+
+
 def _ceiling(fit: "Fit", found: Estimate[float], unit: str) -> str:
     """What a result of zero says. It bounds what is seen, and never what the system dissipates."""
     if not fit._could_circulate:
@@ -68,15 +134,25 @@ def if_zero(fit: "Fit") -> list[str]:
         "The rate is zero within two standard errors, and the entropies of single paths are mostly "
         f"the fit's noise. {ceiling}"
     )
-    return [note] * (abs(fit.rate.value) <= 2 * fit.rate.stderr)
+    return [note] * (abs(fit.rate.value) <= 2 * fit.rate.stderr and not fit.memory)
+
+
+def _leading(fit: "Fit") -> tuple[Estimate[float], str, str]:
+    """The number that says most, its name, and what should follow it."""
+    if fit.irreversibility and leads_with_irreversibility(fit):
+        return fit.irreversibility, "irreversibility", f" {ASSUMED}"
+    if fit.memory and fit.dynamics == "overdamped":
+        bound = _least_dissipation(fit)
+        if bound.value > fit.rate.value + 3 * math.hypot(*bound[1:]):
+            after = f" The record's own irreversibility is {quoted(fit.rate)}."
+            return bound, "least dissipation that explains the memory", after
+    return fit.rate if fit.stationary else fit.entropy, "entropy production", ""
 
 
 def verdict(fit: "Fit") -> tuple[str, str]:
     """A headline, and the number behind it."""
-    total, name, after = not fit.stationary, "entropy production", ""
-    found, unit = (fit.entropy, "k_B per path") if total else (fit.rate, f"k_B{per_time(fit)}")
-    if fit.irreversibility and leads_with_irreversibility(fit):
-        found, name, after = fit.irreversibility, "irreversibility", f" {ASSUMED}"
+    found, name, after = _leading(fit)
+    unit = f"k_B{per_time(fit)}" if fit.stationary else "k_B per path"
     value, error, size = found.value, math.hypot(*found[1:]), f"{quoted(found)} {unit}"
     if fit.settings.get("controls") and value < -2 * error:
         return "Cooled by its control", f"The heat given to the bath is {size}."
@@ -94,9 +170,7 @@ def verdict(fit: "Fit") -> tuple[str, str]:
 
 
 def trust(fit: "Fit") -> str:
-    value, stderr, systematic = (
-        leads_with_irreversibility(fit) and fit.irreversibility
-    ) or fit.rate
+    value, stderr, systematic = _leading(fit)[0]
     count, parts = len(fit.warnings), []
     if abs(value) > 2 * stderr:
         cause = "the frames and the model" if systematic > stderr else "the amount of data"
@@ -126,6 +200,7 @@ def figures(fit: "Fit") -> dict[str, str]:
     if fit.irreversibility and fit.irreversibility != fit.rate:
         arrow = {"Irreversibility": f"{quoted(fit.irreversibility)} k_B{per_time(fit)}"}
         found = arrow | found if leads_with_irreversibility(fit) else found | arrow
+    found |= memory_figures(fit)
     if fit.temperature:
         found[f"Power at {fit.temperature:g} K"], found["In joules"] = power(fit)
     return found

@@ -38,6 +38,11 @@ class Folds(NamedTuple):
         return cls(pairs[used] / pairs.sum(), adjoin, np.cumsum(used) * used)
 
     @property
+    def replicas(self) -> Int[np.ndarray, " replica"]:
+        """Among the whole fit and those without each fold, empty or not, the ones that count."""
+        return np.r_[0, 1 + np.flatnonzero(self.blind)]
+
+    @property
     def members(self) -> Float[np.ndarray, "replica fold"]:
         """Each fold's weight in each replica, such that all replicas weigh the same.
 

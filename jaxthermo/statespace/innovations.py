@@ -13,7 +13,7 @@ from jaxthermo._compiling import QUICKLY, compiled, on_host
 from jaxthermo._threads import in_order
 from jaxthermo.data.layout import FOLDS
 from jaxthermo.statespace.discrete import DiscreteModel, Slots, discretise, discretised
-from jaxthermo.statespace.kalman import kalman_filter, log_likelihoods
+from jaxthermo.statespace.kalman import kalman_filter, log_densities
 from jaxthermo.statespace.lanes import Batch, Lanes, in_batches
 from jaxthermo.statespace.maximum import LogLikelihood, Parameters, with_slopes
 from jaxthermo.statespace.model import Force, StateSpaceModel
@@ -39,6 +39,7 @@ class FilterLikelihood(NamedTuple):
     force: Force | None = None
     substeps: int = 1
     rows: int = 1
+    width: int = _WIDTH
 
     @property
     def counts(self) -> Float[np.ndarray, " fold"]:
@@ -52,6 +53,13 @@ class FilterLikelihood(NamedTuple):
         discrete = discretised(model.per_row(self.rows), self.prior, self.slots, self._pieces)
         white, values = self._over_lanes(_innovations, discrete, model)
         return white, float(np.nan_to_num(values.sum(), nan=-np.inf))
+
+    def log_densities(self, model: StateSpaceModel) -> Float[np.ndarray, "frame lanes"]:
+        """Of each scored frame, given those before it."""
+        discrete = discretised(model, self.prior, self.slots, self._pieces)
+        return self._over_lanes(
+            _log_densities, discrete, model, not (self.force or self.lanes.has_gaps)
+        )[0]
 
     def value(self, model: StateSpaceModel) -> float:
         return self.innovations(model)[1]
@@ -75,15 +83,19 @@ class FilterLikelihood(NamedTuple):
         return 2 * -(-self.substeps // self.rows) if self.force else 1
 
     def _over_lanes(
-        self, kernel: Callable[..., PyTree], discrete: DiscreteModel, model: StateSpaceModel
+        self,
+        kernel: Callable[..., PyTree],
+        discrete: DiscreteModel,
+        model: StateSpaceModel,
+        shares_covariance: bool = False,
     ) -> list[np.ndarray]:
         shared = in_float32(discrete), self.force and self.force.per_row(self.rows)
 
         def of_batch(lanes: Int[np.ndarray, " width"]) -> list[np.ndarray]:
-            batch = self.lanes.batch(lanes, model.observation, self.angles)
+            batch = self.lanes.batch(lanes, model.observation, self.angles, shares_covariance)
             return [np.asarray(own, float)[..., lanes >= 0] for own in kernel(*shared, batch)]
 
-        found = in_order(of_batch, in_batches(np.arange(len(self.folds)), _WIDTH))
+        found = in_order(of_batch, in_batches(np.arange(len(self.folds)), self.width))
         return [np.concatenate(parts, axis=-1) for parts in zip(*found, strict=True)]
 
 
@@ -97,7 +109,12 @@ def in_float32(model: DiscreteModel) -> DiscreteModel:
 def _innovations(model: DiscreteModel, force: Force | None, batch: Batch) -> tuple[Array, Array]:
     filtered, scored = kalman_filter(model, force, batch), jnp.asarray(batch.scored)
     white = filtered.innovations / jnp.sqrt(filtered.variances)
-    return jnp.where(scored[:, None], white, jnp.nan), log_likelihoods(filtered, scored)
+    return jnp.where(scored[:, None], white, jnp.nan), log_densities(filtered, scored).sum(axis=0)
+
+
+@compiled(QUICKLY)
+def _log_densities(model: DiscreteModel, force: Force | None, batch: Batch) -> tuple[Array]:
+    return (log_densities(kalman_filter(model, force, batch), jnp.asarray(batch.scored)),)
 
 
 @compiled(QUICKLY)
@@ -107,7 +124,7 @@ def _scores(model: DiscreteModel, force: Force | None, batch: Batch) -> tuple[Ar
     def total(copies: DiscreteModel) -> tuple[Array, Array]:
         # No parameter moves H.
         filtered = kalman_filter(copies._replace(observation=model.observation), force, batch)
-        values = log_likelihoods(filtered, jnp.asarray(batch.scored))
+        values = log_densities(filtered, jnp.asarray(batch.scored)).sum(axis=0)
         return values.sum(), values
 
     copies = jax.tree.map(partial(jnp.repeat, repeats=len(batch.firsts), axis=-1), model)
@@ -121,7 +138,7 @@ def _with_slopes(
     family: Parametrisation, parameters: Array, prior: Array, slots: Slots, pieces: int, rows: int
 ) -> tuple[DiscreteModel, Array, Array]:
     """The many weights of the force are taken apart, since the linear part ignores them."""
-    head, tail = jnp.split(parameters, [len(parameters) - family.centre.force_weights.size])
+    head, tail = jnp.split(parameters, [len(parameters) - family.sizes["force_weights"]])
 
     def model(head: Array, tail: Array) -> StateSpaceModel:
         return family.model(jnp.r_[head, tail]).per_row(rows)

@@ -78,11 +78,13 @@ def kalman_filter(model: DiscreteModel, force: Force | None, batch: Batch) -> Fi
     return jax.lax.scan(frame, initial, (batch.frames, batch.present, batch.updates, times))[1]
 
 
-def log_likelihoods(filtered: Filtered, scored: Bool[Array, "frame lanes"]) -> ByLane:
-    """−½ Σ (e² / s + log 2πs) over the innovations e of variance s, in each lane."""
+def log_densities(
+    filtered: Filtered, scored: Bool[Array, "frame lanes"]
+) -> Float[Array, "frame lanes"]:
+    """−½ Σ (e² / s + log 2πs) over a frame's innovations e, of variance s."""
     variances = jnp.where(scored[:, None], filtered.variances, 1)
     terms = filtered.innovations**2 / variances + jnp.log(2 * jnp.pi * variances)
-    return -jnp.where(scored[:, None], terms, 0).sum(axis=(0, 1)) / 2
+    return -jnp.where(scored[:, None], terms, 0).sum(axis=1) / 2
 
 
 def by_substep(pieces: PyTree, force: Force | None) -> PyTree:

@@ -142,3 +142,8 @@ def _improve(
         options={"ftol": 2 * tolerance, "maxiter": min(iterations, _ITERATIONS)},
     )
     return bool(result.success and np.abs(axes @ result.x).max() < 0.99 * _TRUSTED_STEP)
+
+
+def promise(maximum: Maximum) -> float:
+    """What one step of Newton's would gain, if it keeps to the bounds."""
+    return maximum.without(np.zeros_like(maximum.free))[0] - maximum.value

@@ -4,7 +4,8 @@
     dq = (H z − q) dt / response                    the detector
     y  = mean of q over the exposure + white noise  a frame
 
-Θᵀφ and D act on the last coordinates of z, which are called noisy.
+Θᵀφ and D act on the last coordinates of z, which are called noisy. Any hidden ones come first in z,
+and then all count as noisy.
 """
 
 from typing import NamedTuple
@@ -35,20 +36,30 @@ class StateSpaceModel(NamedTuple):
     def is_flawed(self) -> bool:
         return bool(self.noise.any() or self.exposure or self.response)
 
+    @property
+    def hidden(self) -> int:
+        return int(self.observation.reshape(-1, self.observation.shape[-1])[0].argmax())
+
+    @property
+    def own_diffusion(self) -> Float[np.ndarray, "*batch dim dim"]:
+        """Without the hidden coordinates, and without positions that follow their velocities."""
+        first = self.diffusion.reshape(-1, *self.diffusion.shape[-2:])[0]
+        dim = np.count_nonzero(first.diagonal()[self.hidden :])
+        return self.diffusion[..., -dim:, -dim:]
+
     def take(self, members: int | np.ndarray) -> "StateSpaceModel":
         """Part of a batch."""
         return StateSpaceModel(*(part[members] for part in self))
 
     def apart_from(self, other: "StateSpaceModel") -> float:
         """The greatest share by which their D differ."""
-        return float(
-            np.abs(np.linalg.eigvals(np.linalg.solve(other.diffusion, self.diffusion)) - 1).max()
-        )
+        ratios = np.linalg.eigvals(np.linalg.solve(other.own_diffusion, self.own_diffusion))
+        return float(np.abs(ratios - 1).max())
 
     def without_drift(self) -> "StateSpaceModel":
         """With A zero for the noisy coordinates; positions still follow their velocities."""
-        size = len(self.drift_offset)
-        quiet = np.arange(size)[:, None] < size - len(self.diffusion)
+        rows = np.eye(len(self.drift_offset))[:, -len(self.diffusion) :]
+        quiet = (rows @ self.diffusion.diagonal() == 0)[:, None]
         return self._replace(
             drift_matrix=self.drift_matrix * quiet, drift_offset=0 * self.drift_offset
         )
@@ -64,9 +75,10 @@ class StateSpaceModel(NamedTuple):
 
 
 class Force(NamedTuple):
-    """The features φ, of z × `gain`. Outside the `box` they keep their values at its edge.
+    """The features φ, of z × `gain` but for its hidden part.
 
-    A `schedule`, whose steps fill so long a `span` of frames, adds to Θ.
+    Outside the `box` they keep their values at its edge. A `schedule`, whose steps fill so long a
+    `span` of frames, adds to Θ.
     """
 
     features: Features
@@ -80,8 +92,9 @@ class Force(NamedTuple):
             return self
         return self._replace(schedule=self.schedule / rows, span=self.span * rows)
 
-    def values(self, z: Float[Array, "z points"]) -> Float[Array, "features points"]:
-        return self.features(z.clip(*self.box[..., None]) * self.gain[:, None]).astype(z.dtype)
+    def values(self, z: Float[Array, "_z points"]) -> Float[Array, "features points"]:
+        held = z[-len(self.gain) :].clip(*self.box[..., None])
+        return self.features(held * self.gain[:, None]).astype(z.dtype)
 
     def scheduled(self, times: Float[Leaf, " points"]) -> Float[Leaf, "features noisy #points"]:
         """What the schedule adds to Θ."""

@@ -176,25 +176,31 @@ class Observations:
         force: Force | None,
         substeps: int,
         frames: float,
+        settling: int = 8,
     ) -> FilterLikelihood:
-        """For models like this one, on about so many `frames`."""
+        """For models like this one, on about so many `frames`; a lane spends some on `settling`."""
         own, rows = self.timed, self.timed.rows
-        # The information needs some hundreds of lanes, each of which spends 8 frames on settling.
-        body = 8 * int(np.clip(np.count_nonzero(~np.isnan(own.block.values[:, 0])) / 3200, 1, 7))
-        cut = stretches(own.block, rows * LONGEST_GAP, rows * body, rows * 8, 0)
+        # The information needs some hundreds of lanes.
+        points = np.count_nonzero(~np.isnan(own.block.values[:, 0]))
+        body = settling * int(np.clip(points / 400 / settling, 1, 7))
+        cut = stretches(own.block, rows * LONGEST_GAP, rows * body, rows * settling, 0)
         count = max(int(frames * rows / cut.own.sum() * cut.own.shape[1]), 200)
         cut = cut.take(np.unique(np.linspace(0, cut.own.shape[1] - 1, count).astype(int)))
         lanes = own.lanes(cut, prior, model.observation)
         # The first frames tell of the prior rather than of the model.
         earlier = np.cumsum(~np.isnan(lanes.frames[:, 0]), axis=0) - 1
-        lanes = lanes._replace(scored=lanes.scored & (earlier >= len(prior.mean) // self.seen))
-        settings = prior.narrowed, self.angles, slots, force, substeps, rows
+        lanes = lanes._replace(scored=lanes.scored & (earlier >= len(self.angles) // self.seen))
+        settings = prior.narrowed, self.angles_of(prior), slots, force, substeps, rows
         return FilterLikelihood(lanes, own.folds_of(cut), *settings)
 
     def lanes(self, cut: Stretches, prior: Prior, observation: Observation) -> Lanes:
         frames = cut.of(self.block.values)
-        origins = prior.origins(frames[0], observation, self.angles)
+        origins = prior.origins(frames[0], observation, self.angles_of(prior))
         return Lanes(frames, cut.own, self.frames[cut.rows[0]], origins)
+
+    def angles_of(self, prior: Prior) -> Bool[np.ndarray, " _z"]:
+        """With its hidden coordinates, which are none."""
+        return np.pad(self.angles, (len(prior.mean) - len(self.angles), 0))
 
     def folds_of(self, cut: Stretches) -> Int[np.ndarray, " lanes"]:
         middles = cut.own.argmax(axis=0) + cut.own.sum(axis=0) // 2

@@ -1,7 +1,9 @@
 """Models near a given one, as vectors of parameters that are all of the order of 1."""
 
-from typing import NamedTuple
+from dataclasses import dataclass, replace
+from typing import Self
 
+import jax
 import numpy as np
 from jaxtyping import Float
 
@@ -11,7 +13,9 @@ from jaxthermo.statespace.maximum import Bounds, Mask, Parameters
 from jaxthermo.statespace.model import LONGEST_RESPONSE, StateSpaceModel
 
 
-class Parametrisation(NamedTuple):
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True, eq=False)
+class Parametrisation:
     """Around a `centre`. Its force's weights vary if it has any, and its drift matrix if not.
 
     Attributes:
@@ -56,24 +60,15 @@ class Parametrisation(NamedTuple):
         low = np.select([self.among("noise"), exposure | response], [0, BRIEFEST], -np.inf)
         return np.stack([low, np.select([exposure, response], [1, LONGEST_RESPONSE], np.inf)])
 
-    def around(self, model: StateSpaceModel) -> "Parametrisation":
-        return self._replace(centre=model)
+    def around(self, model: StateSpaceModel) -> Self:
+        return replace(self, centre=model)
 
     def model(self, parameters: Float[Leaf, " parameters"]) -> StateSpaceModel:
         """In NumPy or in JAX, as the parameters are."""
-        xp, centre, ends = parameters.__array_namespace__(), self.centre, self.sizes.values()
-        own = dict(zip(self.sizes, xp.split(parameters, np.cumsum([*ends])[:-1]), strict=True))
-        root, noisy = xp.linalg.cholesky(centre.diffusion), len(centre.diffusion)
-        # D's Cholesky factor changes by a triangular one, whose diagonal is positive.
-        places = np.eye(noisy**2)[np.flatnonzero(np.tri(noisy))]
-        change = (own["diffusion"] @ places).reshape(noisy, noisy)
-        factor = root @ xp.where(np.eye(noisy, dtype=bool), xp.exp(change), change)
-        model = centre._replace(
-            diffusion=factor @ factor.T,
-            noise=own["noise"] * self.most_noise,
-            exposure=xp.asarray(own["exposure"][0]),
-            response=xp.asarray(own["response"][0]),
-        )
+        (own, model), centre = self._parts(parameters), self.centre
+        root = parameters.__array_namespace__().linalg.cholesky(centre.diffusion)
+        factor, noisy = root @ triangular(own["diffusion"], len(root)), len(root)
+        model = model._replace(diffusion=factor @ factor.T)
         if centre.force_weights.size:
             change = own["force_weights"].reshape(-1, noisy) @ root.T
             return model._replace(force_weights=centre.force_weights + change)
@@ -85,3 +80,22 @@ class Parametrisation(NamedTuple):
 
     def models(self, parameters: Float[np.ndarray, "batch parameters"]) -> StateSpaceModel:
         return StateSpaceModel(*map(np.stack, zip(*map(self.model, parameters), strict=True)))
+
+    def _parts(
+        self, parameters: Float[Leaf, " parameters"]
+    ) -> tuple[dict[str, Float[Leaf, " _"]], StateSpaceModel]:
+        """The parameters by name, and the centre behind their instrument."""
+        xp, ends = parameters.__array_namespace__(), np.cumsum([*self.sizes.values()])
+        own = dict(zip(self.sizes, xp.split(parameters, ends[:-1]), strict=True))
+        return own, self.centre._replace(
+            noise=own["noise"] * self.most_noise,
+            exposure=xp.asarray(own["exposure"][0]),
+            response=xp.asarray(own["response"][0]),
+        )
+
+
+def triangular(entries: Float[Leaf, " _"], size: int) -> Float[Leaf, "size size"]:
+    """With a positive diagonal, and the unit matrix at 0. D's Cholesky factor changes by it."""
+    xp, places = entries.__array_namespace__(), np.eye(size**2)[np.flatnonzero(np.tri(size))]
+    change = (entries @ places).reshape(size, size)
+    return xp.where(np.eye(size, dtype=bool), xp.exp(change), change)

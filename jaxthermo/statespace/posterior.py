@@ -8,10 +8,11 @@ from jaxtyping import Bool, Float, Int
 
 from jaxthermo._progress import progress
 from jaxthermo._threads import in_order
-from jaxthermo.data.stretches import Stretches, stretches
+from jaxthermo.data.stretches import stretches
 from jaxthermo.statespace.discrete import DiscreteModel, Slots, discretised
 from jaxthermo.statespace.innovations import in_float32
 from jaxthermo.statespace.lanes import in_batches
+from jaxthermo.statespace.memory.linear import forgetting_time
 from jaxthermo.statespace.model import Force, StateSpaceModel
 from jaxthermo.statespace.observations import LONGEST_GAP, Course, Observations, Prior
 from jaxthermo.statespace.smoother import Roots, simulation_smoother
@@ -46,7 +47,9 @@ class Smoother(NamedTuple):
         model, seen, zero = self.model, observations.seen, np.zeros(())
         exact = model._replace(noise=np.zeros(seen), exposure=zero, response=zero)
         if seen != len(model.noise):
-            return self._replace(model=exact._replace(observation=np.eye(seen, len(self.angles))))
+            return self._replace(
+                model=exact._replace(observation=np.eye(seen, len(self.angles), model.hidden))
+            )
         if not model.is_flawed:
             return self
         settings = self.prior, Slots.of(model), self.force, self.substeps, 20_000
@@ -60,7 +63,7 @@ class Smoother(NamedTuple):
         seed: int,
         keys: Keys | None = None,
     ) -> tuple[Nodes, Nodes]:
-        """The posterior mean, and a draw's distance from it; NaN across a long gap.
+        """The posterior mean, and a draw's distance from it; NaN across a long gap; nothing hidden.
 
         Lanes overlap and share their random numbers there, so that their draws join up. A run
         with a key has the same ones in any company. Rows in the fold −1 get the whole model.
@@ -70,7 +73,7 @@ class Smoother(NamedTuple):
         size = len(self.angles)
         count = self.substeps // own.rows
         margin, force = self._margin() * own.rows, self.force and self.force.per_row(own.rows)
-        cut = _padded(stretches(own.block, LONGEST_GAP * own.rows, 6 * margin, margin, margin))
+        cut = stretches(own.block, LONGEST_GAP * own.rows, 6 * margin, margin, margin).padded()
         means, distances = np.full((rows, count, size), np.nan), np.zeros((rows, count, size))
         # A frame with no neighbour keeps its place, so that no track is lost.
         shown = own.block.values - observation @ self.prior.mean
@@ -105,7 +108,8 @@ class Smoother(NamedTuple):
                 advance(done)
         if self.course is not None:
             means += self._course(own)
-        return means.reshape(-1, size), distances.reshape(-1, size)
+        shown = np.s_[:, self.model.hidden :]
+        return means.reshape(-1, size)[shown], distances.reshape(-1, size)[shown]
 
     def _tasks(
         self, folds: Int[np.ndarray, " lanes"], by_fold: StateSpaceModel | None, rows: int
@@ -124,9 +128,10 @@ class Smoother(NamedTuple):
 
     def _margin(self) -> int:
         """Eight times the frames in which the filter forgets, which is slowly under heavy noise."""
-        model, noisy = self.model, len(self.model.diffusion)
-        ratio = (model.noise[:noisy] / np.diag(model.diffusion)[: len(model.noise)]).max()
-        memory = ratio ** (0.25 if len(self.angles) > noisy else 0.5) + model.response
+        model, own = self.model, np.diag(self.model.own_diffusion)
+        ratio = (model.noise[: len(own)] / own[: len(model.noise)]).max()
+        inertial = len(self.angles) - model.hidden > len(own)
+        memory = ratio ** (0.25 if inertial else 0.5) + model.response + forgetting_time(model) / 2
         return int(np.clip(8 * memory, 24, 192))
 
     def _course(self, observations: Observations) -> Float[np.ndarray, "rows substep z"]:
@@ -143,9 +148,3 @@ class Smoother(NamedTuple):
         found = [sum(c * spline(times, n + k) for k, c in enumerate(terms)) for n in derivatives]
         places = observations.frames[:, None] * each + np.arange(each)
         return np.hstack(found).take(places, 0, mode="clip")
-
-
-def _padded(cut: Stretches) -> Stretches:
-    """To one of few lengths, since each is compiled."""
-    more = (0, -len(cut.rows) % 16), (0, 0)
-    return Stretches(np.pad(cut.rows, more, constant_values=-1), np.pad(cut.own, more))

@@ -4,6 +4,7 @@ from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import partial
 from itertools import combinations, takewhile
+from typing import ClassVar, Protocol
 
 import jax
 import numpy as np
@@ -14,9 +15,9 @@ from jaxthermo._compiling import QUICKLY, compiled
 from jaxthermo._threads import meanwhile
 from jaxthermo.statespace.discrete import Slots
 from jaxthermo.statespace.innovations import FilterLikelihood
-from jaxthermo.statespace.maximum import Mask, Maximum, maximise
+from jaxthermo.statespace.maximum import LogLikelihood, Mask, Maximum, Parameters, maximise
 from jaxthermo.statespace.model import Force, StateSpaceModel
-from jaxthermo.statespace.observations import Observations
+from jaxthermo.statespace.observations import Observations, Prior
 from jaxthermo.statespace.parameters import Parametrisation
 from jaxthermo.statespace.starts import around_regression, starts
 from jaxthermo.statespace.windows import WindowLikelihood
@@ -33,6 +34,13 @@ _PILOT, _BUDGET = 6e4, 4e5
 # By the model's attribute, what is held fixed; NaN where a part of it is not.
 Known = Mapping[str, np.ndarray]
 Flaws = tuple[str, ...]
+
+
+class Likelihood(Protocol):
+    @property
+    def counts(self) -> Float[np.ndarray, " fold"]: ...
+
+    def at(self, family: Parametrisation, parameters: Parameters) -> LogLikelihood: ...
 
 
 @dataclass(frozen=True, eq=False)
@@ -67,7 +75,8 @@ class ModelFit:
 
     def by_fold(self) -> StateSpaceModel:
         """With the drift that each fold alone would give, so that its noise reaches no other."""
-        drift = self.family.among("drift_matrix", "force_weights")
+        # A sixteenth of the data does not hold a memory in place.
+        drift = self.family.among("drift_matrix", "force_weights") * (not self.model.hidden)
         moves = drift * self.maximum.influences(self.shares) / self.shares[:, None].clip(1 / 64)
         return self.family.models(self.maximum.parameters + moves)
 
@@ -78,9 +87,9 @@ class ModelFit:
         """
         if not self.force and fastest_rate(self.model, None, observations) > UNSEEN_RATE:
             return False
-        whitener = np.linalg.inv(np.linalg.cholesky(self.model.diffusion))
-        others = [(1.0, own) for own in self.replicas().diffusion[1:]]
-        others += [(probability, rival.diffusion) for probability, rival in self.rivals]
+        whitener = np.linalg.inv(np.linalg.cholesky(self.model.own_diffusion))
+        others = [(1.0, own) for own in self.replicas().own_diffusion[1:]]
+        others += [(probability, rival.own_diffusion) for probability, rival in self.rivals]
         weights, diffusions = map(np.array, zip(*others, strict=True))
         ratios, axes = np.linalg.eigh(whitener @ diffusions @ whitener.T)
         squares = axes * np.log(ratios.clip(1e-300))[:, None] ** 2 @ axes.mT
@@ -94,10 +103,14 @@ class Search:
     observations: Observations
     known: Known
     steady: bool
+    settling: ClassVar[int] = 8
 
     @property
     def slots(self) -> Slots:
         return Slots(*(bool(self.known.get(name, True)) for name in Slots._fields))
+
+    def prior(self, model: StateSpaceModel) -> Prior:
+        return self.observations.prior(self.steady, model.noise)
 
     def linear(self) -> ModelFit | None:
         """Under a force that is linear and does not change; None if the record is too short."""
@@ -136,8 +149,9 @@ class Search:
         """On as much of the record as that much `work` affords."""
         own, count = self.observations, substeps if force else 1
         cost = max(count, own.timed.rows / 2) * max(len(own.angles) + 2 * own.seen, 4) ** 2 / 36
-        prior = own.prior(self.steady, model.noise)
-        return own.filter_likelihood(model, prior, self.slots, force, count, work / cost)
+        return own.filter_likelihood(
+            model, self.prior(model), self.slots, force, count, work / cost, self.settling
+        )
 
     def _filtered(
         self,
@@ -184,7 +198,7 @@ class Search:
 
     def _maximised(
         self,
-        likelihood: WindowLikelihood | FilterLikelihood,
+        likelihood: Likelihood,
         family: Parametrisation,
         flaws: Flaws,
         evaluations: int = 40,
@@ -217,7 +231,7 @@ class Search:
         rivals = zip(special.softmax(odds), (fit.model for fit in every.values()), strict=True)
         return replace(self._ranked(fits)[0][1], rivals=tuple(r for r in rivals if r[0] > 0.01))
 
-    def _by_flaws(self, windows: WindowLikelihood, full: ModelFit) -> dict[Flaws, ModelFit]:
+    def _by_flaws(self, windows: Likelihood, full: ModelFit) -> dict[Flaws, ModelFit]:
         """A fit with each set of the unknown flaws, unless it is sure to lose by odds of e⁴."""
         family = full.family
         unknown = tuple(name for name in FLAWS if (full.maximum.free & family.among(name)).any())
@@ -273,7 +287,11 @@ def fastest_rate(model: StateSpaceModel, force: Force | None, observations: Obse
         weights = model.force_weights[..., None] + force.scheduled(observations.frames[rows] + 0.5)
         slopes = np.asarray(_feature_slopes(force, z.T.astype(np.float32))).transpose(1, 0, 2)
         slopes = weights.T @ slopes
-        jacobians = jacobians + np.pad(slopes, ((0, 0), (len(z.T) - len(weights[0]), 0), (0, 0)))
+        before = [
+            (whole - own, 0)
+            for whole, own in zip(jacobians.shape[1:], slopes.shape[1:], strict=True)
+        ]
+        jacobians = jacobians + np.pad(slopes, ((0, 0), *before))
     return float(np.quantile(np.abs(np.linalg.eigvals(jacobians)).max(axis=1), 0.8))
 
 

@@ -16,6 +16,7 @@ from jaxthermo.systems.grid import GridSystem
 from jaxthermo.systems.inertial import UnderdampedSystem
 from jaxthermo.systems.linear import LinearSystem
 from jaxthermo.systems.markov import JumpSystem
+from jaxthermo.systems.partly_seen import Lumped, PartlySeen, active_bath, viscoelastic_bead
 from jaxthermo.systems.scores import unexplained_variance
 from jaxthermo.systems.simulate import euler_maruyama, underdamped_langevin
 
@@ -23,7 +24,10 @@ __all__ = [
     "GridSystem",
     "JumpSystem",
     "LinearSystem",
+    "Lumped",
+    "PartlySeen",
     "UnderdampedSystem",
+    "active_bath",
     "beads",
     "bit_erasure",
     "driven_ring",
@@ -37,4 +41,5 @@ __all__ = [
     "underdamped_beads",
     "underdamped_langevin",
     "unexplained_variance",
+    "viscoelastic_bead",
 ]

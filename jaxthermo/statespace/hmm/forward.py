@@ -1,5 +1,7 @@
 """The hidden states of a chain given its record: the forward and backward algorithms."""
 
+from collections.abc import Callable
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -15,11 +17,22 @@ def filtered(evidence: Beliefs, transitions: Transitions, kinds: ByRow) -> tuple
 
     `evidence` is the likelihood of each row's reading, and `transitions[kinds]` leads to each row.
     """
-    found = _forwards(
-        transitions.astype("f4"), _padded(evidence.astype("f4"), 1), _padded(kinds, 0)
-    )
-    beliefs, chances = (np.asarray(part)[: len(kinds)] for part in found)
+    beliefs, chances = _over_rows(_forwards, evidence, transitions, kinds)
     return beliefs, float(np.log(chances).sum(dtype=float))
+
+
+def log_chances(
+    evidence: Beliefs, transitions: Transitions, kinds: ByRow
+) -> Float[np.ndarray, " rows"]:
+    """Of each row, given those before it."""
+    return np.log(_over_rows(_forwards, evidence, transitions, kinds)[1], dtype=float)
+
+
+def likeliest(evidence: Beliefs, transitions: Transitions, kinds: ByRow) -> ByRow:
+    """Viterbi's sequence of states."""
+    beliefs, earlier = _over_rows(_best_so_far, evidence, transitions, kinds)
+    states = _traced_back(beliefs[-1].argmax().astype(np.int32), _padded(earlier[::-1], 0))
+    return np.asarray(states, np.int64)[: len(kinds)][::-1]
 
 
 def smoothed(beliefs: Beliefs, transitions: Transitions, kinds: ByRow) -> Beliefs:
@@ -33,6 +46,13 @@ def drawn(beliefs: Beliefs, transitions: Transitions, kinds: ByRow, seed: int) -
     uniforms = _padded(np.random.default_rng(seed).random(len(kinds), np.float32), 0)
     states = _draw(transitions.astype("f4"), *_reversed(beliefs, kinds), uniforms)
     return np.asarray(states, np.int64)[: len(kinds)][::-1]
+
+
+def _over_rows(
+    kernel: Callable, evidence: Beliefs, transitions: Transitions, kinds: ByRow
+) -> list[np.ndarray]:
+    found = kernel(transitions.astype("f4"), _padded(evidence.astype("f4"), 1), _padded(kinds, 0))
+    return [np.asarray(part)[: len(kinds)] for part in found]
 
 
 def _padded(rows: np.ndarray, value: int) -> np.ndarray:
@@ -54,6 +74,21 @@ def _forwards(transitions: Array, evidence: Array, kinds: Array) -> tuple[Array,
 
     uniform = jnp.ones_like(evidence[0]) / len(transitions[0])
     return jax.lax.scan(step, uniform, (evidence, kinds))[1]
+
+
+@jax.jit
+def _best_so_far(transitions: Array, evidence: Array, kinds: Array) -> tuple[Array, Array]:
+    def step(belief: Array, row: tuple[Array, Array]) -> tuple[Array, tuple[Array, Array]]:
+        joint = belief[:, None] * (transitions[row[1]] + 1e-20)
+        best = joint.max(axis=0) * row[0]
+        return best / best.max(), (best, joint.argmax(axis=0).astype(jnp.int32))
+
+    return jax.lax.scan(step, jnp.ones_like(evidence[0]), (evidence, kinds))[1]
+
+
+@jax.jit
+def _traced_back(last: Array, earlier: Array) -> Array:
+    return jax.lax.scan(lambda state, row: (row[state], state), last, earlier)[1]
 
 
 def _earlier(transitions: Array, belief: Array, kind: Array) -> Array:

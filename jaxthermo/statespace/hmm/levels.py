@@ -19,7 +19,7 @@ from jaxthermo.statespace.hmm import forward
 _MOST_LEVELS, _SEARCHED, _FEWEST, _CHUNK = 8, 2**16, 50, 2**19
 # A level must stand so many sd from the next, last so many frames, and gain this much by frame.
 _APART, _SHORTEST, _LEAST_GAIN = 1.5, 2.0, 1e-3
-_FEWEST_VISITS = 3
+_FEWEST_VISITS, _MERGED_GAIN = 3, 0.01
 # The density, against a level's peak, below which a sample is a spike and tells nothing.
 _SPIKE = 1e-7
 
@@ -137,7 +137,8 @@ class Levels(NamedTuple):
 def find_levels(data: Trajectories) -> Levels:
     """As many as the trace surely shows."""
     trace = Trace(*(_spread_out(part) for part in Trace.of(data)))
-    count, (value, best), misses = len(trace.now), _fitted(trace, 1), 0
+    count, (value, best) = len(trace.now), _fitted(trace, 1)
+    highest, misses = value, 0
     for size in range(2, _MOST_LEVELS + 1 if count >= _FEWEST else 0):
         own, found = _fitted(trace, size)
         penalty = (size**2 - len(best.means) ** 2 + 2) * np.log(count) / 2 + _LEAST_GAIN * count
@@ -147,8 +148,10 @@ def find_levels(data: Trajectories) -> Levels:
         lasting = exits.max() < 1 / _SHORTEST and visits.sum() > _FEWEST_VISITS * size
         if own > value + penalty and lasting and found.contrast > _APART:
             value, best, misses = own, found, 0
-        elif (misses := misses + 1) == 2:
+        # Too few levels each span several true ones, and are unclear though they gain much.
+        elif (misses := misses + (own < highest + _MERGED_GAIN * count)) == 2:
             break
+        highest = max(highest, own)
     if len(best.means) == 1:
         raise InputError(
             "These are not whole numbers or labels, and as a raw trace they show no levels. If the "

@@ -1,6 +1,6 @@
 """What a chain with given rates makes of frames, and of dwells that have a dead time."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -10,6 +10,8 @@ from scipy import linalg
 
 Square = Float[np.ndarray, "*batch state state"]
 ByState = Float[np.ndarray, "*batch state"]
+# In NumPy or in JAX.
+Rates = Float[Any, "*batch state state"]
 
 
 class Chain(NamedTuple):
@@ -19,7 +21,7 @@ class Chain(NamedTuple):
     emissions: Float[np.ndarray, "*batch state symbol"]
 
 
-def generator(rates: Square) -> Square:
+def generator(rates: Rates) -> Rates:
     return rates - rates.sum(axis=-1, keepdims=True) * _unit(rates)
 
 
