@@ -7,7 +7,12 @@ import jaxthermo as jt
 from benchmarks import flawed
 from benchmarks.flawed import Shape
 from jaxthermo import systems
+from jaxthermo.data.sources import as_source
+from jaxthermo.dynamics.overdamped import OVERDAMPED
+from jaxthermo.misfits import tracks
 from jaxthermo.models import Polynomial
+from jaxthermo.options import Options
+from jaxthermo.records.continuous import prepare
 from tests.checks import assert_agrees, missed, relative_error, slow, warns
 
 DT = 0.02
@@ -98,6 +103,18 @@ def test_tracks_that_turn_the_other_way_get_their_own_rates():
     assert fit.rate.systematic == pytest.approx(
         own.mean() - fit.rate.value, abs=2 * fit.rate.stderr
     )
+
+
+@pytest.mark.parametrize(("frames", "noise"), [(100, 0), (40, 0.1), (40, 0.3)])
+def test_repeats_differ_only_if_their_laws_do(frames, noise):
+    system = systems.LinearSystem(3 * TURNING, [1, 4], covariance=[6, 0.5])
+    x = np.array(systems.record(system.sample(4000, frames, 0.01), noise=noise))
+    mixed = np.where(np.arange(len(x))[:, None, None] % 2, x, x * [1, -1])
+    alike, unlike = (
+        tracks.difference(prepare(as_source(own), OVERDAMPED, Options(dt=0.01)))
+        for own in (x, mixed)
+    )
+    assert alike == 0 < unlike
 
 
 @pytest.mark.parametrize("noise", [0, slow(0.1)])

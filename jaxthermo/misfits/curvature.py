@@ -1,5 +1,7 @@
-"""g = smooth waves of the state: fields that are more curved than their features."""
+"""g = waves and cubics of the state: fields that are more curved than their features."""
 
+from itertools import pairwise
+from math import comb
 from typing import NamedTuple
 
 import numpy as np
@@ -7,22 +9,27 @@ from jaxtyping import Float
 
 from jaxthermo.data.layout import FOLDS, WINDOW
 from jaxthermo.misfits.own_rates import Flow
-from jaxthermo.misfits.scores import MATTERS, Columns
+from jaxthermo.misfits.scores import MATTERS, Columns, linear
 from jaxthermo.models import waves
+from jaxthermo.models.embedding import whitener
 from jaxthermo.models.evaluation import Indices, values
 from jaxthermo.records.base import Misfit
 from jaxthermo.records.continuous import ContinuousPaths
 from jaxthermo.regression.selection import Selection
 
-CURVATURE = "curvature"
+CURVATURE, _FIELDS = "curvature", ("drift", "velocity")
 # Windows, and random waves for each coordinate. They find a few hundred k_B in those windows.
 _ROWS, _WAVES = 2048, 6
 # Of windows times coordinates, which bounds the time taken.
 _VALUES = 12 * _ROWS
 # Standard errors. Products of noises have longer tails than a Gaussian's, which would need 3.3.
-_SURE = 4.5
+# That many do for the velocity, once the drift is surely curved.
+_SURE, _CONFIRMED = 4.5, 3.3
 # So few waves hold only a part of what is missing.
 _UNSEEN = 2.0
+# From so many coordinates on, the default features lack cubics and smooth waves hold next to none.
+# Cubes along random directions hold their share of all cubics, so that a few tell of the whole.
+_WIDE, _CUBES, _MOST_CUBES = 6, 5, 120
 
 
 class Curvature(NamedTuple):
@@ -48,30 +55,43 @@ def curvature(paths: ContinuousPaths, selection: Selection) -> Curvature:
     own = np.union1d(selection.indices("drift"), selection.indices("velocity"))
     vectors = waves.smooth_waves(sample, _WAVES * min(len(z), 6)).vectors
     vectors = vectors if sample.lattice is None else np.r_[vectors, waves.harmonics(sample, 2)]
+    families = [(waves.plane_waves(vectors, z), _UNSEEN), *_cubes(paths, z)]
     features = values(selection.plan.dictionary.features.take(own), z.T).T.astype("f4")
-    features = _by_fold(np.r_[features, waves.plane_waves(vectors, z)])
+    features = _by_fold(np.concatenate([features, *(family for family, _ in families)]))
     gram = ((features * _by_fold(seen.reshape(1, -1))) @ features.mT).astype(float)
     flow = Flow.of(paths, selection, paths)
     early, late = flow.weights(z, seen.ravel(), 1)
     steps = flow.whitener @ (np.roll(z, -1, axis=1) - z)[-paths.dim :] * seen.ravel()
-    drift, velocity = (
-        _missed(
-            gram,
-            features @ _by_fold(weights.astype("f4")).mT,
-            np.searchsorted(own, selection.indices(name)),
-            len(own),
-            share,
-        )
-        for name, weights, share in (
-            ("drift", steps, MATTERS / 5),
-            ("velocity", early + np.roll(late, 1, axis=1), MATTERS),
-        )
+    edges = np.cumsum([len(own), *(len(family) for family, _ in families)])
+    drifts, velocities = (
+        features @ _by_fold(weights.astype("f4")).mT
+        for weights in (steps, early + np.roll(late, 1, axis=1))
     )
-    rate = velocity / seen.sum() * paths.substeps
-    return Curvature(
-        Misfit(CURVATURE, {"rate": rate}, missed=_UNSEEN * rate) if rate else None,
-        bool(drift or rate),
-    )
+    of_drift, of_velocity = (np.searchsorted(own, selection.indices(name)) for name in _FIELDS)
+    asks, rate, missed = False, 0.0, 0.0
+    for (_, unseen), edge in zip(families, pairwise(edges), strict=True):
+        added, share = slice(*edge), MATTERS * _UNSEEN / unseen
+        drift = _missed(gram, drifts, of_drift, added, share / 5, _SURE)
+        found = _missed(gram, velocities, of_velocity, added, share, _CONFIRMED if drift else _SURE)
+        found *= paths.substeps / seen.sum()
+        asks, rate, missed = (
+            asks or bool(drift or found),
+            max(rate, found),
+            max(missed, unseen * found),
+        )
+    return Curvature(Misfit(CURVATURE, {"rate": rate}, missed=missed) if rate else None, asks)
+
+
+def _cubes(paths: ContinuousPaths, z: Columns) -> list[tuple[Columns, float]]:
+    """Hermite's cubic along random directions, and how many times more all cubics would hold."""
+    y = linear(paths, z)[1:]
+    if len(y) < _WIDE:
+        return []
+    directions = np.random.default_rng(0).normal(size=(min(_CUBES * len(y), _MOST_CUBES), len(y)))
+    directions /= np.linalg.norm(directions, axis=1, keepdims=True)
+    spread = np.cov(linear(paths, paths.sample.states.T)[1:])
+    along = ((directions @ whitener(spread)).astype("f4") @ y).clip(-4, 4)
+    return [(along * (along**2 - 3), max(comb(len(y) + 2, 3) / len(along), _UNSEEN))]
 
 
 def _by_fold(columns: Columns) -> Float[np.ndarray, "fold _columns points"]:
@@ -82,23 +102,24 @@ def _missed(
     gram: Float[np.ndarray, "fold features features"],
     targets: Float[np.ndarray, "fold features dim"],
     own: Indices,
-    first: int,
+    added: slice,
     share: float,
+    errors: float,
 ) -> float:
-    """The summed square that the features from the `first` on add to a field with its `own`.
+    """The summed square that the `added` features add to a field with its `own`.
 
-    It comes from products of different folds, and is 0 unless it is sure and such a `share` of all.
+    It comes from products of different folds, and is 0 below so many `errors` or a `share` of all.
     """
     total, flux = gram.sum(axis=0), targets.sum(axis=0)[own]
     inverse = np.linalg.pinv(total[np.ix_(own, own)], 1e-7, hermitian=True)
     left = targets - gram[..., own] @ (inverse @ flux)
-    mixer = np.eye(len(total))[first:]
-    mixer[:, own] = -total[first:, own] @ inverse
+    mixer = np.eye(len(total))[added]
+    mixer[:, own] = -total[added, own] @ inverse
     levels, axes = np.linalg.eigh(mixer @ total @ mixer.T)
     # The ridge leaves out what only a few points at the edge could tell.
-    whitener = axes / np.sqrt(levels.clip(0) + 3e-3 * np.diag(total)[first:].mean())
+    whitener = axes / np.sqrt(levels.clip(0) + 3e-3 * np.diag(total)[added].mean())
     scores = (whitener.T @ mixer @ left).reshape(FOLDS, -1)
     products = (scores @ scores.T)[np.triu_indices(FOLDS, 2)]
     missed = FOLDS**2 * products.mean()
-    sure = products.sum() > _SURE * np.linalg.norm(products)
+    sure = products.sum() > errors * np.linalg.norm(products)
     return float(missed * (sure and missed > share * np.sum(flux * (inverse @ flux))))

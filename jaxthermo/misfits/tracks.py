@@ -9,8 +9,11 @@ from jaxthermo.data.sources import Block
 from jaxthermo.data.stretches import standardised
 from jaxthermo.misfits.own_rates import Flow, OwnRates, own_features, own_rates, states_of
 from jaxthermo.misfits.scores import CHANCE, sure
+from jaxthermo.models.embedding import whitener
 from jaxthermo.records.base import Misfit
 from jaxthermo.records.continuous import ContinuousPaths
+from jaxthermo.records.residuals import Steps
+from jaxthermo.records.steps import unexplained
 
 UNLIKE = "unlike tracks"
 # A track's own velocity has a term for each pair of coordinates, too many beyond these.
@@ -18,6 +21,8 @@ _MOST_STATE, _PARTS = 12, 4
 _FEW = 12
 # Values in the sample that is tested, which bound only the time taken.
 _VALUES = 2**20
+# Frames after which neither noise nor blur joins a step to a state, with inertia too.
+_DELAY = 3
 
 
 def recall_their_past(paths: ContinuousPaths) -> bool:
@@ -85,32 +90,61 @@ def _by_track(paths: ContinuousPaths) -> tuple[np.ndarray, np.ndarray]:
 
 
 def difference(paths: ContinuousPaths) -> float:
-    """The mean of δΦᵀD⁻¹δΦ, where δΦ is a track's own drift less the pooled; 0 unless it is sure.
-
-    This is an analysis of the scores' variance, between tracks and among the parts of each. Memory,
-    which spreads both alike, is then no difference.
-    """
+    """The mean of δΦᵀD⁻¹δΦ, with δΦ a track's own drift less the pooled; 0 unless it is sure."""
     if paths.count < 2 or len(paths.sample.centre) > _MOST_STATE:
         return 0.0
-    (order, tracks), white = _by_track(paths), paths.residuals.white
+    found = _between_tracks(paths, paths.residuals.white)
+    # Noise is in a step and in the state before it, and so fakes a drift that depends on the place.
+    if found and paths.residuals.shows_measurement_error():
+        return _between_tracks(paths, _delayed(paths))
+    return found
+
+
+def _delayed(paths: ContinuousPaths) -> Steps:
+    """At each state, the white residual of a later step in a regression on that state."""
+    z = paths.windows.states.T
+    steps, states = np.diff(z[-paths.dim :], axis=1)[:, _DELAY : WINDOW + _DELAY], z[:, :WINDOW]
+    frame, row = np.nonzero(~np.isnan(steps.sum(axis=0) + states.sum(axis=0)))
+    white = np.zeros_like(steps)
+    if len(row):
+        order = np.argsort(times := paths.windows.starts[row] + frame, kind="stable")
+        seen = np.s_[:, frame[order], row[order]]
+        times = None if paths.steady else times[order]
+        left = unexplained(steps[seen], states[seen], paths.sample, times).residuals
+        white[seen] = whitener(left @ left.T / len(row)) @ left
+    return white
+
+
+def _between_tracks(paths: ContinuousPaths, white: Steps) -> float:
+    """An analysis of the scores' variance, between tracks and among the parts of each.
+
+    Memory, which spreads both alike, is then no difference.
+    """
+    order, tracks = _by_track(paths)
     kept = slice(_VALUES // (WINDOW * len(paths.sample.centre)))
     order, tracks = order[kept], tracks[kept]
     features = np.tanh(np.nan_to_num(own_features(paths, paths.windows.states[order, :WINDOW].T)))
     features /= np.sqrt((features**2).mean(axis=(1, 2), keepdims=True)) + 1e-30
-    scores = np.einsum("ifr,afr->ria", white[..., order], features).reshape(len(order), -1)
+    # A window's first step is left out, since noise and blur join it to the window before.
+    scores = np.einsum("ifr,afr->ria", white[:, 1:, order], features[:, 1:]).reshape(len(order), -1)
     opens, sizes = np.flatnonzero(np.diff(tracks, prepend=-1)), np.bincount(tracks)
     cells = tracks * _PARTS + (np.arange(len(tracks)) - opens[tracks]) * _PARTS // sizes[tracks]
     heads, several = np.flatnonzero(np.diff(cells, prepend=-1)), sizes > 1
-    whole, parts = (
-        (np.add.reduceat(scores, own, dtype=float) ** 2).sum(axis=1)
-        / np.diff(own, append=len(tracks))
-        for own in (opens, heads)
-    )
     if not several.any():
         return 0.0
+
+    def squares(values: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """Of each track's sum, and of its parts' sums. Noise adds as much to both."""
+        whole, parts = (
+            (np.add.reduceat(values, own, dtype=float) ** 2).sum(axis=1) for own in (opens, heads)
+        )
+        return (whole / sizes)[several], (np.bincount(tracks[heads], parts) / sizes)[several]
+
+    (whole, parts), freedom = squares(scores), np.bincount(tracks[heads])[several] - 1
     # Each track's own, since their noises may differ.
-    freedom = np.bincount(tracks[heads])[several] - 1
-    noise = (np.bincount(tracks[heads], parts) - whole)[several] / freedom + 1e-30
+    noise = parts + (parts - whole) / freedom + 1e-30
     alike = noise.sum() ** 2 / np.sum(noise**2) * scores.shape[1]
-    chance = special.fdtrc(alike, alike * freedom.mean(), whole[several].sum() / noise.sum())
-    return 2 * np.sum(whole[several] - noise) / sizes[several].sum() / WINDOW**2 * (chance < CHANCE)
+    if special.fdtrc(alike, alike * freedom.mean(), whole.sum() / noise.sum()) >= CHANCE:
+        return 0.0
+    pairs = np.subtract(*squares(paths.residuals.present[1:WINDOW, order].sum(axis=0)[:, None]))
+    return 2 * np.sum(whole - parts) / pairs.sum()

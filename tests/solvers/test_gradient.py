@@ -97,7 +97,7 @@ def test_networks_that_find_nothing_leave_the_default_fit():
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize(("cycles", "followed"), [(5, True), (7, False)])
+@pytest.mark.parametrize(("cycles", "followed"), [(5, True), (7, False), (10, False)])
 def test_the_default_follows_a_cubic_flow_or_points_to_networks(cycles, followed):
     x, _, rate = sheared_cycles(cycles, 20, 10_000, 0)
     fit = jt.overdamped.fit(x, 0.01, stationary=True)
