@@ -76,6 +76,17 @@ def test_waiting_times_alone_bound_the_dissipation_above_skinner_and_dunkel():
     assert 2.21 < fit.dissipation().value < whole.rate() + 3 * fit.dissipation().stderr
 
 
+def test_a_label_whose_short_dwells_were_dropped_hides_no_states():
+    x = systems.JumpSystem([[0, 1, 3], [3, 0, 1], [1, 3, 0]]).sample(1, 60_000, 0.06)[0].copy()
+    edges = np.flatnonzero(np.diff(x)) + 1
+    for first, stop in itertools.pairwise(edges):
+        if x[first] == 1 and stop - first < 3:
+            x[first:stop] = x[first - 1]
+    fit = jt.jump.fit(x, 0.06)
+    assert fit.memory is None and fit._codes == ("hidden-states",)
+    assert 4 * fit.rate.stderr < fit.rate.value < 2 * np.log(3)
+
+
 @pytest.mark.slow
 def test_a_jump_chain_is_rated_for_each_step():
     sites = systems.flashing_ratchet(1.5).sample_events(1, 100_000).states % 3

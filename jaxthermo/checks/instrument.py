@@ -154,7 +154,10 @@ def noise_dominates(fit: LangevinResult) -> Sentences:
         model = found.smoother.model
         # What noise adds to the variance of a step, or of its change, against what D does.
         share = 4.5 if fit.record.inertial else 1.0
-        dominates = (share * model.noise[: fit.record.dim] > np.diag(model.own_diffusion)).any()
+        ratio = (share * model.noise[: fit.record.dim] / np.diag(model.own_diffusion)).max()
+        # A fast memory undoes up to 3/4 of what D adds to a step, so there the steps decide.
+        hidden = fit.memory and ratio > 1 / 4 and fit.record.residuals.noise_dominates()
+        dominates = bool(ratio > 1 or hidden)
     if dominates:
         yield (
             "Localisation noise dominates the steps. It was corrected for, at the price of "

@@ -6,6 +6,7 @@ import numpy as np
 
 from jaxthermo._errors import InputError
 from jaxthermo._progress import progress
+from jaxthermo.data.dwells import Dwells
 from jaxthermo.data.events import Events
 from jaxthermo.diagnosis import stationarity
 from jaxthermo.diagnosis.misreading import MOST_STATES, ChainCorrection
@@ -70,7 +71,10 @@ def sought(
         gain = gain_from_the_past(paths.events, paths.sampled, found.dead_time)
         least = _BEHIND_A_FLAW if found.misread or found.dead_time else _LEAST_GAIN
         if not asked and (
-            gain < least or (found.misread and found.rival is None) or _has_other_cause(paths)
+            gain < least
+            or (found.misread and found.rival is None)
+            or (not found.dead_time and _has_own_dead_time(paths.events, paths.sampled))
+            or _has_other_cause(paths)
         ):
             return None
         changes = not paths.steady and stationarity.counts_change(paths)
@@ -81,6 +85,13 @@ def sought(
     if limit and asked:
         raise InputError(f"Hidden states cannot be fitted here, since {limit}.")
     return None if limit else _searched(paths, options, found.dead_time)
+
+
+def _has_own_dead_time(events: Events, sampled: bool) -> bool:
+    """In some label alone. A network would mimic it by fast states, and make up jumps between."""
+    states, lengths = Dwells.of(events)
+    labels = (states == label for label in np.unique(states))
+    return any(Dwells(states[own], lengths[own]).dead_time(sampled) for own in labels)
 
 
 def _has_other_cause(paths: JumpPaths) -> bool:
