@@ -2,6 +2,7 @@
 
 import numpy as np
 import pytest
+from scipy import ndimage
 
 import jaxthermo as jt
 from benchmarks import flawed
@@ -9,7 +10,7 @@ from benchmarks.flawed import Shape
 from jaxthermo import systems
 from jaxthermo.data.sources import as_source
 from jaxthermo.dynamics.overdamped import OVERDAMPED
-from jaxthermo.misfits import tracks
+from jaxthermo.misfits import channels, tracks
 from jaxthermo.models import Polynomial
 from jaxthermo.options import Options
 from jaxthermo.records.continuous import prepare
@@ -85,6 +86,17 @@ def test_tracks_about_their_own_centres_share_a_law(paths, frames, scatter):
     assert relative_error(slope.T, TURNING) < 0.1
     if scatter > 1:
         assert relative_error(fit.drift(x[0] + centres[0, 0]), x[0] @ TURNING.T) < 0.3
+
+
+@pytest.mark.parametrize("turn", [3, 6, 12])
+def test_a_resonance_under_noise_is_no_filter(turn):
+    x = systems.LinearSystem([[-0.1, -turn], [turn, -0.1]], 1.0).sample(1, 40_000, 0.05)
+    seen = systems.record(x, noise=0.4)
+    plain, smoothed = (
+        channels.smoothing(prepare(as_source(own), OVERDAMPED, Options(dt=0.05)))
+        for own in (seen, ndimage.uniform_filter1d(seen, 5, axis=1))
+    )
+    assert plain is None and smoothed
 
 
 def test_tracks_in_different_wells_keep_their_places():

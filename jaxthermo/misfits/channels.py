@@ -39,7 +39,9 @@ def smoothing(paths: ContinuousPaths) -> Misfit | None:
     # Behind a full exposure and the slowest detector, this is level; otherwise it rises.
     flattened = power * np.sin(angles) ** 2 / ((2 + np.cos(2 * angles)) / 3) ** (1 + twice)
     before = np.array([np.median(flattened[n // 2 : n], axis=0) for n in range(2, len(power))])
-    stopped = flattened[2:] < _STOP_BAND * before
+    # A resonance falls as steeply, but not to below where it rose from, two octaves earlier.
+    earlier = flattened[(np.arange(3, len(power) + 1) // 4 - 1).clip(0)]
+    stopped = flattened[2:] < np.minimum(_STOP_BAND * before, earlier / 2)
     if not stopped.any():
         return None
     axis = np.argmax(stopped.sum(axis=0))
