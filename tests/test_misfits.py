@@ -99,6 +99,23 @@ def test_a_resonance_under_noise_is_no_filter(turn):
     assert plain is None and smoothed
 
 
+@pytest.mark.slow
+def test_many_slow_coordinates_at_rest_show_no_curvature():
+    ring = np.roll(np.eye(64), 1, 0)
+    x = systems.LinearSystem(5 * (ring + ring.T) - 11 * np.eye(64), 1.0).sample(1, 40_000, 0.01)
+    fit = jt.overdamped.fit(x, 0.01)
+    assert not fit.warnings
+    assert_agrees(fit.rate, 0, 1)
+
+
+@pytest.mark.slow
+def test_a_force_that_lasts_for_much_of_a_track_gives_it_no_centre():
+    bath = systems.active_bath(12.0, 3.0, 1.0)
+    fit = jt.overdamped.fit(bath.sample(1000, 199, 0.1), 0.1)
+    assert fit.memory and "centre of x" not in fit.by_path()
+    assert_agrees(fit.dissipation(1.0), bath.dissipation(1.0), 0.1 * bath.dissipation(1.0))
+
+
 def test_tracks_in_different_wells_keep_their_places():
     start = np.repeat([[-2.0], [2.0]], 4, axis=0)
     x = systems.euler_maruyama(lambda x, t: 4 * x - x**3, 0.3, start, DT, 4000, substeps=4)

@@ -24,6 +24,8 @@ from jaxthermo.solvers.fields import evaluate
 CENTRES = "own centres"
 # The log likelihood, for each coordinate, that the regression's 40 terms gain by chance.
 _OVERFITTED = 20
+# Under localisation noise the regression leaves up to this correlation at lags 2 and 3.
+_PERSISTS = 0.01
 
 
 def examined(paths: ContinuousPaths, options: Options, closed: bool) -> ContinuousPaths:
@@ -120,6 +122,11 @@ def _centred(paths: ContinuousPaths, seed: int) -> ContinuousPaths:
         for own in (moved, paths)
     ]
     if (costs[0] - costs[1]) * paths.residuals.present[:WINDOW].sum() / 2 > _OVERFITTED * paths.dim:
+        return paths
+    # A force that lasts for much of a track moves its mean too, by no more than the track's width.
+    near = (places.var(axis=0) < 2 * means.within)[plain].all()
+    lasting, errors = moved.residuals.correlations[:, 1:].mean(axis=1)
+    if near and (lasting > np.maximum(moved.residuals.threshold * errors, _PERSISTS)).any():
         return paths
     return replace(moved, centres=places).showing(
         Misfit(CENTRES, {"drawn": drawn}, share=drawn / 4)

@@ -71,8 +71,10 @@ def curvature(paths: ContinuousPaths, selection: Selection) -> Curvature:
     asks, rate, missed = False, 0.0, 0.0
     for (_, unseen), edge in zip(families, pairwise(edges), strict=True):
         added, share = slice(*edge), MATTERS * _UNSEEN / unseen
-        drift = _missed(gram, drifts, of_drift, added, share / 5, _SURE)
-        found = _missed(gram, velocities, of_velocity, added, share, _CONFIRMED if drift else _SURE)
+        drift = _missed(gram, drifts, of_drift, added, share / 5, _SURE, rows.size)
+        found = _missed(
+            gram, velocities, of_velocity, added, share, _CONFIRMED if drift else _SURE, rows.size
+        )
         found *= paths.substeps / seen.sum()
         asks, rate, missed = (
             asks or bool(drift or found),
@@ -105,6 +107,7 @@ def _missed(
     added: slice,
     share: float,
     errors: float,
+    windows: float,
 ) -> float:
     """The summed square that the `added` features add to a field with its `own`.
 
@@ -121,5 +124,7 @@ def _missed(
     scores = (whitener.T @ mixer @ left).reshape(FOLDS, -1)
     products = (scores @ scores.T)[np.triu_indices(FOLDS, 2)]
     missed = FOLDS**2 * products.mean()
-    sure = products.sum() > errors * np.linalg.norm(products)
+    # Later states depend on the noise that was fitted. In 64 slow coordinates that added half this.
+    overfitted = np.sum(scores**2) * len(own) / windows
+    sure = products.sum() > errors * np.linalg.norm(products) and missed > overfitted
     return float(missed * (sure and missed > share * np.sum(flux * (inverse @ flux))))

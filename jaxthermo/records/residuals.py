@@ -2,6 +2,7 @@
 
 from dataclasses import dataclass
 from functools import cached_property
+from math import comb
 from typing import NamedTuple
 
 import numpy as np
@@ -145,9 +146,8 @@ class Residuals:
         faint = max(-first, first - 2 * max(second, 0)) > least
         # They do not cancel in what the drift turns from one coordinate into another.
         (means,), (errors,) = self.lagged(1)
-        faint |= (
-            abs(means - means.T) > np.maximum(self.threshold * 1.2 * errors, 2 * _LEAST_CORRELATION)
-        ).any()
+        suspect = np.sqrt(2 * _SUSPECT**2 + 4 * np.log(max(comb(len(means), 2), 1))) * errors
+        faint |= (abs(means - means.T) > np.maximum(suspect, 2 * _LEAST_CORRELATION)).any()
         return bool(off.any() or (not expected and (faint or self.shows_measurement_error())))
 
     def noise_dominates(self) -> bool:

@@ -19,6 +19,9 @@ if TYPE_CHECKING:
 _OF_AN_UNEVEN_D = {"switching-diffusion", "two-populations", "uneven-diffusion"}
 # States over which ∇·Φ is averaged, and the errors by which a heat is surely negative.
 _STATES, _SURE = 2**14, 3.0
+# A force that lasts as long as the trap relaxes, τ, goes unnoticed in a record of length T while it
+# changes the heat by less than some 8/√(τT). Half of that is the error.
+_UNSEEN = 4.0
 
 
 def dissipation(fit: "LangevinFit", stiffness: MatrixLike | None) -> Estimate[float]:
@@ -52,7 +55,9 @@ def _heat(fit: "LangevinFit", trap: np.ndarray) -> Estimate[float]:
     if not rest:
         slopes = motion.scattered(local.divergence, motion.near(0, _STATES), 0.0).mean(axis=(1, 2))
         replicas, rest = replicas + slopes / fit._step, fit.rate
-        shifts = np.r_[shifts, kept.bias * slopes[0] / fit._step]
+        relaxation = max(replicas[0] - slopes[0] / fit._step, 0)
+        unseen = _UNSEEN * np.sqrt(relaxation / fit.points / (fit.dt or fit._step))
+        shifts = np.r_[shifts, kept.bias * slopes[0] / fit._step, unseen]
     stderr = math.hypot(float(kept.folds.stderr(replicas)), rest.stderr)
     return Estimate(float(replicas[0] + rest.value), stderr, math.hypot(*shifts, rest.systematic))
 
