@@ -109,6 +109,14 @@ def test_many_slow_coordinates_at_rest_show_no_curvature():
 
 
 @pytest.mark.slow
+def test_a_long_chain_whose_folds_each_see_few_shapes_shows_no_curvature():
+    chain = systems.beads(32)
+    fit = jt.overdamped.fit(chain.sample(1, 300_000, 0.01, seed=1), 0.01)
+    assert not fit.warnings
+    assert_agrees(fit.rate, chain.rate(), 0.05)
+
+
+@pytest.mark.slow
 def test_a_force_that_lasts_for_much_of_a_track_gives_it_no_centre():
     bath = systems.active_bath(12.0, 3.0, 1.0)
     fit = jt.overdamped.fit(bath.sample(1000, 199, 0.1), 0.1)

@@ -71,10 +71,8 @@ def curvature(paths: ContinuousPaths, selection: Selection) -> Curvature:
     asks, rate, missed = False, 0.0, 0.0
     for (_, unseen), edge in zip(families, pairwise(edges), strict=True):
         added, share = slice(*edge), MATTERS * _UNSEEN / unseen
-        drift = _missed(gram, drifts, of_drift, added, share / 5, _SURE, rows.size)
-        found = _missed(
-            gram, velocities, of_velocity, added, share, _CONFIRMED if drift else _SURE, rows.size
-        )
+        drift = _missed(gram, drifts, of_drift, added, share / 5, _SURE)
+        found = _missed(gram, velocities, of_velocity, added, share, _CONFIRMED if drift else _SURE)
         found *= paths.substeps / seen.sum()
         asks, rate, missed = (
             asks or bool(drift or found),
@@ -107,24 +105,27 @@ def _missed(
     added: slice,
     share: float,
     errors: float,
-    windows: float,
 ) -> float:
     """The summed square that the `added` features add to a field with its `own`.
 
     It comes from products of different folds, and is 0 below so many `errors` or a `share` of all.
     """
     total, flux = gram.sum(axis=0), targets.sum(axis=0)[own]
-    inverse = np.linalg.pinv(total[np.ix_(own, own)], 1e-7, hermitian=True)
-    left = targets - gram[..., own] @ (inverse @ flux)
+    square = total[np.ix_(own, own)]
+    ridge = (1e-7 * np.trace(square) + 1e-300) * np.eye(len(own))
+    field, slopes = (np.linalg.solve(square + ridge, right) for right in (flux, total[own, added]))
+    without = np.linalg.solve(square + ridge - gram[:, own][..., own], flux - targets[:, own])
     mixer = np.eye(len(total))[added]
-    mixer[:, own] = -total[added, own] @ inverse
+    mixer[:, own] = -slopes.T
     levels, axes = np.linalg.eigh(mixer @ total @ mixer.T)
-    # The ridge leaves out what only a few points at the edge could tell.
+    # This ridge leaves out what only a few points at the edge could tell.
     whitener = axes / np.sqrt(levels.clip(0) + 3e-3 * np.diag(total)[added].mean())
-    scores = (whitener.T @ mixer @ left).reshape(FOLDS, -1)
+    scores, held_out = (
+        (whitener.T @ mixer @ (targets - gram[..., own] @ fitted)).reshape(FOLDS, -1)
+        for fitted in (field, without)
+    )
     products = (scores @ scores.T)[np.triu_indices(FOLDS, 2)]
-    missed = FOLDS**2 * products.mean()
-    # Later states depend on the noise that was fitted. In 64 slow coordinates that added half this.
-    overfitted = np.sum(scores**2) * len(own) / windows
-    sure = products.sum() > errors * np.linalg.norm(products) and missed > overfitted
-    return float(missed * (sure and missed > share * np.sum(flux * (inverse @ flux))))
+    # What the field absorbs of each fold's own noise comes back in the products, as in HC2 errors.
+    mean = products.mean() - np.sum(scores * (held_out - scores)) / FOLDS / (FOLDS - 1)
+    missed, sure = FOLDS**2 * mean, mean * len(products) > errors * np.linalg.norm(products)
+    return float(missed * (sure and missed > share * np.sum(flux * field)))
