@@ -5,7 +5,6 @@ import os
 import subprocess
 import sys
 import tempfile
-from pathlib import Path
 
 import jax
 import numpy as np
@@ -13,9 +12,9 @@ import pytest
 from hypothesis import settings
 
 import jaxthermo as jt
+from jaxthermo._runtime import make_room_to_compile
 
 _CHEAP_COMPILING = "--xla_backend_optimization_level=1 --xla_cpu_use_fusion_emitters=false"
-_MAPPINGS = Path("/proc/self/maps")
 
 jax.config.update("jax_numpy_rank_promotion", "raise")
 settings.register_profile("quick", max_examples=25, deadline=None, derandomize=True, database=None)
@@ -60,7 +59,5 @@ def _examples_start_with_the_usual_imports_in_an_empty_folder(request, doctest_n
 
 @pytest.fixture(autouse=True, scope="module")
 def _compiled_code_stays_within_the_mappings_that_linux_allows():
-    """At 65,530 of them XLA crashes. What is dropped comes back from the cache on disk."""
-    yield
-    if _MAPPINGS.exists() and _MAPPINGS.read_bytes().count(b"\n") > 45_000:
-        jax.clear_caches()
+    """Fits see to that themselves, and simulators do not."""
+    make_room_to_compile()

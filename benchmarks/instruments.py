@@ -7,7 +7,6 @@ import sys
 import time
 import zlib
 
-import jax
 import numpy as np
 
 import jaxthermo as jt
@@ -80,7 +79,6 @@ def random():
         found = [(own.rate, *trial(own, seed)) for seed, own in experiments.items()]
         summary(f"`{family.__name__}`", found)
         every += found
-        jax.clear_caches()
     summary("**All**", every)
 
 

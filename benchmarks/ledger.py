@@ -6,7 +6,6 @@ first seed.
 
 import sys
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 
@@ -68,7 +67,6 @@ def paths():
             found.append([np.mean((own[:, -1] - truth) ** 2) / truth.var() for own, truth in pairs])
         cells = [f"{f(column):.2g}" for column in np.transpose(found) for f in (np.median, np.max)]
         row(f"`{name}`", *cells)
-        jax.clear_caches()
 
 
 def rotating(rng):
@@ -161,7 +159,6 @@ def bands():
                 [np.mean(abs(e.value - truth) < 2 * np.hypot(*e[1:])) for e, truth in pairs]
             )
         row(name, *(f"{share:.0%}" for share in np.mean(found, axis=0)))
-        jax.clear_caches()
 
 
 def terms():

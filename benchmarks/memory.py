@@ -9,7 +9,6 @@ import argparse
 import time
 import zlib
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from scipy import signal, stats
@@ -218,5 +217,4 @@ if __name__ == "__main__":
     for family in FAMILIES:
         if family.__name__ in asked.families or not asked.families:
             found[family.__name__] = [*outcomes(family, range(asked.seeds[0], sum(asked.seeds)))]
-            jax.clear_caches()
     tabulate(found)

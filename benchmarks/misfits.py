@@ -9,7 +9,6 @@ import time
 import zlib
 from typing import NamedTuple
 
-import jax
 import numpy as np
 
 import jaxthermo as jt
@@ -92,6 +91,5 @@ if __name__ == "__main__":
     for family in (*flawed.FAMILIAR, *flawed.UNFAMILIAR):
         if family.__name__ in asked.families or not asked.families:
             outcomes += [outcome(family, asked.seeds[0] + n) for n in range(asked.seeds[1])]
-            jax.clear_caches()
     tabulate(outcomes)
     print(*(o for o in outcomes if o.misleads or (o.codes and o.flaw == "none")), sep="\n")

@@ -6,7 +6,6 @@ Arguments: the tables to print (random, weak, curve, fixed, speed), and a first 
 import sys
 import zlib
 
-import jax
 import numpy as np
 
 import jaxthermo as jt
@@ -40,8 +39,6 @@ def trials(family, count):
     for seed in range(FIRST, FIRST + count):
         paths, experiment = drawn(family, seed)
         found.append(trial(experiment, paths, seed))
-    # Each simulated force is compiled anew, and would otherwise be kept.
-    jax.clear_caches()
     return np.array(found)
 
 

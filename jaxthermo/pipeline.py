@@ -3,10 +3,7 @@
 from collections.abc import Sequence
 from typing import Any
 
-import jax
-from threadpoolctl import threadpool_limits
-
-from jaxthermo._progress import progress
+from jaxthermo._runtime import fitting
 from jaxthermo.checks.base import Check, Findings, check
 from jaxthermo.diagnosis import Diagnosis, diagnose, diagnose_jumps
 from jaxthermo.diagnosis.record import examined
@@ -17,17 +14,14 @@ from jaxthermo.options import Options
 from jaxthermo.records import continuous, covariates, jumps
 
 
-@progress("Fitting")
+@fitting()
 def fit(
     data: Any, dynamics: Dynamics, options: Options, checks: Sequence[Check]
 ) -> tuple[Result, Findings]:
     """`data` are a `Source`, one with its control, `Sites`, or jumps, as the dynamics need."""
-    # The solves are small, and idle BLAS threads would spin on the cores that XLA needs.
-    # Left to itself, a GPU or TPU would multiply matrices in less than float32.
-    with threadpool_limits(1, "blas"), jax.default_matmul_precision("highest"):
-        diagnosis = _diagnosed(data, dynamics, options)
-        result = Result.of(diagnosis, estimate(diagnosis))
-        return result, check(result, checks)
+    diagnosis = _diagnosed(data, dynamics, options)
+    result = Result.of(diagnosis, estimate(diagnosis))
+    return result, check(result, checks)
 
 
 def _diagnosed(data: Any, dynamics: Dynamics, options: Options) -> Diagnosis:

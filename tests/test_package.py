@@ -6,6 +6,7 @@ import inspect
 import re
 from pathlib import Path
 
+import pytest
 import typer
 
 import jaxthermo as jt
@@ -137,3 +138,16 @@ def test_the_api_page_lists_every_public_name():
     ]
     flags = [line.split()[-1] for line in interface() if " --" in line and "--no-" not in line]
     assert not [flag for flag in flags if flag not in page]
+
+
+@pytest.mark.parametrize(("most", "cleared"), [(10**9, []), (20_001, [True])])
+def test_a_fit_drops_compiled_code_before_its_mappings_run_out(
+    most, cleared, tmp_path, monkeypatch
+):
+    calls = []
+    for name, text in (("_MAPPINGS", "a\nb\n"), ("_MOST_MAPPINGS", f"{most}\n")):
+        (tmp_path / name).write_text(text)
+        monkeypatch.setattr(f"jaxthermo._runtime.{name}", tmp_path / name)
+    monkeypatch.setattr("jax.clear_caches", lambda: calls.append(True))
+    jt.jump.fit(jt.Counts.from_matrix([[0, 900], [900, 0]], 1800.0))
+    assert calls == cleared
