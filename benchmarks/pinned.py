@@ -16,7 +16,7 @@ from PIL import Image, ImageSequence
 from scipy.io import loadmat
 
 import jaxthermo as jt
-from benchmarks import oracles, protocols, steady
+from benchmarks import crowds, oracles, protocols, steady
 from benchmarks.ledger import steered
 from benchmarks.recipe import sheared_cycles
 from benchmarks.steady import Camera
@@ -70,6 +70,10 @@ def misread_ratchet():
 def raw_trace():
     levels = np.array([0.2, 0.5, 0.8])[systems.JumpSystem(CYCLE).sample(1, 30_000, 0.02)[0]]
     return jump(levels + np.random.default_rng(0).normal(0, 0.05, len(levels)), 0.02)
+
+
+def crowd(family):
+    return crowds.recorded(family(np.random.default_rng(0)), 60, 2000, 0).fit
 
 
 def beads(frames, dt, count=2):
@@ -129,6 +133,9 @@ SIMULATED = {
     "ring of states, misread": lambda: filmed(steady.jump_system, CYCLE, 0.02, "frames", 0.03),
     "ring of states, dead time": lambda: filmed(steady.jump_system, CYCLE, 0.025, "dead"),
     "ring of states, raw trace": raw_trace,
+    "particles, two temperatures": lambda: crowd(crowds.two_temperatures),
+    "particles, swimming": lambda: crowd(crowds.swimming),
+    "particles, flock": lambda: crowd(crowds.flock),
 }
 
 
@@ -157,6 +164,19 @@ def pedestrians(path):
     return under(jt.read(path, coords=["x/cm", "y/cm"], dt=0.04))
 
 
+def herd(path):
+    """All drives, which are joined end to end."""
+    x = np.concatenate([loadmat(path)[f"pos_ev_{n}"] for n in range(1, 9)], axis=2).mT
+    return partial(jt.particles.fit, x, 0.1, ["sheep"] * 14 + ["dog", "shepherd"], inertia=True)
+
+
+def counterflow(path):
+    """The two directions are the kinds."""
+    data = jt.read(path, coords=["x/cm", "y/cm"], dt=0.04, dynamics="particles")
+    first, last = (data.values[rows, 0] for rows in (data.offsets[:-1], data.offsets[1:] - 1))
+    return partial(jt.particles.fit, data, kinds=last > first, inertia=True)
+
+
 RECORDS = {
     "ring.txt": lambda path: over(np.loadtxt(path).T[:-1, :, None], 1 / 150, period=2 * np.pi),
     "trap_equilibrium.txt": lambda path: over(jt.read(path)),
@@ -177,6 +197,8 @@ RECORDS = {
     "cortex_waves.tif": cortex,
     "sheep.mat": sheep,
     "pedestrians.txt": pedestrians,
+    "sheep.mat, particles": herd,
+    "pedestrians.txt, particles": counterflow,
 }
 
 
@@ -193,7 +215,10 @@ def main():
     asked, pins = parser.parse_args(), json.loads(PINS.read_text())
     cases = dict(SIMULATED)
     if asked.records:
-        cases |= {name: partial(make, asked.records / name) for name, make in RECORDS.items()}
+        cases |= {
+            name: partial(make, asked.records / name.split(",")[0])
+            for name, make in RECORDS.items()
+        }
     heading("Fit", "Method", "Rate", "Moved (errors)", "Error, over pinned", "Warnings", "Seconds")
     for name, make in cases.items():
         if asked.words and not any(word in name for word in asked.words):

@@ -6,7 +6,16 @@ from typing import TYPE_CHECKING, Any
 from jaxthermo._errors import InputError, ReliabilityWarning
 
 if TYPE_CHECKING:
-    from jaxthermo import currents, jump, models, overdamped, report, systems, underdamped
+    from jaxthermo import (
+        currents,
+        jump,
+        models,
+        overdamped,
+        particles,
+        report,
+        systems,
+        underdamped,
+    )
     from jaxthermo.conditions import Comparison, compare
     from jaxthermo.data.counts import Counts
     from jaxthermo.data.events import Events
@@ -37,6 +46,7 @@ __all__ = [
     "load",
     "models",
     "overdamped",
+    "particles",
     "read",
     "report",
     "save",

@@ -18,7 +18,7 @@ from jaxthermo.results.base import Fit
 if TYPE_CHECKING:
     from pandas import DataFrame
 
-_DOORS = "overdamped", "underdamped", "jump"
+_DOORS = "overdamped", "underdamped", "jump", "particles"
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -91,7 +91,7 @@ def compare(
     conditions: Mapping[str, Any],
     dt: float | None = None,
     *,
-    dynamics: Literal["overdamped", "underdamped", "jump"] = "overdamped",
+    dynamics: Literal["overdamped", "underdamped", "jump", "particles"] = "overdamped",
     **settings: Any,
 ) -> Comparison:
     """Fit the data of each condition, so that no difference comes from the choice of a model.
@@ -126,9 +126,9 @@ def compare(
         fits |= {
             n: fitted(n, stationary=False)
             for n, fit in fits.items()
-            if fit.stationary and fit.paths >= 8
+            if fit.stationary and (fit.paths >= 8 or dynamics == "particles")
         }
-    elif dynamics != "jump" and settings.get("model") is None:
+    elif dynamics.endswith("damped") and settings.get("model") is None:
         chosen = {name: _features(fit) for name, fit in fits.items()}
         richest = max(chosen.values(), key=lambda pair: (pair[0] == "Radial", pair[1]))
         model = getattr(models, richest[0])(richest[1])

@@ -267,3 +267,21 @@ def test_conditions_are_compared(by, tmp_path, capsys):
     folders = [(tmp_path / "out" / link).parent for link in re.findall('href="(.*?)"', page)]
     assert [summary(own)["points"] for own in folders] == [20_001] * 2 and "<b>:" not in page
     assert summary(folders[0])["instrument"]["misread"] == 0
+
+
+@pytest.mark.slow
+def test_interacting_particles_from_a_table(tmp_path, capsys):
+    system = jt.systems.TransverseDiscs(lambda r: 5 * (1 - r) ** 2, 1.0, 1.0, box=6.0)
+    x = system.sample(np.indices((6, 6)).reshape(2, -1).T, 1500, 0.004, substeps=2)[0]
+    particle, frame = np.indices(x.shape[:2]).reshape(2, -1)
+    table = {"frame": frame, "particle": particle, "dye": np.array(["red", "blue"])[particle % 2]}
+    places = dict(zip("xy", (x % 6).reshape(-1, 2).T, strict=True))
+    pd.DataFrame(table | places).to_csv(file := tmp_path / "discs.csv", index=False)
+    flags = "--dynamics", "particles", "--dt", 0.004, "--kind", "dye", "--box", "6,6"
+    run("fit", file, *flags, "--out", out := tmp_path / "out")
+    found, page = summary(out), (out / "report.html").read_text()
+    assert abs(found["rate"]["value"] - system.rate(x[:, ::10])) < 4 * found["rate"]["stderr"]
+    assert found["kinds"] == ["blue", "red"] and "of kind red" in capsys.readouterr().out
+    assert all(title in page for title in ("One frame", "Repulsion", "pair correlation"))
+    totals = pd.read_csv(out / "running.csv").groupby("track")["heat"].last()
+    np.testing.assert_allclose(totals, jt.load(out).entropies, atol=0.01)

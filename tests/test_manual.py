@@ -13,7 +13,14 @@ from tests.checks import slow
 ROOT = Path(__file__).parents[1]
 PAGES = {path.name: path for path in [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]}
 TEXTS = {name: path.read_text(encoding="utf-8") for name, path in PAGES.items()}
-LONG = "estimators.md", "getting-started.md", "examples.md", "extending.md", "ledger.md"
+LONG = (
+    "estimators.md",
+    "getting-started.md",
+    "examples.md",
+    "extending.md",
+    "ledger.md",
+    "particles.md",
+)
 SCRIPTS = sorted({path.stem for path in (ROOT / "experiments").glob("*.py")} - {"beads", "harness"})
 
 

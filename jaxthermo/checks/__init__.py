@@ -33,6 +33,7 @@ OVERDAMPED = (
     misfits.dropped,
     misfits.joined,
     misfits.own_centres,
+    misfits.interacting,
     misfits.unlike,
     misfits.periodic,
     misfits.lattice,

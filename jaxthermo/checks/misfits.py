@@ -10,6 +10,7 @@ from jaxthermo.checks.symptoms import IN_THE_DIFFUSION, IN_THE_RESIDUALS, IN_THE
 from jaxthermo.cleaning.borders import roundest
 from jaxthermo.estimators.result import LangevinResult, Result
 from jaxthermo.misfits.curvature import CURVATURE
+from jaxthermo.misfits.neighbours import INTERACTIONS
 from jaxthermo.misfits.periodic import PERIODIC
 from jaxthermo.misfits.steps import CLIPPING, CUT_TAIL, DROPPED, JOINS
 from jaxthermo.misfits.tracks import UNLIKE
@@ -133,6 +134,17 @@ def unlike(fit: Result, facts: Mapping[str, Any]) -> str:
         f"labels are permuted. The mean of their own rates is {mean:.3g}, which "
         f"by_path lists, and the pooled rate is {fit.estimates.rate.value:.3g}. Sort the tracks, "
         "and fit each group apart."
+    )
+
+
+@_names(INTERACTIONS, "interactions", (*_OF_THE_LAW, "unlike-tracks", "model-too-smooth", "trend"))
+def interacting(fit: LangevinResult, facts: Mapping[str, Any]) -> str:
+    inertia = fit.record.inertial
+    return (
+        "The tracks feel each other: their steps depend on the way to their neighbours. They were "
+        "fitted as independent, so the forces and the rate are wrong. Fit them as interacting "
+        f"particles, with jt.particles.fit{'(inertia=True)' * inertia} (--dynamics particles"
+        f"{' --inertia' * inertia})."
     )
 
 

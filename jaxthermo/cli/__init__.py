@@ -72,7 +72,7 @@ def _fit(
     ],
     out: Annotated[Path, _option("Folder for the results.", "DIR")],
     dynamics: Annotated[
-        str, _option("overdamped (default), underdamped or jump.", "KIND")
+        str, _option("overdamped (default), underdamped, jump or particles.", "KIND")
     ] = "overdamped",
     dt: Annotated[
         float | None, _option("Time between frames, in place of the file's.", "H")
@@ -89,6 +89,10 @@ def _fit(
     ] = None,
     velocity: Annotated[str | None, _option("Columns of measured velocities.", "A,B")] = None,
     dwell: Annotated[str | None, _option("Column of an event list's durations.", "COL")] = None,
+    kind: Annotated[str | None, _option("Column of the particles' kinds.", "COL")] = None,
+    heading: Annotated[
+        str | None, _option("Column of their angles, or of unit vectors.", "A,B")
+    ] = None,
     wide: Annotated[bool, _option("Every column but time is one path.", None, "--wide")] = False,
     variable: Annotated[
         str | None, _option("The array, table or group to read from the file.", "NAME")
@@ -151,6 +155,11 @@ def _fit(
     stiffness: Annotated[
         str | None, _option("Of the trap in k_BT/length², for the heat.", "K")
     ] = None,
+    box: Annotated[str | None, _option("The particles' periodic sides: 10,none.", "L")] = None,
+    inertia: Annotated[
+        bool | None, _option("The particles have inertia.", None, "--inertia")
+    ] = None,
+    cutoff: Annotated[float | None, _option("Up to which their pairs are listed.", "R")] = None,
     control: Annotated[str | None, _option("Columns of a recorded protocol.", "A,B")] = None,
     temperature: Annotated[float | None, _option("Of the bath, for joules and pN.", "K")] = None,
     seed: _Seed = 0,

@@ -18,14 +18,20 @@ if TYPE_CHECKING:
     from jaxthermo.io.readers.ensemble import Reading
 
 # Flags that are parsed from text, and that not every dynamics has.
-_CONSTANTS = ("period", "diffusion", "damping", "stiffness")
+_CONSTANTS = ("period", "diffusion", "damping", "stiffness", "box")
 _SWITCHES = ("stationary", "measurement_error", "propagate", "mend", "instrument")
-_SETTINGS = ("model", "order", "hidden", "scheme", "temperature", "seed", *_SWITCHES, *_CONSTANTS)
+_OF_PARTICLES = ("box", "inertia", "cutoff")
+_SETTINGS = (
+    *("model", "order", "hidden", "scheme", "inertia", "cutoff", "temperature", "seed"),
+    *_SWITCHES,
+    *_CONSTANTS,
+)
 _OF_THE_INSTRUMENT = ("exposure", "noise", "response", "lines", "drift", "misread", "dead_time")
 _UNUSED = {
-    "overdamped": ("damping", "scheme"),
-    "underdamped": ("stiffness", "scheme"),
-    "jump": (*_CONSTANTS, "mend"),
+    "overdamped": ("damping", "scheme", *_OF_PARTICLES),
+    "underdamped": ("stiffness", "scheme", *_OF_PARTICLES),
+    "jump": (*_CONSTANTS, "mend", *_OF_PARTICLES),
+    "particles": ("period", "diffusion", "stiffness", "hidden", "scheme", *_SWITCHES[2:]),
 }
 _MOST_RUNNING = 5_000_000
 

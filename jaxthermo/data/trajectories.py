@@ -35,6 +35,9 @@ class Trajectories:
         time_unit: Unit of `dt`; empty if unknown.
         clock: What frame 0 means: the start of the recording ("absolute") or of each track
             ("track"). With None, tracks that start at different times are pooled as a steady state.
+        kinds: Of each track, if they are interacting particles.
+        headings: Of each point, in radians or as a unit vector.
+        box: The periodic sides of the particles' space, with None where it is open.
         notes: What the reader understood, and what it left out.
         warnings: Doubts about the data, which every fit of them repeats.
 
@@ -58,6 +61,9 @@ class Trajectories:
     clock: Literal["absolute", "track"] | None = None
     notes: tuple[str, ...] = ()
     warnings: tuple[str, ...] = ()
+    kinds: tuple[str, ...] | None = None
+    headings: Float[np.ndarray, " points *_dim"] | None = None
+    box: tuple[float | None, ...] | None = None
 
     @classmethod
     def from_array(
@@ -198,8 +204,16 @@ class Trajectories:
         """These rows, parted into these tracks."""
         values, frames = self.values[rows], self.frames[rows]
         speeds = None if self.velocities is None else self.velocities[rows]
+        owners = np.searchsorted(self.offsets, rows[offsets[:-1]], side="right") - 1
         return replace(
-            self, values=values, frames=frames, velocities=speeds, offsets=offsets, ids=ids
+            self,
+            values=values,
+            frames=frames,
+            velocities=speeds,
+            offsets=offsets,
+            ids=ids,
+            kinds=self.kinds and tuple(self.kinds[track] for track in owners),
+            headings=None if self.headings is None else self.headings[rows],
         )
 
     def _track_of_rows(self) -> RowInts:

@@ -15,6 +15,7 @@ from jaxthermo.diagnosis.whiteness import Whiteness, whiteness
 from jaxthermo.dynamics.base import Langevin
 from jaxthermo.dynamics.fokker_planck import is_fokker_planck
 from jaxthermo.misfits import past
+from jaxthermo.misfits.neighbours import INTERACTIONS
 from jaxthermo.misfits.steps import CLIPPING
 from jaxthermo.misfits.tracks import UNLIKE
 from jaxthermo.options import Options, is_model
@@ -79,7 +80,8 @@ def sought(record: ContinuousPaths, dynamics: Langevin, options: Options) -> Sou
         return _declined(options.hidden, limit)
     centred = record.misfits.get(CENTRES)
     slack = centred.facts["drawn"] if centred else 0.0
-    misleads = not record.is_testable or {UNLIKE, CLIPPING} & {*record.misfits} or slack > _DRAWN
+    other = {UNLIKE, CLIPPING, INTERACTIONS} & {*record.misfits}
+    misleads = not record.is_testable or other or slack > _DRAWN
     if not options.hidden and (misleads or not past.recalls_its_past(record)):
         return Sought()
     if not record.steady and (

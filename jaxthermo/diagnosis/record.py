@@ -8,7 +8,7 @@ from jaxthermo.cleaning import centres
 from jaxthermo.data.layout import WINDOW
 from jaxthermo.diagnosis.interference import cleaned
 from jaxthermo.diagnosis.smoothing import FLAWS, Smoothing
-from jaxthermo.misfits import channels, steps, tracks, waves
+from jaxthermo.misfits import channels, neighbours, steps, tracks, waves
 from jaxthermo.misfits.own_rates import Flow
 from jaxthermo.misfits.periodic import periodic_protocol
 from jaxthermo.models.linear import Custom
@@ -36,7 +36,9 @@ def examined(paths: ContinuousPaths, options: Options, closed: bool) -> Continuo
     if (paths := paths.showing(steps.clipping(paths))).is_spoilt:
         return paths
     paths = paths.showing(channels.smoothing(paths))
-    if closed and options.mend is not False and not isinstance(options.model, Custom):
+    felt = neighbours.interactions(paths) if closed and paths.is_testable else None
+    paths = paths.showing(felt)
+    if closed and not felt and options.mend is not False and not isinstance(options.model, Custom):
         paths = _centred(paths, options.seed)
     if not paths.is_testable:
         return _on_its_lattice(paths) if closed and not paths.is_spoilt else paths

@@ -17,16 +17,21 @@ from jaxthermo.data.layout import Layout
 from jaxthermo.data.marks import Marks
 from jaxthermo.data.specimen import Specimen
 from jaxthermo.estimators.solution import Estimate
+from jaxthermo.interactions.basis import Basis
+from jaxthermo.interactions.law import Law
+from jaxthermo.interactions.survey import Units
 from jaxthermo.ledger.jumps import JumpReplicas
 from jaxthermo.ledger.motion import Replicas
 from jaxthermo.models.embedding import Embedding
 from jaxthermo.models.features import CustomFeatures, Features
+from jaxthermo.models.pairs import Knots
 from jaxthermo.models.perceptron import Perceptron
 from jaxthermo.overdamped import OverdampedFit
 from jaxthermo.results.fitted import FittedTracks
 from jaxthermo.results.hidden_states import HiddenStates
 from jaxthermo.results.jump import JumpFit, JumpSpecimen
 from jaxthermo.results.memory import Memory
+from jaxthermo.results.particles import ParticleFit, Snapshot
 from jaxthermo.solvers import fields
 from jaxthermo.solvers.jackknife import Folds
 from jaxthermo.solvers.jump_fields import Graph, JumpFields
@@ -43,7 +48,7 @@ from jaxthermo.statespace.observations import Prior
 from jaxthermo.statespace.posterior import Smoother
 from jaxthermo.underdamped import UnderdampedFit
 
-FORMAT_VERSION = 6
+FORMAT_VERSION = 7
 
 
 class Record(NamedTuple):
@@ -57,12 +62,12 @@ class Record(NamedTuple):
         return {key.split("=")[0]: key.split("=")[-1] for key in self.keys.split()}
 
 
-_FIT = (
+_SHARED = (
     "entropy rate rate_curve times rate_by_order entropies ids settings warnings notes dt paths "
-    "points time_unit warning_codes=_codes learned=_learned instrument spectral_rate "
-    "replicas=_replicas specimen=_specimen method error_budget irreversibility "
-    "by_path=_by_path fitted=_fitted memory "
+    "points time_unit warning_codes=_codes instrument spectral_rate method error_budget "
+    "irreversibility by_path=_by_path fitted=_fitted memory "
 )
+_FIT = _SHARED + "learned=_learned replicas=_replicas specimen=_specimen "
 _CONTINUOUS = _FIT + (
     "coordinates length_unit mean_diffusion noise chart=_chart edges=_edges by_frame=_by_frame "
     "bounds=_bounds preview=_preview restorer=_smoother interference=_interference "
@@ -74,6 +79,17 @@ RECORDS = {
     "jump": Record(
         JumpFit, _FIT + "states edges edge_rates clock=_clock corrector=_smoother levels=_levels"
     ),
+    "particles": Record(
+        ParticleFit,
+        _SHARED + "kinds kind_heat diffusion_estimate rotational_diffusion damping cutoff noise "
+        "heat_map map_edges coordinates length_unit basis=_basis units=_units law=_law "
+        "nearby=_nearby folds=_folds digest=_digest snapshot=_snapshot",
+    ),
+    "particle_basis": Record(Basis, "motion=motion_name kinds periodic plain"),
+    "particle_units": Record(Units, "length speed centre half box longest"),
+    "particle_law": Record(Law, "coefficients diffusion damping knots stride"),
+    "knots": Record(Knots, "nearest cutoff spacing"),
+    "snapshot": Record(Snapshot, "positions directions kinds heats distances neighbours"),
     "memory": Record(
         Memory,
         "process=_process rivals=_rivals folds=_folds scale=_scale dt=_dt pascal=_pascal "
@@ -197,4 +213,6 @@ UPGRADES = {
     3: _from_version_3,
     4: _from_version_4,
     5: _from_version_5,
+    # Only fits of particles are new.
+    6: lambda fit, arrays: None,
 }

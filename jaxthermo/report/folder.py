@@ -75,7 +75,10 @@ def summary(fit: Fit, stiffness: MatrixLike | None = None) -> dict[str, Any]:
 
 
 _OF_MEMORY = ("hidden", "times", "states", "labels", "rates")
-_PARTICULARS = ("length_unit", "coordinates", "noise", "damping", "states", "edges", "edge_rates")
+_PARTICULARS = (
+    *("length_unit", "coordinates", "noise", "damping", "states", "edges", "edge_rates"),
+    *("kinds", "kind_heat", "cutoff"),
+)
 
 
 @progress("Writing the results")

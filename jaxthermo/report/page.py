@@ -19,6 +19,7 @@ from jaxthermo.report.pictures import Pictures, png
 from jaxthermo.results import wording
 from jaxthermo.results.base import Fit
 from jaxthermo.results.langevin import LangevinFit
+from jaxthermo.results.particles import ParticleFit
 
 _EXTREMES, _SHOWN_COORDINATES, _MOST_TERMS = 5, 6, 8
 
@@ -98,6 +99,8 @@ def _formula(fit: Fit) -> str:
 
 
 def _matrices(fit: Fit) -> dict[str, list[tuple[str, list[str]]]]:
+    if isinstance(fit, ParticleFit):
+        return _by_kind(fit)
     if not isinstance(fit, LangevinFit):
         return {}
     length, time = fit.length_unit or "length", fit.time_unit or "time"
@@ -115,6 +118,24 @@ def _matrices(fit: Fit) -> dict[str, list[tuple[str, list[str]]]]:
             for name, row in zip(fit.coordinates[:shown], np.stack(matrix, axis=-1), strict=False)
         ]
         for title, matrix in found.items()
+    }
+
+
+def _by_kind(fit: ParticleFit) -> dict[str, list[tuple[str, list[str]]]]:
+    length, time = fit.length_unit or "length", fit.time_unit or "time"
+    found = {
+        f"Mean heat of one particle (k_B/{time})": fit.kind_heat,
+        f"Diffusion ({length}²/{time}{'³' * (fit.damping is not None)})": fit.diffusion_estimate,
+        f"Rotational diffusion (1/{time})": fit.rotational_diffusion,
+        f"Damping (1/{time})": None if fit.damping is None else _bare(fit.damping),
+    }
+    return {
+        title: [
+            (f"kind {kind}", [wording.quoted(Estimate(*cell))])
+            for kind, *cell in zip(fit.kinds, *values, strict=True)
+        ]
+        for title, values in found.items()
+        if values
     }
 
 

@@ -15,12 +15,13 @@ from matplotlib.ticker import FixedLocator
 from matplotlib.transforms import Bbox
 
 from jaxthermo._errors import InputError, ReliabilityWarning
-from jaxthermo.report import agreement, tracks
+from jaxthermo.report import agreement, particles, tracks
 from jaxthermo.report.fields import plot_edges, plot_field, plot_map, plot_potential
 from jaxthermo.report.plots import plot_entropies, plot_orders, plot_rate
 from jaxthermo.results.base import Fit
 from jaxthermo.results.jump import JumpFit
 from jaxthermo.results.langevin import LangevinFit
+from jaxthermo.results.particles import ParticleFit
 from jaxthermo.results.tables import Ledger
 
 _DPI = 130
@@ -80,6 +81,8 @@ def tiled(found: Pictures) -> Image:
 def _panels(fit: Fit, ledger: Ledger | None) -> Iterator[tuple[str, Panel]]:
     dissipates = abs(fit.rate.value) > 2 * fit.rate.stderr
     controlled = bool(fit.settings.get("controls"))
+    if isinstance(fit, ParticleFit):
+        yield from _of_particles(fit, dissipates)
     if ledger:
         yield "The data as read", partial(tracks.plot_data, fit, ledger)
     if ledger and isinstance(fit, LangevinFit) and len(fit._moving) > 1:
@@ -113,6 +116,15 @@ def _panels(fit: Fit, ledger: Ledger | None) -> Iterator[tuple[str, Panel]]:
         yield "Checks", partial(tracks.plot_theorem, fit, ledger)
     if len(fit.rate_by_order) > 1 or (fit.rate_by_order and not ledger):
         yield "Checks", partial(plot_orders, fit)
+
+
+def _of_particles(fit: ParticleFit, dissipates: bool) -> Iterator[tuple[str, Panel]]:
+    yield "The data as read", partial(particles.plot_frame, fit)
+    if dissipates:
+        yield "Where the entropy is produced", partial(particles.plot_map, fit)
+    for part in ("repulsion", "transverse"):
+        yield "The forces", partial(particles.plot_forces, fit, part)
+    yield "The model against the data", partial(particles.plot_structure, fit)
 
 
 def _of_fields(fit: LangevinFit, dissipates: bool) -> Iterator[tuple[str, Panel]]:

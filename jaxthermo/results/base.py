@@ -278,6 +278,7 @@ class Fit:
             *wording.leading_lines(self),
             f"  entropy  {self.entropy} k_B per path",
             f"  rate     {self.rate} k_B/{self.time_unit or 'unit time'}",
+            *wording.kind_lines(self),
             *wording.memory_lines(self),
             *([f"  power    {', or '.join(wording.power(self))}"] if self.temperature else []),
             f"  method   {', '.join(method)}",

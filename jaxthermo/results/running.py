@@ -43,7 +43,7 @@ _VAGUE = 0.15
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
 class RunningFit(FieldsFit):
-    """Fits that an earlier release saved lack the last three attributes."""
+    """Fits that an earlier release saved have None for the attributes with a default."""
 
     _by_frame: bool
     _preview: Float[np.ndarray, "points state_and_frame"]

@@ -53,6 +53,15 @@ def leading_lines(fit: "Fit") -> list[str]:
     return [first, textwrap.fill(ASSUMED, 100, initial_indent=" " * 11, subsequent_indent=" " * 11)]
 
 
+def kind_lines(fit: "Fit") -> list[str]:
+    """Of particles of several kinds."""
+    kinds, heats = getattr(fit, "kinds", ()), getattr(fit, "kind_heat", ())
+    parts = [
+        f"{quoted(Estimate(*own))} of kind {kind}" for kind, *own in zip(kinds, *heats, strict=True)
+    ]
+    return [f"  heat     {', '.join(parts)}"] * (len(parts) > 1)
+
+
 def _least_dissipation(fit: "Fit") -> Estimate[float]:
     """The fit's own warnings say why, if it is only the rate."""
     with warnings.catch_warnings(action="ignore", category=ReliabilityWarning):

@@ -16,6 +16,7 @@ from jaxthermo.systems.grid import GridSystem
 from jaxthermo.systems.inertial import UnderdampedSystem
 from jaxthermo.systems.linear import LinearSystem
 from jaxthermo.systems.markov import JumpSystem
+from jaxthermo.systems.particles import ParticleSystem, TransverseDiscs
 from jaxthermo.systems.partly_seen import Lumped, PartlySeen, active_bath, viscoelastic_bead
 from jaxthermo.systems.scores import unexplained_variance
 from jaxthermo.systems.simulate import euler_maruyama, underdamped_langevin
@@ -25,7 +26,9 @@ __all__ = [
     "JumpSystem",
     "LinearSystem",
     "Lumped",
+    "ParticleSystem",
     "PartlySeen",
+    "TransverseDiscs",
     "UnderdampedSystem",
     "active_bath",
     "beads",

@@ -108,7 +108,11 @@ x = jt.systems.LinearSystem(-1.0, 1.0, covariance=6.0).sample(9000, 5, 0.05)
 small = jt.models.MLP(module=nn.Dense, max_epochs=2)
 exact = jt.overdamped.fit(x, 0.05, model=jt.models.Polynomial(2))
 network = jt.overdamped.fit(x, 0.05, model=small, order=1)
-print(json.dumps([[*f.entropy[:2], *f.entropies[::1000]] for f in (exact, network)]))
+discs = jt.systems.TransverseDiscs(lambda r: 5 * (1 - r) ** 2, 1.0, 1.0, box=6.0)
+places = discs.sample([divmod(n, 6) for n in range(36)], 400, 0.004, substeps=2)[0]
+crowd = jt.particles.fit(places, 0.004, box=6.0)
+every = (exact, 1000), (network, 1000), (crowd, 4)
+print(json.dumps([[*f.entropy[:2], *f.entropies[::n]] for f, n in every]))
 """
 
 

@@ -13,7 +13,7 @@ from jaxthermo.io.readers.sources import Readable
 def read(
     source: Readable | Sequence[Readable],
     *,
-    dynamics: Literal["overdamped", "underdamped", "jump"] = "overdamped",
+    dynamics: Literal["overdamped", "underdamped", "jump", "particles"] = "overdamped",
     dt: float | None = None,
     time: Column | None = None,
     track: Column | Sequence[Column] | None = None,
@@ -34,6 +34,8 @@ def read(
     length_unit: str | None = None,
     time_format: str | None = None,
     distributed: bool = False,
+    kind: Column | None = None,
+    heading: Column | Sequence[Column] | None = None,
 ) -> Trajectories | Events:
     """Read paths, sampled states or an event list. The result's `notes` say what was understood.
 
@@ -43,7 +45,8 @@ def read(
     Args:
         source: A file or a pandas DataFrame; or a folder, a pattern such as "runs/*.csv" or a
             list, whose files form one ensemble.
-        dynamics: "jump" reads states or events; "underdamped" also reads velocities.
+        dynamics: "jump" reads states or events; "underdamped" also reads velocities, and
+            "particles" any kinds, headings and box.
         dt: Time between frames, in place of the file's.
         time: Column of times or frame numbers; for events, of their starts.
         track: Column that says which track a row belongs to, or several that do so together.
@@ -67,6 +70,8 @@ def read(
             "h:m" or "m:s" for 12:30, "serial" or "number" for what could be a spreadsheet's days.
         distributed: Every process of `jax.distributed` makes this call. Each then opens only its
             share of the files, and gets the rest from the others.
+        kind: Column of the particles' kinds.
+        heading: Column of their angles, or the columns of a unit vector.
 
     Raises:
         InputError: Naming what is wrong or ambiguous, and the cure.

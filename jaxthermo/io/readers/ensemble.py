@@ -24,7 +24,8 @@ from jaxthermo.io.readers.assemble import assemble
 from jaxthermo.io.readers.files import open_source
 from jaxthermo.io.readers.finish import Data, finished
 from jaxthermo.io.readers.memory import CURE, require_memory
-from jaxthermo.io.readers.points import from_table
+from jaxthermo.io.readers.particles import in_its_box, with_companions
+from jaxthermo.io.readers.points import Points, from_table
 from jaxthermo.io.readers.request import Request
 from jaxthermo.io.readers.sources import Readable, gathered
 from jaxthermo.io.readers.table import Table, listed
@@ -43,6 +44,8 @@ class Reading(NamedTuple):
 def read_all(source: Readable | Sequence[Readable], request: Request) -> Reading:
     """See `jaxthermo.read`."""
     sources = gathered(source)
+    if request.particles and len(sources.named) > 1:
+        raise InputError("Particles in different files have no common clock; fit each file apart.")
     with progress("Reading", len(sources.named)) as advance, np.errstate(all="ignore"):
 
         def read(index: int, name: str) -> tuple[Data, dict[str, float]]:
@@ -59,6 +62,8 @@ def read_all(source: Readable | Sequence[Readable], request: Request) -> Reading
             notes, warnings = (*sources.notes, *data.notes), (*sources.warnings, *data.warnings)
             data = finished(replace(data, notes=notes, warnings=warnings), request)
     files = [one for one in sources.named.values() if isinstance(one, Path)]
+    if request.particles and isinstance(data, Trajectories):
+        return Reading(in_its_box(data, periods), files, None)
     names = getattr(data, "coordinates", ())
     if data.labels or not periods.keys() & names:
         return Reading(data, files, None)
@@ -107,9 +112,13 @@ def _read_one(source: Path | pd.DataFrame, request: Request) -> tuple[Data, dict
         # The cells are the largest thing held, and are let go before the points are sorted.
         content = from_table(content, _for_columns(request, content))
         pa.default_memory_pool().release_unused()
-    elif request.control:
-        raise InputError("--control names a column, and this file is no table.")
-    return assemble(content, request), getattr(content, "periods", {})
+    elif request.control or request.kind or request.heading:
+        flag = "control" if request.control else "kind" if request.kind else "heading"
+        raise InputError(f"--{flag} names a column, and this file is no table.")
+    data = assemble(content, request)
+    if request.particles and isinstance(data, Trajectories) and isinstance(content, Points):
+        data = with_companions(data, content.kinds)
+    return data, getattr(content, "periods", {})
 
 
 def _for_columns(request: Request, table: Table) -> Request:

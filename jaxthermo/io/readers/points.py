@@ -13,6 +13,7 @@ from jaxthermo.io.readers.clocks import read_clocks
 from jaxthermo.io.readers.columns import Roles, assign, describe
 from jaxthermo.io.readers.coordinates import TRUTHS
 from jaxthermo.io.readers.memory import PER_POINT, require_memory
+from jaxthermo.io.readers.particles import companions
 from jaxthermo.io.readers.request import Request
 from jaxthermo.io.readers.table import Table, listed
 from jaxthermo.io.readers.tracks import Tracks, folded, labelled, settled
@@ -24,7 +25,7 @@ class Points:
 
     Attributes:
         tracks: Indices into `ids`.
-        values: Coordinates then velocities, or indices into `labels`.
+        values: Coordinates, then velocities or a particle's `Companions`; or indices into `labels`.
         clocks: Any of "time", "frame", "dwell", "start" and "end".
         order: The rows by track and time, if that is known already.
         dt, periods, calibrated: As for `Table`.
@@ -41,6 +42,7 @@ class Points:
     dt: float | None = None
     periods: dict[str, float] = field(default_factory=dict)
     calibrated: bool | None = None
+    kinds: list[str] = field(default_factory=list)
     notes: list[str] = field(default_factory=list)
     warnings: list[str] = field(default_factory=list)
 
@@ -68,6 +70,7 @@ def from_table(table: Table, request: Request) -> Points:
     controls = {column: table.numbers(column) for column in map(table.find, request.control)}
     for column in controls:
         table.set_aside(column)
+    beside = companions(table, request) if request.particles else None
     roles = assign(table, request)
     sets, rows, said = list(roles.paths.values()), len(table.body), len(table.notes)
     require_memory(rows * len(sets) * (PER_POINT / 3 + 8 * len(sets[0])))
@@ -109,6 +112,11 @@ def from_table(table: Table, request: Request) -> Points:
         points.values = np.c_[values, np.tile(np.transpose([*controls.values()]), (len(sets), 1))]
         points.coordinates += tuple(table.names[column] for column in controls)
         points.notes.append(f"Took {listed(points.coordinates[len(names) :])} as the control.")
+    if beside:
+        points.values, points.kinds = (
+            np.c_[values, np.tile(beside.values, (len(sets), 1))],
+            beside.kinds,
+        )
     if points.tracks.min() < 0:
         points.keep(np.flatnonzero(points.tracks >= 0))
     if not len(points.tracks):

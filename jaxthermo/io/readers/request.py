@@ -12,7 +12,7 @@ from jaxthermo.data._inputs import positive, whole
 Column = str | int
 
 _CHOICES = {
-    "dynamics": ("overdamped", "underdamped", "jump"),
+    "dynamics": ("overdamped", "underdamped", "jump", "particles"),
     "clock": ("absolute", "track", None),
     "decimal": (".", ",", None),
     "time_format": ("day-first", "month-first", "h:m", "m:s", "serial", "number", None),
@@ -49,6 +49,8 @@ class Request:
     time_unit: str | None
     length_unit: str | None
     time_format: str | None
+    kind: Column | None = None
+    heading: tuple[Column, ...] = ()
     distributed: bool = False
     control: tuple[Column, ...] = ()
     only: tuple[Column, str] | None = None
@@ -58,6 +60,11 @@ class Request:
     def jumps(self) -> bool:
         """Whether the file holds discrete states."""
         return self.dynamics == "jump"
+
+    @property
+    def particles(self) -> bool:
+        """Whether the tracks interact, and so share a clock and a box."""
+        return self.dynamics == "particles"
 
     @property
     def named(self) -> tuple[Column, ...]:
@@ -81,7 +88,9 @@ def checked(**options: Any) -> Request:
         raise InputError("Only underdamped dynamics use velocities; add --dynamics underdamped.")
     if options["dwell"] is not None and options["dynamics"] != "jump":
         raise InputError("Only jump processes have dwells; add --dynamics jump.")
-    for name in ("track", "coords", "velocity"):
+    if options["dynamics"] != "particles" and (options["kind"] or options["heading"]):
+        raise InputError("Only particles have kinds and headings; add --dynamics particles.")
+    for name in ("track", "coords", "velocity", "heading"):
         value = options[name]
         if isinstance(value, str | Integral):
             value = value.split(",") if isinstance(value, str) else [value]

@@ -50,9 +50,13 @@ def read(file: "h5py.File", request: Request) -> Table | None:
     points = values[kept].reshape(-1, dim).astype(float)
     if "id/value" in group and group["id/value"].id.get_create_plist().fill_value_defined() == 2:
         points[ids == group["id/value"].fillvalue] = np.nan
+    axes = list("xyz"[:dim]) if dim <= 3 else [f"x{index + 1}" for index in range(dim)]
+    sides: dict[str, float] = {}
     if (boxes := _boxes(group, steps, len(values), dim)) is not None:
         periodic = np.array(cells.trimmed(np.ravel(group["box"].attrs.get("boundary", [""]))))
         periodic = np.broadcast_to(periodic == "periodic", dim)
+        if request.particles:
+            sides = simulations.sides(boxes, periodic.tolist(), axes)
         images = rows("image", 2)
         if images is None:
             shares = simulations.in_boxes(points, np.linalg.pinv(boxes), snapshots)
@@ -65,19 +69,21 @@ def read(file: "h5py.File", request: Request) -> Table | None:
         elif "boundary" in group["box"].attrs:
             images = images * periodic
         points += simulations.in_boxes(images, boxes, snapshots)
-    if (species := rows("species", 1)) is not None and len(kinds := np.unique(species)) > 1:
+    species = rows("species", 1)
+    if species is not None and not request.particles and len(kinds := np.unique(species)) > 1:
         warnings.append(f"Particles of {len(kinds)} species were pooled as repeats of one system.")
-    axes = list("xyz"[:dim]) if dim <= 3 else [f"x{index + 1}" for index in range(dim)]
     # Where there are times they are the clock, whatever the steps count.
     clocks = {"time": times} if times is not None and np.ptp(times) else {"step": steps}
     columns = {n: c[snapshots] for n, c in clocks.items() if c is not None} | {"id": ids}
     columns |= dict(zip(axes, points.T, strict=True))
+    if species is not None and request.particles:
+        columns["species"] = species[:, 0]
     speeds = rows("velocity", 0) if request.dynamics == "underdamped" else None
     if speeds is not None:
         columns |= {f"v{axis}": column for axis, column in zip(axes, speeds.T, strict=True)}
     units = {"frame": "step", "time": _unit(position, "time"), "length": _unit(position, "value")}
     table = Table.from_columns(
-        columns, units=units, calibrated=True, notes=notes, warnings=warnings
+        columns, units=units, periods=sides, calibrated=True, notes=notes, warnings=warnings
     )
     return table.declare(
         f"H5MD, and read {group.name.strip('/')}",

@@ -66,7 +66,12 @@ def read(content: bytes, name: str, request: Request) -> Table | None:
                 "The dump has no id, so atoms were told by their order, which LAMMPS keeps only "
                 "with dump_modify sort."
             )
-    if "type" in names and len(types := table.labels(names.index("type"))[1]) > 1:
+    if request.particles:
+        boxes = np.array(
+            [_box(head)[:3] for head in {s.head["box"]: s.head for s in found}.values()]
+        )
+        table.periods = simulations.sides(boxes, _periodic(found[0]), "xyz")
+    elif "type" in names and len(types := table.labels(names.index("type"))[1]) > 1:
         table.warnings.append(f"Atoms of {len(types)} types were pooled as repeats of one system.")
     times = np.array([float(one.head["time"] or one.head["later"] or "nan") for one in found])
     axes = _add_positions(table, found, snapshots)
@@ -140,6 +145,11 @@ def _box(head: re.Match[bytes]) -> np.ndarray:
     return np.array([[x1 - x0, 0, 0], [xy, y1 - y0, 0], [xz, yz, z1 - z0], [x0, y0, z0]])
 
 
+def _periodic(snapshot: _Snapshot) -> list[bool]:
+    walls = re.findall(rb"\b[pfsm]{2}\b", snapshot.head["kind"]) or [b"pp"] * 3
+    return [wall == b"pp" for wall in walls]
+
+
 def _add_positions(table: Table, found: list[_Snapshot], snapshots: RowInts) -> list[str]:
     """Give the table unwrapped columns x, y and z, as far as it has those axes, and name them."""
     names = table.names
@@ -164,8 +174,9 @@ def _add_positions(table: Table, found: list[_Snapshot], snapshots: RowInts) -> 
         positions = origins[which] + simulations.in_boxes(shares, boxes, which)
     if "u" not in form:
         images = columns("i{}")
-        walls = re.findall(rb"\b[pfsm]{2}\b", found[0].head["kind"]) or [b"pp"] * 3
-        unknown = np.equal(walls, b"pp") & [a in axes and f"i{a}" not in names for a in "xyz"]
+        unknown = np.array(_periodic(found[0])) & [
+            a in axes and f"i{a}" not in names for a in "xyz"
+        ]
         if unknown.any():
             shares = simulations.in_boxes(positions - origins[which], np.linalg.pinv(boxes), which)
             atoms = table.labels(names.index("id"))[0]

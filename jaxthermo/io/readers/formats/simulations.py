@@ -1,8 +1,12 @@
 """What the outputs of simulations share: restarts, and periodic boxes."""
 
+from collections.abc import Sequence
+from itertools import compress
+
 import numpy as np
 from jaxtyping import Bool, Float
 
+from jaxthermo._errors import InputError
 from jaxthermo._shapes import RowFloats, RowInts
 from jaxthermo.data._inputs import ramps
 from jaxthermo.io.readers.tracks import in_order
@@ -98,3 +102,14 @@ def nearest_images(
     total, images = np.cumsum(crossings, axis=0), np.empty(shares.shape)
     images[order] = total - total[opens][np.cumsum(opens) - 1]
     return images
+
+
+def sides(boxes: Boxes, periodic: Sequence[bool], axes: Sequence[str]) -> dict[str, float]:
+    """Of the periodic axes, by name."""
+    edges = boxes[:, np.array(periodic)]
+    upright = np.eye(boxes.shape[1])[np.array(periodic)] * edges.mean(axis=0)
+    if np.abs(edges - upright).max(initial=0) > 1e-3 * np.abs(upright).max(initial=0):
+        raise InputError(
+            "Particles need an upright box of fixed size, and this one tilts or changes."
+        )
+    return dict(zip(compress(axes, periodic), upright.sum(axis=1).tolist(), strict=True))

@@ -1,0 +1,1 @@
+"""One law for many particles, from their frames to their heat."""
