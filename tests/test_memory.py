@@ -133,7 +133,7 @@ def test_the_search_can_be_turned_off(settings):
 
 def test_without_memory_only_the_stiffness_reveals_a_slow_force():
     """Its spread is twice the thermal one, so the heat is κD(1 − ½)."""
-    fit = jt.overdamped.fit(systems.LinearSystem(-0.5, 1.0).sample(1, 100_000, DT), DT)
+    fit = jt.overdamped.fit(systems.LinearSystem(-0.5, 1.0).sample(1, 400_000, DT), DT)
     assert fit.memory is None and fit.dissipation() == fit.rate
     assert_agrees(fit.dissipation(stiffness=1), 0.5, 0.05)
 
