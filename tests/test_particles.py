@@ -229,12 +229,14 @@ def flock(thrust):
 
 
 @pytest.mark.parametrize(
-    ("thrust", "noise", "precision"), [slow(3, 0, 0.2), slow(3, 0.001, 1), slow(0, 0, 0.2)]
+    ("thrust", "noise", "dt", "precision"),
+    [slow(3, 0, 0.02, 0.2), slow(3, 0.0004, 0.01, 0.5), slow(0, 0, 0.02, 0.2)],
 )
-def test_an_inertial_flock_from_its_positions(thrust, noise, precision):
-    x, _, heats = settled(flock(thrust), 3000, 0.02)
+def test_an_inertial_flock_from_its_positions(thrust, noise, dt, precision):
+    """Noise takes faster frames, since its correction magnifies the time step's error."""
+    x, _, heats = settled(flock(thrust), round(60 / dt), dt)
     x = x + np.random.default_rng(0).normal(0, noise, x.shape)
-    fit = jt.particles.fit(x, 0.02, box=BOX, inertia=True, damping=1.0)
+    fit = jt.particles.fit(x, dt, box=BOX, inertia=True, damping=1.0)
     assert_agrees(fit.rate, heats.mean() * (thrust > 0), precision)
     assert fit.measurement_error == (noise > 0) and not fit.warnings
     if not thrust:
