@@ -25,7 +25,9 @@ _VALUES = 12 * _ROWS
 # Standard errors. Products of noises have longer tails than a Gaussian's, which would need 3.3.
 # That many do for the velocity, once the drift is surely curved.
 _SURE, _CONFIRMED = 4.5, 3.3
-# So few waves hold only a part of what is missing.
+# A score that chance passes in 7% of tries is worth a look at every window.
+_SUSPECT = 1.5
+# So few waves hold only a part of what is missing, and cubes about half of their share.
 _UNSEEN = 2.0
 # From so many coordinates on, the default features lack cubics and smooth waves hold next to none.
 # Cubes along random directions hold their share of all cubics, so that a few tell of the whole.
@@ -45,11 +47,20 @@ def curvature(paths: ContinuousPaths, selection: Selection) -> Curvature:
     folds = paths.stream.layout.folds(windows.tracks, windows.starts + paths.origin)
     if not selection.steady or len(folds) < 8 * FOLDS:
         return Curvature()
-    # Runs of neighbouring windows, along which the current of a gradient cancels.
     most = min(len(folds), _ROWS, max(_VALUES // len(sample.centre), 8 * FOLDS))
-    count = 2 ** int(np.log2(most)) // FOLDS
-    rows = (np.arange(FOLDS) * len(folds) // FOLDS)[:, None] + np.arange(count)
-    z = windows.states[np.argsort(folds, kind="stable")[rows.ravel()], : WINDOW + 1]
+
+    def tested(count: int) -> tuple[Curvature, float]:
+        # Runs of neighbouring windows, along which the current of a gradient cancels.
+        rows = (np.arange(FOLDS) * len(folds) // FOLDS)[:, None] + np.arange(count // FOLDS)
+        return _tested(paths, selection, np.argsort(folds, kind="stable")[rows.ravel()])
+
+    found, score = tested(2 ** int(np.log2(most)))
+    return tested(len(folds))[0] if score > _SUSPECT and len(sample.centre) >= _WIDE else found
+
+
+def _tested(paths: ContinuousPaths, selection: Selection, rows: Indices) -> tuple[Curvature, float]:
+    """On these windows, fold after fold. With the largest score, in standard errors."""
+    sample, z = paths.sample, paths.windows.states[rows, : WINDOW + 1]
     seen, z = ~np.isnan(z.sum(axis=2)), np.nan_to_num(z).reshape(-1, z.shape[2]).T
     seen[:, :-1], seen[:, -1] = seen[:, :-1] & seen[:, 1:], False
     own = np.union1d(selection.indices("drift"), selection.indices("velocity"))
@@ -68,18 +79,17 @@ def curvature(paths: ContinuousPaths, selection: Selection) -> Curvature:
         for weights in (steps, early + np.roll(late, 1, axis=1))
     )
     of_drift, of_velocity = (np.searchsorted(own, selection.indices(name)) for name in _FIELDS)
-    asks, rate, missed = False, 0.0, 0.0
+    asks, rate, missed, scores = False, 0.0, 0.0, []
     for (_, unseen), edge in zip(families, pairwise(edges), strict=True):
         added, share = slice(*edge), MATTERS * _UNSEEN / unseen
-        drift = _missed(gram, drifts, of_drift, added, share / 5, _SURE)
-        found = _missed(gram, velocities, of_velocity, added, share, _CONFIRMED if drift else _SURE)
-        found *= paths.substeps / seen.sum()
-        asks, rate, missed = (
-            asks or bool(drift or found),
-            max(rate, found),
-            max(missed, unseen * found),
-        )
-    return Curvature(Misfit(CURVATURE, {"rate": rate}, missed=missed) if rate else None, asks)
+        _, drift = _missed(gram, drifts, of_drift, added, share / 5)
+        found, velocity = _missed(gram, velocities, of_velocity, added, share)
+        found *= paths.substeps / seen.sum() * (velocity > (_CONFIRMED if drift > _SURE else _SURE))
+        asks |= bool(drift > _SURE or found)
+        rate, missed = max(rate, found), max(missed, unseen * found)
+        scores += [drift, velocity]
+    misfit = Misfit(CURVATURE, {"rate": rate}, missed=missed) if rate else None
+    return Curvature(misfit, asks), max(scores)
 
 
 def _cubes(paths: ContinuousPaths, z: Columns) -> list[tuple[Columns, float]]:
@@ -91,7 +101,7 @@ def _cubes(paths: ContinuousPaths, z: Columns) -> list[tuple[Columns, float]]:
     directions /= np.linalg.norm(directions, axis=1, keepdims=True)
     spread = np.cov(linear(paths, paths.sample.states.T)[1:])
     along = ((directions @ whitener(spread)).astype("f4") @ y).clip(-4, 4)
-    return [(along * (along**2 - 3), max(comb(len(y) + 2, 3) / len(along), _UNSEEN))]
+    return [(along * (along**2 - 3), _UNSEEN * max(comb(len(y) + 2, 3) / len(along), 1))]
 
 
 def _by_fold(columns: Columns) -> Float[np.ndarray, "fold _columns points"]:
@@ -104,11 +114,10 @@ def _missed(
     own: Indices,
     added: slice,
     share: float,
-    errors: float,
-) -> float:
-    """The summed square that the `added` features add to a field with its `own`.
+) -> tuple[float, float]:
+    """The summed square that the `added` features add to a field with its `own`, and its score.
 
-    It comes from products of different folds, and is 0 below so many `errors` or a `share` of all.
+    It comes from products of different folds. Both are 0 below a `share` of the field's square.
     """
     total, flux = gram.sum(axis=0), targets.sum(axis=0)[own]
     square = total[np.ix_(own, own)]
@@ -127,5 +136,6 @@ def _missed(
     products = (scores @ scores.T)[np.triu_indices(FOLDS, 2)]
     # What the field absorbs of each fold's own noise comes back in the products, as in HC2 errors.
     mean = products.mean() - np.sum(scores * (held_out - scores)) / FOLDS / (FOLDS - 1)
-    missed, sure = FOLDS**2 * mean, mean * len(products) > errors * np.linalg.norm(products)
-    return float(missed * (sure and missed > share * np.sum(flux * field)))
+    if FOLDS**2 * mean <= max(share * np.sum(flux * field), 0):
+        return 0.0, 0.0
+    return float(FOLDS**2 * mean), float(mean * len(products) / np.linalg.norm(products))

@@ -97,9 +97,9 @@ def test_networks_that_find_nothing_leave_the_default_fit():
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize(("cycles", "followed"), [(5, True), (7, False), (10, False)])
-def test_the_default_follows_a_cubic_flow_or_points_to_networks(cycles, followed):
-    x, _, rate = sheared_cycles(cycles, 20, 10_000, 0)
+@pytest.mark.parametrize(("cycles", "seed"), [(5, 0), (7, 0), (7, 2), (10, 0), (10, 1)])
+def test_the_default_follows_a_cubic_flow_or_points_to_networks(cycles, seed):
+    (x, _, rate), followed = sheared_cycles(cycles, 20, 10_000, seed), cycles <= 5
     fit = jt.overdamped.fit(x, 0.01, stationary=True)
     assert_agrees(fit.rate, rate, rate * (0.05 if followed else 2))
     assert fit._codes == ("model-too-smooth",) * (not followed)
