@@ -80,11 +80,14 @@ def rates(found: Analysis) -> Rates:
             p: added([getattr(law, part) for law in laws]).value
             for p, laws in found.by_order.items()
         }
-        others = [orders.neighbour(values, order)]
+        changes = [values[orders.neighbour(values, order)] - values[order]]
         if found.basis.inertial and found.regressions[0].lags.flawed:
-            # The flaws' terms take up some of the time step's error, alike at the next order.
-            others.append(max(order - 1, 1))
-        return max((values[p] - values[order] for p in others), key=lambda own: abs(own @ shares))
+            # The flaws' terms take up some of the time step's error, alike at the next order. So
+            # the series is also continued from the order below, as a geometric one.
+            below = values[max(order - 1, 1)] - values[order]
+            size = abs(below @ shares)
+            changes.append(below * size / max(size, abs(values[order] @ shares), 1e-300))
+        return max(changes, key=lambda own: abs(own @ shares))
 
     gain = heat_of(found.wider).total - heat_of(found.by_order[found.order]).total
     # A term that was left out may hold as much as its own error.
