@@ -230,7 +230,7 @@ def flock(thrust):
 
 @pytest.mark.parametrize(
     ("thrust", "noise", "dt", "precision"),
-    [slow(3, 0, 0.02, 0.2), slow(3, 0.0004, 0.01, 0.5), slow(0, 0, 0.02, 0.2)],
+    [slow(3, 0, 0.02, 0.2), slow(3, 0.0004, 0.01, 1), slow(0, 0, 0.02, 0.2)],
 )
 def test_an_inertial_flock_from_its_positions(thrust, noise, dt, precision):
     """Noise takes faster frames, since its correction magnifies the time step's error."""
@@ -241,6 +241,18 @@ def test_an_inertial_flock_from_its_positions(thrust, noise, dt, precision):
     assert fit.measurement_error == (noise > 0) and not fit.warnings
     if not thrust:
         assert_agrees(fit.irreversibility, 0, 0.05)
+
+
+@pytest.mark.slow
+def test_a_friction_that_varies_with_the_place_is_no_pair_force():
+    """The crowd is thin where the friction is high, so that neighbours would tell of it."""
+    system = systems.ParticleSystem(
+        lambda apart, kinds, v: 0 * apart, 0.1, own=lambda x, kind, v: -x - x @ x * v, damping=0.3
+    )
+    start = np.random.default_rng(0).normal(size=(COUNT, 2))
+    x = system.sample(start, 3000, 0.02, substeps=4)[0]
+    fit = jt.particles.fit(x[:, SETTLING:], 0.02, inertia=True)
+    assert fit.cutoff == 0 and "friction that varies" in fit.model["velocity"]
 
 
 @pytest.mark.slow

@@ -14,6 +14,7 @@ from jaxthermo.models.pairs import FINE, PLAIN, Knots, place_vectors
 
 # Pairs that are taken at once, so that their terms stay in the cache.
 CHUNK = 2**12
+_FRICTION = "friction that varies"
 
 Numbers = TypeVar("Numbers", Array, np.ndarray)
 
@@ -71,12 +72,17 @@ class Basis:
         return self.groups(channel)[-1].features.stop
 
     def odd(self, channel: Channel) -> Bool[np.ndarray, " features"]:
-        return np.array(
-            [own.name in channel.odd for own in self.groups(channel) for _ in own.features]
-        )
+        names = [own.name for own in self.groups(channel) for _ in own.features]
+        return np.array([name in channel.odd or name.startswith(_FRICTION) for name in names])
 
     def own(self, channel: Channel, place: Vector, direction: Vector) -> Groups:
         field = {} if channel.turns else place_vectors(place, self.periodic)
+        if channel.inertial:
+            # Without these, the crowd that is usual at a place would seem to brake a particle.
+            varying = {name: own for name, own in field.items() if name != "uniform"}
+            field |= {
+                f"{_FRICTION} ({name})": own * direction[None] for name, own in varying.items()
+            }
         kept = {name: own for name, own in field.items() if name in PLAIN or not self.plain}
         return channel.own(direction) | kept
 

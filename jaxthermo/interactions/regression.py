@@ -13,6 +13,7 @@ from jaxthermo.interactions.basis import Basis
 from jaxthermo.interactions.lags import Lags, Limits
 from jaxthermo.interactions.moments import Moments
 from jaxthermo.interactions.selection import Choice, Equations, mixer, selected
+from jaxthermo.misfits.scores import sure
 from jaxthermo.models.pairs import Mixer
 from jaxthermo.solvers.exact import Sums, leave_one_out, solve_surely
 from jaxthermo.solvers.jackknife import Folds
@@ -67,23 +68,34 @@ class Regression:
         )
 
     def _lasting(self, choices: list[Choice]) -> list[Choice]:
-        """Within a frame a force acts on a moving pair, and so fakes terms in its directions.
+        """Without those terms in the pair's directions that the jackknife does not bear out.
 
-        Those vanish at the next order, where they are less than their noise.
+        Bursts of noise fake some. Others come of a force that acts within a frame on a moving
+        pair, and vanish at the next order, where they are less than their noise.
         """
         if len(self.lags.orders) < 2 or self.basis.motion_name == "passive":
             return choices
-        limits = self.limits(2)
-        found: list[Choice] = []
-        for kind, law in enumerate(least_squares(limits, choices).swapaxes(0, 1)):
-            kept, moves = {}, np.r_[law[:1], law[1:] - law[0]]
-            for group, splines in choices[kind].items():
-                own, gram = moves[:, group.features], limits.gram[0, kind, group.features]
-                squares = np.sum(own @ gram[:, group.features] * own, axis=1)
-                if not splines or group.name == "along" or squares[0] > 3 * squares[1:].sum():
-                    kept[group] = splines
-            found.append(kept)
-        return found
+        first, second = (least_squares(self.limits(order), choices) for order in (1, 2))
+        grams, tries = (
+            self.limits(2).gram[0],
+            self.basis.kinds * len(self.basis.terms(self.channel)),
+        )
+
+        def lasts(kind: int, features: range) -> bool:
+            gram, law = grams[kind][np.ix_(features, features)], first[:, kind, features]
+            overlaps, law = law @ gram @ law[0], second[:, kind, features]
+            noise = np.sum((law - law[0]) @ gram * (law - law[0]))
+            is_sure = overlaps[0] > sure(tries) * self.folds.stderr(overlaps)
+            return bool(is_sure and law[0] @ gram @ law[0] > 3 * noise)
+
+        return [
+            {
+                group: splines
+                for group, splines in choice.items()
+                if not splines or group.name == "along" or lasts(kind, group.features)
+            }
+            for kind, choice in enumerate(choices)
+        ]
 
     def solved(
         self, limits: Limits, coefficients: Coefficients, damping: np.ndarray | None
