@@ -38,6 +38,7 @@ def accuracy(seeds):
     def summary(name, found):
         rate, bars, force, heat, warned = np.transpose(found)
         shares = [f"{f(own):.1%}" for own in (rate, force) for f in (np.median, np.max)]
+        shares = [own.replace("nan%", "") for own in shares]
         covered, heats = f"{np.sum(bars < 2)} of {len(bars)}", (np.median(heat), heat.max())
         row(name, *shares[:2], covered, *shares[2:], *heats, int(warned.sum()))
 
@@ -142,7 +143,7 @@ def sfi(seeds):
 if __name__ == "__main__":
     parser = argparse.ArgumentParser()
     parser.add_argument("parts", nargs="*", default=["accuracy", "scale", "sfi"])
-    parser.add_argument("--seeds", nargs=2, type=int, default=(1000, 6))
+    parser.add_argument("--seeds", nargs=2, type=int, default=(2000, 6))
     asked = parser.parse_args()
     for part in asked.parts:
         globals()[part](range(asked.seeds[0], sum(asked.seeds)))

@@ -98,6 +98,17 @@ class TestUnderJax(chex.TestCase):
         chex.assert_tree_all_finite(jax.jacobian(force)(WAYS[0]))
 
 
+@pytest.mark.slow
+def test_the_law_of_coarse_frames_follows_the_trapezoid_rule():
+    """At half a relaxation time it is 2% low, where the second order's stencil is 6% low."""
+    x = systems.LinearSystem(-np.eye(2), 1.0).sample(COUNT, 4000, 0.5)
+    error = (COUNT * 4000 * 0.5) ** -0.5
+    for order, stiffness in ((1, 2 * (1 - np.exp(-0.5))), (2, 4 * np.tanh(0.25))):
+        fit = jt.particles.fit(x, 0.5, order=order)
+        slope = np.trace(fit.own_drift(np.eye(2)) - fit.own_drift(-np.eye(2))) / 4
+        assert abs(slope + stiffness) < 4 * error
+
+
 def test_tracks_from_different_times_feel_nothing():
     x, rng = twisted()[0], np.random.default_rng(0)
     fit = jt.particles.fit([np.roll(own, rng.integers(3000), 0) for own in x], DT, box=BOX)

@@ -18,6 +18,7 @@ from jaxthermo.interactions.regression import Regression, Solved, added, least_s
 from jaxthermo.interactions.selection import Choice, widened
 from jaxthermo.interactions.slabs import Cells, Cutter, Span
 from jaxthermo.interactions.survey import Survey, survey
+from jaxthermo.interactions.trapezoid import along_steps
 from jaxthermo.models.network import MLP
 from jaxthermo.models.pairs import FINE, Knots
 from jaxthermo.options import Options
@@ -149,7 +150,7 @@ def _solved(
     def solved(
         regression: Regression, own: Sequence[Choice], order: int, model: object = None
     ) -> Solved:
-        limits = regression.limits(order)
+        limits = along_steps(regression, order, own)
         coefficients = least_squares(limits, own)
         if isinstance(model, MLP):
             # Flax is slow to import.

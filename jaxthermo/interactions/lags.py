@@ -114,7 +114,7 @@ class Lags(NamedTuple):
         noise: float = 0.0,
     ) -> Limits:
         """For the sets of folds that `members` marks, less the Gram matrix's share of `noise`."""
-        rows, speeds, gram, noisy = (np.tensordot(members, own, 1) for own in moments.squares)
+        rows, speeds, gram, noisy = (np.tensordot(members, own, 1) for own in moments.squares[:4])
         plain, immune = (
             (self.shares(order, own) if self.inertial else np.ones(1))[:, None] / rows.clip(1)
             for own in (False, True)

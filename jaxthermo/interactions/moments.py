@@ -23,12 +23,15 @@ class Squares(NamedTuple):
 
     Attributes:
         noise: What a unit of localisation noise's variance adds to the `gram` matrix.
+        ageing: Without inertia, the features times their change over a step, in so many `steps`.
     """
 
     rows: Float[np.ndarray, "*fold _lags kind"]
     speeds: Float[np.ndarray, "*fold _lags kind"]
     gram: Float[np.ndarray, "*fold _lags kind features features"]
     noise: Float[np.ndarray, "*fold _lags kind _ _"]
+    steps: Float[np.ndarray, "*fold _lags kind"]
+    ageing: Float[np.ndarray, "*fold _lags kind _ _"]
 
 
 class Currents(NamedTuple):
@@ -97,7 +100,7 @@ def _summed(
 def _zeros(basis: Basis, channel: Channel, cells: Cells, lags: int, noisy: bool) -> Moments:
     size, terms = basis.size(channel), 2 + channel.inertial
     by_fold, by_cell = (cells.folds, 1, basis.kinds), (cells.folds * cells.each, lags, basis.kinds)
-    squares = (), (), (size, size), (size * noisy,) * 2
+    squares = (), (), (size, size), (size * noisy,) * 2, (), (size * (not channel.inertial),) * 2
     return Moments(
         Squares(*(np.zeros(by_fold + own) for own in squares)),
         Currents(*(np.zeros(by_cell + own) for own in ((), (basis.dim,), (terms, size)))),
@@ -116,8 +119,12 @@ def _of_slab(
     for channel, window in zip(basis.motion, slab.windows, strict=True):
         lags, window = window.shape[1] // 2, jnp.asarray(window)
         seen = ~jnp.isnan(window[:, lags, :1, None])
-        features = by_kind(basis.features(channel, knots, slab.scene) * seen, 2)
-        noise = features[:, :, :0]
+        by_row = basis.features(channel, knots, slab.scene) * seen
+        features = by_kind(by_row, 2)
+        steps = (slab.later >= 0) & ~jnp.isnan(window[:, lags + 1, 0])
+        noise = aged = features[:, :, :0]
+        if not channel.inertial:
+            aged = by_kind((by_row[slab.later] - by_row) * steps[:, None, None], 2)
         if shifts:
             moved = [
                 basis.features(channel, knots, _moved(slab.scene, *shifts, s)) for s in (1, -1)
@@ -130,6 +137,8 @@ def _of_slab(
         squares = (
             *(by_kind(own, 1).sum(axis=1)[None] for own in (seen[:, 0, 0], speeds)),
             *((own.mT @ own)[None] for own in (features, noise)),
+            by_kind(steps, 1).sum(axis=1)[None],
+            (features[:, :, : aged.shape[2]].mT @ aged)[None],
         )
         currents = (
             *(jnp.nansum(by_kind(own, 1), axis=1).swapaxes(0, 1) for own in (pairs, changes**2)),

@@ -11,9 +11,10 @@ from scipy import linalg
 from jaxthermo.interactions.basis import Group
 from jaxthermo.models.pairs import COARSE, FINE, Coarse, Mixer
 
-# In χ². A spline must gain this, a little over Akaike's 2, since the best of many is taken. A term
-# must gain the other beside, which chance does in under 1% of laws, however many terms are tried.
-_EACH, _ENTRY = 2.5, 12.0
+# In χ². A spline must gain this, twice Akaike's 2, since the best of many is taken and the higher
+# orders magnify its noise; the pair force's error is flat from 4 to 6. A term must gain the other
+# beside, which chance does in under 1% of laws, however many terms are tried.
+_EACH, _ENTRY = 4.0, 12.0
 _START, _SMOOTH, _SWEEPS, _RIDGE = Coarse(FINE, 8), Coarse(FINE, 4), 4, 1e-6
 
 # The groups of a law, each of a pair's with its splines.

@@ -60,10 +60,14 @@ class Cells(NamedTuple):
 
 
 class Slab(NamedTuple):
-    """`windows` has each channel's values at the lags −L to L about each row; NaN where unseen."""
+    """`windows` has each channel's values at the lags −L to L about each row; NaN where unseen.
+
+    `later` is the row of the same particle in the next frame, or −1.
+    """
 
     scene: Scene
     windows: tuple[Float[Array | np.ndarray, "rows lags dim"], ...]
+    later: Int[Array | np.ndarray, " rows"]
 
 
 class Rows(NamedTuple):
@@ -161,7 +165,9 @@ class Cutter:
             *(padded(own, max(CHUNK, 8 * each)) for own in listed),
             np.array(len(pairs.first), "i4"),
         )
-        slab = Slab(Scene._make(columns), tuple(spread(own, np.nan) for own in windows))
+        follows = (np.diff(slot) == 0) & (np.diff(frame) == 1)
+        later = spread(np.r_[np.where(follows, rows[1:], -1), -1], -1, "i4")
+        slab = Slab(Scene._make(columns), tuple(spread(own, np.nan) for own in windows), later)
         return slab, Rows(
             spread(which[slot], -1, "i8"), spread(frames, 0, "i8"), spread(here, 0, "f8")
         )
