@@ -10,7 +10,7 @@ from threadpoolctl import threadpool_limits
 from jaxthermo._progress import progress
 
 _MAPPINGS, _MOST_MAPPINGS = Path("/proc/self/maps"), Path("/proc/sys/vm/max_map_count")
-# One fit's programs have taken up to 12,000.
+# A fit with an instrument, curved forces and memory takes 8,000.
 _SPARE_MAPPINGS = 20_000
 
 

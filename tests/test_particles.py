@@ -255,6 +255,15 @@ def test_an_inertial_flock_from_its_positions(thrust, noise, dt, precision):
 
 
 @pytest.mark.slow
+@pytest.mark.parametrize("seed", range(3))
+def test_velocities_that_outlast_a_stretch_of_time_are_no_transient(seed):
+    x = settled(flock(0), 4500, 0.01, seed=seed)[0][:, 500:]
+    fit = jt.particles.fit(x, 0.01, box=BOX, inertia=True, damping=1.0)
+    assert fit.stationary and not fit.warnings
+    assert_agrees(fit.rate, 0, 0.1)
+
+
+@pytest.mark.slow
 def test_a_friction_that_varies_with_the_place_is_no_pair_force():
     """The crowd is thin where the friction is high, so that neighbours would tell of it."""
     system = systems.ParticleSystem(

@@ -24,16 +24,23 @@ _GROWTH = 1.5
 
 
 class Bound(NamedTuple):
-    """For one particle and frame: in each fold, with its `shares` of the rows, and `pooled`."""
+    """For one particle and frame: in each fold, with its `shares` of the rows, and `pooled`.
+
+    Velocities may outlast a cell, and then give even a steady state a mean of up to `floor`.
+    """
 
     curve: Estimate[np.ndarray]
     shares: Float[np.ndarray, " fold"]
     pooled: float
+    floor: float
 
     @property
     def mean(self) -> Estimate[float]:
         value, stderr, systematic = self.curve
-        errors = np.linalg.norm(self.shares * stderr), abs(self.shares @ systematic)
+        errors = (
+            np.linalg.norm(self.shares * stderr),
+            np.hypot(self.shares @ systematic, self.floor),
+        )
         return Estimate(float(self.shares @ value), *map(float, errors))
 
     def changes(self, heat: float, unseen: float) -> bool:
@@ -41,7 +48,7 @@ class Bound(NamedTuple):
 
         An `unseen` force dissipates too, and moves the crowd for a while.
         """
-        excess = self.mean.value - min(self.pooled, max(heat, 0))
+        excess = self.mean.value - self.floor - min(self.pooled, max(heat, 0))
         usual = _MATTERS * max(heat + unseen, self.pooled)
         return excess > max(1.2 * sure(1) * self.mean.stderr, usual)
 
@@ -95,9 +102,10 @@ def bound(
     pooled = np.concatenate([_white(*part, order, pooled=True) for part in parts], axis=2)
     pooled = (kept * pooled).sum(axis=1) / count[:, 0].clip(1)
     replicas = (folds.members * folds.shares @ pooled)[:, None]
-    return Bound(
-        curve, rows.sum(axis=1) / rows.sum(), float(folds.paired(replicas, replicas)[0, 0])
-    )
+    # A feature's noise squared is 2 k_B in a fold, and about half of it can lie between cells.
+    floor = regressions[0].basis.inertial * own.shape[2] * len(rows) / rows.sum()
+    steady = folds.paired(replicas, replicas)[0, 0]
+    return Bound(curve, rows.sum(axis=1) / rows.sum(), float(steady), float(floor))
 
 
 def _inner(lags: Lags, edges: Int[np.ndarray, " cells+1"], order: int) -> np.ndarray:
