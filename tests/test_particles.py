@@ -264,6 +264,16 @@ def test_velocities_that_outlast_a_stretch_of_time_are_no_transient(seed):
 
 
 @pytest.mark.slow
+def test_a_hot_gas_that_cools_is_not_steady():
+    rng = np.random.default_rng(0)
+    start, velocities = rng.uniform(0, BOX, (COUNT, 2)), rng.normal(0, 3, (COUNT, 2))
+    x = flock(0).sample(start, 1000, 0.01, directions=velocities)[0]
+    fit = jt.particles.fit(x, 0.01, box=BOX, inertia=True, damping=1.0)
+    assert fit.method == "particle-bound" and fit._codes == ("not-steady",)
+    assert fit.rate_curve.value[0] > 10 * fit.rate_curve.value[-8:].mean()
+
+
+@pytest.mark.slow
 def test_a_friction_that_varies_with_the_place_is_no_pair_force():
     """The crowd is thin where the friction is high, so that neighbours would tell of it."""
     system = systems.ParticleSystem(

@@ -54,7 +54,7 @@ class Bound(NamedTuple):
 
 
 def evolves(regression: Regression, law: Solved, looked: Survey) -> bool:
-    """Whether the forces or the cloud's width move steadily from the record's start to its end.
+    """Whether the forces, the speeds or the cloud's width move steadily from start to end.
 
     A cloud that thins slowly has little current, and yet no one rate.
     """
@@ -62,7 +62,9 @@ def evolves(regression: Regression, law: Solved, looked: Survey) -> bool:
     forces = np.einsum("kf,bkfg,kg->b", theta, squares.gram[:, 0], theta, optimize=True)
     widths = np.array([x.var(axis=0) @ (looked.units.box == 0) for x in looked.frames])
     means = [own.mean() for own in np.array_split(widths, min(len(widths), len(forces)))]
-    return _grows(forces / squares.rows[:, 0].sum(axis=1).clip(1)) or _grows(np.array(means))
+    speeds = squares.speeds[:, 0].sum(axis=1) * regression.basis.inertial
+    rows = squares.rows[:, 0].sum(axis=1).clip(1)
+    return any(map(_grows, (forces / rows, speeds / rows, np.array(means))))
 
 
 def _grows(squares: Float[np.ndarray, " fold"]) -> bool:
