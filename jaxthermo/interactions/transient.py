@@ -50,7 +50,9 @@ class Bound(NamedTuple):
         """
         excess = self.mean.value - self.floor - min(self.pooled, max(heat, 0))
         usual = _MATTERS * max(heat + unseen, self.pooled)
-        return excess > max(1.2 * sure(1) * self.mean.stderr, usual)
+        # A quick transient widens the errors of its own folds, so the others give the noise.
+        noise = np.quantile(self.curve.stderr, 0.7) * np.linalg.norm(self.shares)
+        return bool(excess > max(1.2 * sure(1) * min(noise, self.mean.stderr), usual))
 
 
 def evolves(regression: Regression, law: Solved, looked: Survey) -> bool:
