@@ -57,14 +57,15 @@ def sheared_cycles(count, paths, steps, seed, dt=0.01, diffusion=0.3):
 
 
 def cycles():
-    heading("Ten coordinates, 10⁶ steps", "Seed", "Rate", "Truth", "1 − R²", "Warnings")
-    for seed in (2, 4, 6, 8, 10):
-        x, _, truth = sheared_cycles(5, 100, 10_000, seed)
-        fresh, exact, _ = sheared_cycles(5, 2000, 60, seed + 1)
-        for name in ("Default", "`MLP()`"):
+    heading("Coordinates", "Estimator", "Seed", "Rate", "Truth", "1 − R²", "Warnings")
+    for count, name in ((5, "Default"), (8, "Default"), (8, "`MLP()`")):
+        for seed in (2, 4, 6):
+            x, _, truth = sheared_cycles(count, 100, 10_000, seed)
+            fresh, exact, _ = sheared_cycles(count, 2000, 60, seed + 1)
             fit = jt.overdamped.fit(x, 0.01, stationary=True, **ESTIMATORS[name])
             codes = ", ".join(jt.report.summary(fit)["warning_codes"])
-            row(name, seed, fit.rate, truth, missed(fit.path_entropy(fresh), exact), codes)
+            unexplained = missed(fit.path_entropy(fresh), exact)
+            row(2 * count, name, seed, fit.rate, truth, unexplained, codes)
 
 
 if __name__ == "__main__":
