@@ -121,7 +121,7 @@ def _of_slab(
         seen = ~jnp.isnan(window[:, lags, :1, None])
         by_row = basis.features(channel, knots, slab.scene) * seen
         features = by_kind(by_row, 2)
-        steps = (slab.later >= 0) & ~jnp.isnan(window[:, lags + 1, 0])
+        steps = ~jnp.isnan(window[:, lags + 1, 0]) & (slab.later >= 0)
         noise = aged = features[:, :, :0]
         if not channel.inertial:
             aged = by_kind((by_row[slab.later] - by_row) * steps[:, None, None], 2)
