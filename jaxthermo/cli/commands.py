@@ -19,7 +19,8 @@ if TYPE_CHECKING:
 
 # Flags that are parsed from text, and that not every dynamics has.
 _CONSTANTS = ("period", "diffusion", "damping", "stiffness", "box")
-_SWITCHES = ("stationary", "measurement_error", "propagate", "mend", "instrument")
+_OF_SINGLE_TRACKS = ("propagate", "mend", "instrument")
+_SWITCHES = ("stationary", "measurement_error", *_OF_SINGLE_TRACKS)
 _OF_PARTICLES = ("box", "inertia", "cutoff")
 _SETTINGS = (
     *("model", "order", "hidden", "scheme", "inertia", "cutoff", "temperature", "seed"),
@@ -31,7 +32,7 @@ _UNUSED = {
     "overdamped": ("damping", "scheme", *_OF_PARTICLES),
     "underdamped": ("stiffness", "scheme", *_OF_PARTICLES),
     "jump": (*_CONSTANTS, "mend", *_OF_PARTICLES),
-    "particles": ("period", "diffusion", "stiffness", "hidden", "scheme", *_SWITCHES[2:]),
+    "particles": ("period", "diffusion", "stiffness", "hidden", "scheme", *_OF_SINGLE_TRACKS),
 }
 _MOST_RUNNING = 5_000_000
 

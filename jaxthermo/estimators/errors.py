@@ -26,7 +26,7 @@ STATISTICAL, TIME_STEP, HIDDEN = "statistical", "time step", "hidden dissipation
 UNSEEN = "unseen transient"
 # Where no current can circulate, as on a line, only the record's ends make noise, and the folds
 # cannot measure it. So no error is less than this many k_B over all the data.
-_RESOLUTION = 0.1
+RESOLUTION = 0.1
 
 
 class Estimates(NamedTuple):
@@ -48,7 +48,7 @@ def with_errors(diagnosis: Diagnosis, solution: Solution) -> Estimates:
     paths, averages, own = diagnosis.paths, solution.selection.averages, solution.production
     folds, time = averages.folds, timeline(averages.bins.times, paths)
     duration = time.quadrature.sum() * paths.unit
-    mean, least = time.quadrature / duration, _RESOLUTION / paths.count / duration
+    mean, least = time.quadrature / duration, RESOLUTION / paths.count / duration
     estimate = partial(_estimate, folds, diagnosis.steady)
 
     by_order = solution.by_order if paths.sampled else {}

@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from jaxthermo.checks.base import Findings
-from jaxthermo.estimators.errors import STATISTICAL, TIME_STEP
+from jaxthermo.estimators.errors import RESOLUTION, STATISTICAL, TIME_STEP
 from jaxthermo.estimators.solution import Estimate, Production
 from jaxthermo.interactions.analysis import Analysis, heat_of
 from jaxthermo.interactions.basis import Group
@@ -15,7 +15,7 @@ from jaxthermo.interactions.regression import added
 from jaxthermo.interactions.selection import Choice
 from jaxthermo.interactions.survey import MOST_NEIGHBOURS
 from jaxthermo.misfits.channels import SLOW_FORCE
-from jaxthermo.misfits.scores import sure
+from jaxthermo.misfits.scores import sure_by_jackknife
 from jaxthermo.models.pairs import Coarse
 from jaxthermo.regression import orders
 
@@ -68,8 +68,7 @@ class Rates(NamedTuple):
 
 def rates(found: Analysis) -> Rates:
     folds, shares, heat = found.folds, found.shares, heat_of(found.laws)
-    # As for single tracks, no error is less than 0.1 k_B over all the data.
-    least = 0.1 / found.regressions[0].moments.currents.pairs[:, 0].sum()
+    least = RESOLUTION / found.regressions[0].moments.currents.pairs[:, 0].sum()
 
     def estimate(own: Production, shifts: np.ndarray) -> Estimate[float]:
         error = max(float(folds.stderr_of_square(own.total @ shares)), least)
@@ -171,7 +170,7 @@ def _doubts(found: Analysis, numbers: Rates) -> Iterator[str]:
 def _diffuses_unevenly(found: Analysis) -> bool:
     along = found.regressions[0].limits(found.order).diffusion
     gap = along.max(axis=2) - _UNEQUAL * along.min(axis=2)
-    return bool((gap[0] > 1.2 * sure(gap.shape[1]) * found.folds.stderr(gap)).any())
+    return bool((gap[0] > sure_by_jackknife(gap.shape[1]) * found.folds.stderr(gap)).any())
 
 
 def _leaps(found: Analysis) -> str:

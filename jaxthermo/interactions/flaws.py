@@ -9,7 +9,7 @@ from jaxtyping import Float
 from jaxthermo.interactions.lags import LEAST_FLAW, correlations
 from jaxthermo.interactions.regression import ByKind, Regression, Solved, least_squares
 from jaxthermo.interactions.selection import Choice
-from jaxthermo.misfits.scores import sure
+from jaxthermo.misfits.scores import sure_by_jackknife
 
 # Terms that the law lacks leave correlations of up to this, and noise in the features three times.
 _LEAST_MEMORY = 0.008
@@ -53,5 +53,5 @@ def _shares(regression: Regression, choices: Sequence[Choice]) -> tuple[ByKind, 
 
 
 def _shown(regression: Regression, shares: ByKind, least: float) -> np.ndarray:
-    by_chance = 1.2 * sure(shares.shape[1]) * regression.folds.stderr(shares)
+    by_chance = sure_by_jackknife(shares.shape[1]) * regression.folds.stderr(shares)
     return abs(shares[0]) > np.maximum(by_chance, least)

@@ -114,17 +114,20 @@ class Lags(NamedTuple):
         noise: float = 0.0,
     ) -> Limits:
         """For the sets of folds that `members` marks, less the Gram matrix's share of `noise`."""
-        rows, speeds, gram, noisy = (np.tensordot(members, own, 1) for own in moments.squares[:4])
+        squares = moments.squares
+        rows, speeds, gram, noisy = (
+            np.tensordot(members, own, 1)
+            for own in (squares.rows, squares.speeds, squares.gram, squares.noise)
+        )
         plain, immune = (
             (self.shares(order, own) if self.inertial else np.ones(1))[:, None] / rows.clip(1)
             for own in (False, True)
         )
-        cells = members.repeat(len(moments.currents.pairs) // members.shape[1], axis=1)
         return Limits(
             rows[:, 0],
             np.einsum("slk,slkfg->skfg", plain, gram - noise * noisy if noise else gram),
             gram[:, 0] / rows[:, 0, :, None, None].clip(1),
-            *self.currents(channel, moments, cells, order),
+            *self.currents(channel, moments, moments.by_cell(members), order),
             (immune * speeds).sum(axis=1),
         )
 
@@ -134,8 +137,7 @@ def correlations(moments: Moments, laws: Float[np.ndarray, "kind features"]) -> 
 
     The `laws` are those of first order, so that in a Markov process all of these vanish.
     """
-    members = leave_one_out(len(moments.squares.rows))
-    members = members.repeat(len(moments.currents.pairs) // members.shape[1], axis=1)
+    members = moments.by_cell(leave_one_out(len(moments.squares.rows)))
     pairs, changes, features = (np.tensordot(members, own, 1) for own in moments.currents)
     squares = changes.sum(axis=3) / np.maximum(pairs, 1)
     # The features at a pair's end, times its displacement.

@@ -53,6 +53,10 @@ class Moments(NamedTuple):
     squares: Squares
     currents: Currents
 
+    def by_cell(self, members: Float[np.ndarray, "set fold"]) -> Float[np.ndarray, "set cell"]:
+        """Sets of folds, as the cells in them."""
+        return members.repeat(len(self.currents.pairs) // len(self.squares.rows), axis=1)
+
 
 def measure(
     cutter: Cutter,

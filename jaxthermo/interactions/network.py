@@ -19,6 +19,7 @@ from jaxthermo.models.network import MLP
 from jaxthermo.models.pairs import FINE
 from jaxthermo.models.perceptron import module_of
 
+# Of the optimiser, in what counts as an epoch.
 _STEPS = 100
 
 

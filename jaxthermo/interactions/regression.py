@@ -75,11 +75,9 @@ class Regression:
         """
         if len(self.lags.orders) < 2 or self.basis.motion_name == "passive":
             return choices
-        first, second = (least_squares(self.limits(order), choices) for order in (1, 2))
-        grams, tries = (
-            self.limits(2).gram[0],
-            self.basis.kinds * len(self.basis.terms(self.channel)),
-        )
+        limits = self.limits(2)
+        first, second = least_squares(self.limits(1), choices), least_squares(limits, choices)
+        grams, tries = limits.gram[0], self.basis.kinds * len(self.basis.terms(self.channel))
 
         def lasts(kind: int, features: range) -> bool:
             gram, law = grams[kind][np.ix_(features, features)], first[:, kind, features]

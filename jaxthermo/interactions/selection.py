@@ -15,7 +15,10 @@ from jaxthermo.models.pairs import COARSE, FINE, Coarse, Mixer
 # orders magnify its noise; the pair force's error is flat from 4 to 6. A term must gain the other
 # beside, which chance does in under 1% of laws, however many terms are tried.
 _EACH, _ENTRY = 4.0, 12.0
-_START, _SMOOTH, _SWEEPS, _RIDGE = Coarse(FINE, 8), Coarse(FINE, 4), 4, 1e-6
+# The splines that each pair term starts with, and those on which its noise is measured.
+_START, _SMOOTH = Coarse(FINE, 8), Coarse(FINE, 4)
+# The most passes over the groups, and a ridge that only keeps the solves regular.
+_SWEEPS, _RIDGE = 4, 1e-6
 
 # The groups of a law, each of a pair's with its splines.
 Choice = Mapping[Group, Coarse | None]

@@ -11,13 +11,15 @@ from jaxthermo.data.layout import FOLDS
 from jaxthermo.data.neighbours import Box, Places, shortest, tree_of
 from jaxthermo.interactions.basis import Numbers
 
-FEWEST_STEPS = 16
+# One for each fold of the jackknife.
+FEWEST_STEPS = FOLDS
 # Pairs within range: of each particle on average, and in a frame. They bound time and memory.
 MOST_NEIGHBOURS, MOST_PAIRS = 1000, 20_000_000
 # A law is first sought among so many neighbours, in one to three dimensions: two or three shells.
 _NEIGHBOURS = 10, 24, 40
 # Times the ninth decile of the steps, which for a Gaussian is over nine standard deviations.
 _LEAP = 6.0
+# Particles and frames of each stretch, and places in all, that are kept. They bound the memory.
 _FOLLOWED, _FRAMES, _PLACED = 512, 66, 2**16
 
 

@@ -11,7 +11,7 @@ from jaxthermo.interactions.lags import Lags
 from jaxthermo.interactions.regression import Regression, Solved
 from jaxthermo.interactions.selection import Choice, mixer
 from jaxthermo.interactions.survey import Survey
-from jaxthermo.misfits.scores import sure
+from jaxthermo.misfits.scores import sure_by_jackknife
 from jaxthermo.models.pairs import FINE, PLAIN, Coarse
 from jaxthermo.solvers.exact import leave_one_out
 from jaxthermo.solvers.jackknife import Folds
@@ -52,7 +52,7 @@ class Bound(NamedTuple):
         usual = _MATTERS * max(heat + unseen, self.pooled)
         # A quick transient widens the errors of its own folds, so the others give the noise.
         noise = np.quantile(self.curve.stderr, 0.7) * np.linalg.norm(self.shares)
-        return bool(excess > max(1.2 * sure(1) * min(noise, self.mean.stderr), usual))
+        return bool(excess > max(sure_by_jackknife(1) * min(noise, self.mean.stderr), usual))
 
 
 def evolves(regression: Regression, law: Solved, looked: Survey) -> bool:

@@ -25,7 +25,7 @@ def along_steps(regression: Regression, order: int, choices: Sequence[Choice]) -
     if order == 1 or regression.basis.inertial or regression.lags.flawed or not followed:
         return limits
     (shares, ahead), folds = _rule(order), leave_one_out(len(squares.rows))
-    cells = folds.repeat(len(currents.pairs) // len(squares.rows), axis=1)
+    cells = regression.moments.by_cell(folds)
     steps, ageing = (np.tensordot(folds, own[:, 0], 1) for own in (squares.steps, squares.ageing))
     pairs, pushes = (
         np.tensordot(cells, own[:, : order - 1], 1)

@@ -23,6 +23,11 @@ def sure(tries: float) -> float:
     return float(-special.ndtri(CHANCE / 2 / tries))
 
 
+def sure_by_jackknife(tries: float) -> float:
+    """A fifth more, since an error from 16 folds is itself uncertain: about Student's t."""
+    return 1.2 * sure(tries)
+
+
 def linear(paths: ContinuousPaths, states: Columns) -> Columns:
     """1, each plain coordinate in its standard deviations, and each angle's first harmonic."""
     sample, found = paths.sample, [np.ones_like(states[0])]

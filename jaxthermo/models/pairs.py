@@ -11,9 +11,11 @@ from scipy.interpolate import BSpline
 
 # Every function of distance is a sum of so many cubic splines. Coarser ones are sums of those.
 FINE = 24
+# The ranges, in knots, and the numbers of splines among which a term chooses.
 _ENDS, _COUNTS = (3, 4, 6, 8, 10, 12, 14, 16, 18, 20, 22, FINE), (1, 2, 3, 4, 5, 6, 8, 11, 15)
 # How far a wall reaches in from the outermost particles, in half widths.
 _DEPTHS = 2.0 ** -np.arange(1, 6)
+# Harmonics along a periodic axis, beyond the third degree.
 _RIPPLES = range(4, 9)
 PLAIN = "uniform", "first degree"
 

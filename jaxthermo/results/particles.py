@@ -32,6 +32,7 @@ if TYPE_CHECKING:
 
 Curve = Estimate[np.ndarray]
 Kinds = tuple[Label, Label]
+# Distances at which a law is tabulated.
 _GRID = 400
 
 
