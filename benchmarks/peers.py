@@ -1,16 +1,20 @@
 """Drift, diffusion and rate against SFI, on the same data and basis.
 
-Needs the `benchmark` extra. Arguments: the tables to print (fields, laws).
+Needs the `benchmark` extra. Arguments: the tables to print (fields, laws, reactions).
 """
 
+import operator
 import sys
 import time
+from functools import reduce
+from itertools import combinations_with_replacement, product
 
 import jax
 import numpy as np
 
 import jaxthermo as jt
-from benchmarks import ledger
+from benchmarks import ledger, media
+from benchmarks.movies import worst_term
 from benchmarks.tools import heading, in_new_process, row
 
 DT = 0.01
@@ -100,6 +104,57 @@ def laws():
             row(case, name, *cells, f"{simulating.min():.2g}")
 
 
+def reaction_of_jaxthermo(frames, dt):
+    return jt.movies.fit(frames, dt, channels=True, periodic=True).formula().terms
+
+
+def reaction_of_sfi(frames, dt):
+    """Among cubics, Laplacians and biharmonics, with the settings of its own example."""
+    from SFI import OverdampedLangevinInference, TrajectoryCollection
+    from SFI.bases.spde import square_grid_extras
+    from SFI.statefunc.layout import GridLayout, ScalarSector
+
+    grid = GridLayout(u=ScalarSector([0]), v=ScalarSector([1]), dim=2, ndim=2, bc="pbc")
+    named, channels = {"1": grid.const(1)}, {"u": grid.u, "v": grid.v}
+    for word in (own for n in (1, 2, 3) for own in combinations_with_replacement("uv", n)):
+        name = " ".join(c + ("", "²", "³")[word.count(c) - 1] for c in sorted({*word}))
+        named[name] = reduce(operator.mul, map(channels.get, word))
+    for name, own in channels.items():
+        named |= {f"∇²{name}": grid.lap(own), f"∇⁴{name}": grid.biharmonic(own)}
+    every, box = (
+        reduce(operator.and_, named.values()),
+        square_grid_extras(grid_shape=frames.shape[1:3], dx=1.0),
+    )
+    sites = TrajectoryCollection.from_arrays(
+        X=frames.reshape(len(frames), -1, 2), dt=dt, extras_global=box
+    )
+    inference = OverdampedLangevinInference(sites)
+    inference.compute_diffusion_constant(method="WeakNoise")
+    inference.infer_force_linear(grid.embed(rank=1, u=every, v=every), M_mode="Ito")
+    inference.sparsify_force(criterion="PASTIS", p=0.001)
+    found = {"u": {}, "v": {}}
+    for index, value in zip(inference.force_support, inference.force_coefficients, strict=True):
+        found["uv"[index // len(named)]][[*named][index % len(named)]] = float(value)
+    return found
+
+
+def reaction(name, seed):
+    """In a new process: the seconds, the false terms, and the worst error of a true one."""
+    case = media.gray_scott(np.random.default_rng(seed))
+    frames, began = case.medium.sample(500, case.dt, seed=seed), time.perf_counter()
+    found = globals()[f"reaction_of_{name}"](frames, case.dt)
+    true = {n: {term: found[n].get(term, 0.0) for term in own} for n, own in case.terms.items()}
+    false = sum(len(found[n].keys() - own.keys()) for n, own in true.items())
+    return time.perf_counter() - began, false, worst_term(true, case.terms)
+
+
+def reactions():
+    heading("Gray and Scott, 64 × 64 × 500", "Seed", "Cold (s)", "False terms", "Worst true term")
+    for seed, (name, shown) in product(range(3), {"sfi": "SFI", "jaxthermo": "jaxthermo"}.items()):
+        seconds, false, worst = in_new_process("benchmarks.peers", "reaction", name, seed)
+        row(shown, seed, seconds, false, f"{worst:.1%}")
+
+
 def fields():
     heading("Case", "Package", "Cold (s)", "Warm (s)", "Drift error", "D error", "Rate error")
     packages = {"sfi": "SFI", "quick_sfi": "SFI, quickest", "jaxthermo": "jaxthermo"}
@@ -113,6 +168,6 @@ def fields():
 
 
 if __name__ == "__main__":
-    for table in (fields, laws):
+    for table in (fields, laws, reactions):
         if table.__name__ in sys.argv or len(sys.argv) == 1:
             table()

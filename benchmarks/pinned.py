@@ -12,13 +12,13 @@ from functools import partial
 from pathlib import Path
 
 import numpy as np
-from PIL import Image, ImageSequence
 from scipy.io import loadmat
 
 import jaxthermo as jt
-from benchmarks import crowds, oracles, protocols, steady
+from benchmarks import crowds, media, oracles, protocols, steady
+from benchmarks.curved import sheared_cycles
 from benchmarks.ledger import steered
-from benchmarks.recipe import sheared_cycles
+from benchmarks.movies import filament, filmed_beads
 from benchmarks.steady import Camera
 from benchmarks.tools import heading, row
 from jaxthermo import systems
@@ -74,6 +74,11 @@ def raw_trace():
 
 def crowd(family):
     return crowds.recorded(family(np.random.default_rng(0)), 60, 2000, 0).fit
+
+
+def medium(family):
+    case = family(np.random.default_rng(1))
+    return partial(jt.movies.fit, case.sample(1.5e6, 0), case.dt, channels=True, periodic=True)
 
 
 def beads(frames, dt, count=2):
@@ -136,6 +141,12 @@ SIMULATED = {
     "particles, two temperatures": lambda: crowd(crowds.two_temperatures),
     "particles, swimming": lambda: crowd(crowds.swimming),
     "particles, flock": lambda: crowd(crowds.flock),
+    "filament": lambda: over(filament(np.random.default_rng(0), 40_000)[0], 0.01),
+    "movie, beads": lambda: partial(
+        jt.movies.fit, filmed_beads(np.random.default_rng(0), 30_000)[0], 0.01
+    ),
+    "movie, patch": lambda: medium(media.patch),
+    "movie, conserved": lambda: medium(media.conserved),
 }
 
 
@@ -144,15 +155,12 @@ def calcium(path):
 
 
 def flagellum(path):
-    """Its sideways motion at five points."""
-    return over(loadmat(path)["Y"].ravel()[7][10::20].T, 1 / 90)
+    """All its points, in space."""
+    return over(np.vstack([loadmat(path)[axis].ravel()[7] for axis in "XYZ"]).T, 1 / 90)
 
 
 def cortex(path):
-    """Each of some pixels as a track of its two channels."""
-    frames = np.array([np.array(page, float) for page in ImageSequence.Iterator(Image.open(path))])
-    pixels = frames[:, ::4, ::4].reshape(len(frames) // 2, 2, -1)
-    return over(pixels.transpose(2, 0, 1), 6.5, stationary=True)
+    return partial(jt.movies.fit, jt.read(path, dynamics="movie"))
 
 
 def sheep(path):

@@ -9,6 +9,7 @@ from collections.abc import Callable, Iterable, Sequence
 import numpy as np
 
 from jaxthermo._errors import InputError
+from jaxthermo._threads import in_order
 
 Arrays = Sequence[np.ndarray]
 Task = Callable[[], Arrays]
@@ -24,6 +25,8 @@ def host_share() -> tuple[int, int]:
 def in_turns(tasks: Iterable[Task]) -> list[Arrays]:
     """Every task's result on every host, each of which runs only its own share."""
     host, hosts = host_share()
+    if hosts == 1:
+        return list(in_order(lambda task: task(), tasks))
     parcels = [_packed(task) if i % hosts == host else None for i, task in enumerate(tasks)]
     return [_sent(parcel) for parcel in parcels]
 

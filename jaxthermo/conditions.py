@@ -130,17 +130,21 @@ def compare(
         }
     elif dynamics.endswith("damped") and settings.get("model") is None:
         chosen = {name: _features(fit) for name, fit in fits.items()}
-        richest = max(chosen.values(), key=lambda pair: (pair[0] == "Radial", pair[1]))
-        model = getattr(models, richest[0])(richest[1])
-        fits |= {n: fitted(n, model=model, stationary=True) for n in fits if chosen[n] != richest}
+        if all(chosen.values()):
+            richest = max(
+                filter(None, chosen.values()), key=lambda own: (own[0] == "Radial", own[1])
+            )
+            model = getattr(models, richest[0])(richest[1])
+            fits |= {
+                n: fitted(n, model=model, stationary=True) for n in fits if chosen[n] != richest
+            }
     for name, fit in fits.items():
         for text in fit.warnings:
             warnings.warn(f"{name}: {text}", ReliabilityWarning, stacklevel=2)
     return Comparison(fits)
 
 
-def _features(fit: Fit) -> tuple[str, int]:
-    """The family and size of the velocity's model."""
+def _features(fit: Fit) -> tuple[str, int] | None:
+    """The family and size of the velocity's model; None if its features were learned."""
     found = re.match(r"(\w+)\(\w+=(\d+)", fit.model["velocity"])
-    assert found
-    return found[1], int(found[2])
+    return (found[1], int(found[2])) if found else None

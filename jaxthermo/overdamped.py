@@ -17,6 +17,7 @@ from jaxthermo.dynamics.controlled import controlled
 from jaxthermo.dynamics.overdamped import OVERDAMPED
 from jaxthermo.estimators.solution import Estimate
 from jaxthermo.options import Model, Options, Period, TimeFunctions
+from jaxthermo.reduction.paths import reduced
 from jaxthermo.results.assembly import assembled
 from jaxthermo.results.dissipation import dissipation
 from jaxthermo.results.fields import Matrices, Scalars, Vectors, When, Where
@@ -201,11 +202,11 @@ def fit(
     2
     """
     options = Options.among(locals())
-    source = as_source(x)
+    source, options, modes = reduced(as_source(x), options)
     if control is None:
         found, settings = pipeline.fit(source, OVERDAMPED, options, checks.OVERDAMPED), {}
     else:
         values = checked_control(control, source)
         found = pipeline.fit((source, values), controlled(values.shape[2]), options, checks.HEAT)
         settings = {"controls": control_names(control, values.shape[2])}
-    return assembled(OverdampedFit, *found, settings)._announced()
+    return assembled(OverdampedFit, *found, settings, modes)._announced()

@@ -18,6 +18,7 @@ from jaxthermo.data.trajectories import ArraysLike
 from jaxthermo.dynamics.underdamped import underdamped, velocity_score
 from jaxthermo.estimators.solution import Estimate
 from jaxthermo.options import Model, Options, Period, TimeFunctions
+from jaxthermo.reduction.paths import reduced
 from jaxthermo.results.assembly import assembled
 from jaxthermo.results.fields import Matrices, Scalars, States, Vectors, When, Where
 from jaxthermo.results.langevin import LangevinFit
@@ -55,7 +56,7 @@ class UnderdampedFit(LangevinFit):
     @property
     def damping(self) -> Float[np.ndarray, "dim dim"]:
         """The matrix Γ = γ/m, as given or learned."""
-        per_frame = self._lift.T @ np.asarray(self._learned.damping) @ np.linalg.pinv(self._lift.T)
+        per_frame = self._lift.T @ np.asarray(self._learned.damping) @ self._lift_gradient
         return per_frame / self._step
 
     def acceleration(self, x: Where, v: Where | None = None, t: When = None) -> Vectors:
@@ -74,7 +75,7 @@ class UnderdampedFit(LangevinFit):
         """∇_v log f."""
         state, t = self._state(x, v, t)
         slope = self._values(Partial(velocity_score, self._learned), state, t)
-        return jnp.matmul(slope, np.linalg.pinv(self._lift.T), precision="highest")
+        return jnp.matmul(slope, self._lift_gradient, precision="highest")
 
     def transport_score(self, x: Where, v: Where | None = None, t: When = None) -> Scalars:
         """v·∇ₓ log f."""
@@ -189,10 +190,10 @@ def fit(
     [1. 1.]
     """
     options = Options.among(locals())
-    source = as_source(x, velocity)
+    source, options, modes = reduced(as_source(x, velocity), options)
     result, findings = pipeline.fit(source, underdamped(source), options, checks.UNDERDAMPED)
     settings = {
         "positions_only": not source.has_velocities,
         "damping": "learned" if damping is None else "given",
     }
-    return assembled(UnderdampedFit, result, findings, settings)._announced()
+    return assembled(UnderdampedFit, result, findings, settings, modes)._announced()

@@ -20,6 +20,8 @@ LONG = (
     "extending.md",
     "ledger.md",
     "particles.md",
+    "movies.md",
+    "coordinates.md",
 )
 SCRIPTS = sorted({path.stem for path in (ROOT / "experiments").glob("*.py")} - {"beads", "harness"})
 

@@ -148,10 +148,10 @@ def sparse_drift(fit: LangevinResult) -> Sentences:
 
 @note
 def trained_rate(fit: LangevinResult) -> Sentences:
-    if " adds to " in fit.solution.models["velocity"]:
+    if "training" in fit.solution.systematic:
         yield (
-            "The rate counts only what the networks learned, so it is a lower bound, and its error "
-            "leaves out what they missed. Wider layers or more data may raise it."
+            "The rate counts only what the networks learned. Its systematic error allows for what "
+            "they usually miss; wider layers or more data may raise it."
         )
 
 

@@ -31,6 +31,9 @@ _Overwrite = Annotated[bool, _option("Replace earlier results in the folder.", N
 _Seed = Annotated[int, _option("Seed of all randomness; 0 by default.", "N")]
 
 
+OF_MOVIES = ("mask", "periodic", "spacing", "method")
+
+
 def _show_version(wanted: bool) -> None:
     if wanted:
         print(f"jaxthermo {__version__}")
@@ -72,7 +75,7 @@ def _fit(
     ],
     out: Annotated[Path, _option("Folder for the results.", "DIR")],
     dynamics: Annotated[
-        str, _option("overdamped (default), underdamped, jump or particles.", "KIND")
+        str, _option("overdamped (default), underdamped, jump, particles or movie.", "KIND")
     ] = "overdamped",
     dt: Annotated[
         float | None, _option("Time between frames, in place of the file's.", "H")
@@ -160,12 +163,20 @@ def _fit(
         bool | None, _option("The particles have inertia.", None, "--inertia")
     ] = None,
     cutoff: Annotated[float | None, _option("Up to which their pairs are listed.", "R")] = None,
+    mask: Annotated[
+        Path | None, _option("A movie's sites that count: not 0 in it.", "FILE")
+    ] = None,
+    periodic: Annotated[
+        bool | None, _option("The movie's grid wraps round.", None, "--periodic")
+    ] = None,
+    spacing: Annotated[str | None, _option("Of its pixels: one, or one each.", "H")] = None,
+    method: Annotated[str | None, _option("What it shows: medium or object.", "KIND")] = None,
     control: Annotated[str | None, _option("Columns of a recorded protocol.", "A,B")] = None,
     temperature: Annotated[float | None, _option("Of the bath, for joules and pN.", "K")] = None,
     seed: _Seed = 0,
     overwrite: _Overwrite = False,
 ) -> None:
-    """Fit a file of paths, states or events. Whatever is not given is chosen from the data."""
+    """Fit a file of paths, states, events or frames. What is not given is chosen from the data."""
     flags = {name: value for name, value in locals().items() if name != "context"}
     from jaxthermo.cli.commands import fit_files
 
@@ -200,7 +211,7 @@ def _compare(context: typer.Context, **flags: Any) -> None:
 _GROUP = Annotated[str | None, _option("Column that names each row's condition.", "COL")]
 vars(_compare)["__signature__"] = inspect.Signature(
     [
-        *(flag for name, flag in _FLAGS.items() if name != "control"),
+        *(flag for name, flag in _FLAGS.items() if name not in ("control", *OF_MOVIES)),
         _FLAGS["control"].replace(name="group", annotation=_GROUP),
     ]
 )

@@ -11,6 +11,7 @@ import numpy as np
 import jaxthermo as jt
 from jaxthermo._errors import InputError, ReliabilityWarning
 from jaxthermo._files import COMPARISON_FILES, RESULT_FILES, printable, require_room
+from jaxthermo.cli import OF_MOVIES
 from jaxthermo.cli.cache import kept_compilations
 from jaxthermo.cli.words import say
 
@@ -18,12 +19,13 @@ if TYPE_CHECKING:
     from jaxthermo.io.readers.ensemble import Reading
 
 # Flags that are parsed from text, and that not every dynamics has.
-_CONSTANTS = ("period", "diffusion", "damping", "stiffness", "box")
+_CONSTANTS = ("period", "diffusion", "damping", "stiffness", "box", "spacing")
 _OF_SINGLE_TRACKS = ("propagate", "mend", "instrument")
 _SWITCHES = ("stationary", "measurement_error", *_OF_SINGLE_TRACKS)
 _OF_PARTICLES = ("box", "inertia", "cutoff")
 _SETTINGS = (
     *("model", "order", "hidden", "scheme", "inertia", "cutoff", "temperature", "seed"),
+    *("mask", "periodic", "method"),
     *_SWITCHES,
     *_CONSTANTS,
 )
@@ -42,6 +44,7 @@ def fit_files(
 ) -> None:
     """Read, fit and write. `flags` are keywords of `read` and of the front door."""
     from jaxthermo.io.readers.ensemble import read_all
+    from jaxthermo.io.readers.movies import read_mask, read_movie
     from jaxthermo.io.readers.request import checked
 
     require_room(out, RESULT_FILES, overwrite)
@@ -49,13 +52,21 @@ def fit_files(
     if control and dynamics != "overdamped":
         raise InputError("--control is for overdamped dynamics alone.")
     controls = tuple(control.split(",")) if control else ()
-    data = _taken(read_all(files, checked(control=controls, **flags)), out, settings)
+    request = checked(control=controls, **flags)
+    if dynamics == "movie":
+        data: Any = read_movie(files, request)
+        say(data.notes)
+        settings |= {"mask": read_mask(settings["mask"], request)} if "mask" in settings else {}
+    else:
+        data = _taken(read_all(files, request), out, settings)
     under = {}
     if controls and isinstance(data, jt.Trajectories):
         data, under["control"] = _parted(data, len(controls))
     with kept_compilations(), warnings.catch_warnings(action="ignore", category=ReliabilityWarning):
         settings, stiffness = _parsed_all(settings, data)
-        fit = getattr(jt, dynamics).fit(data, **settings, **under)
+        fit = getattr(jt, "movies" if dynamics == "movie" else dynamics).fit(
+            data, **settings, **under
+        )
         say(fit.notes[len(data.notes) :])
         print(f"\n{fit}", flush=True)
         _say_further(fit, stiffness)
@@ -75,6 +86,8 @@ def compare_files(
     from jaxthermo.report.folder import folders_of, write_comparison
 
     require_room(out, COMPARISON_FILES, overwrite)
+    if flags["dynamics"] == "movie":
+        raise InputError("Movies share no model; fit each one by itself.")
     settings, request = _settings(flags), checked(**flags)
     if group:
         readings = read_groups(files, group, request)
@@ -110,13 +123,16 @@ def compare_files(
 
 def _settings(flags: dict[str, Any]) -> dict[str, Any]:
     """Take the front door's flags out, which leaves the reader's."""
-    settings = {name: value for name in _SETTINGS if (value := flags.pop(name)) is not None}
+    settings = {name: value for name in _SETTINGS if (value := flags.pop(name, None)) is not None}
     known = {name: text for name in _OF_THE_INSTRUMENT if (text := flags.pop(name)) is not None}
     if known:
         if settings.get("instrument") is False:
             raise InputError("--no-instrument rules out the flags that describe an instrument.")
         settings["instrument"] = _instrument(known)
-    for name in _UNUSED.get(flags["dynamics"], ()):
+    unused = (*_UNUSED.get(flags["dynamics"], ()), *OF_MOVIES)
+    if flags["dynamics"] == "movie":
+        unused = tuple(n for n in _SETTINGS if n not in (*OF_MOVIES, "mend", "temperature", "seed"))
+    for name in unused:
         if name in settings:
             raise InputError(
                 f"--{name} has no meaning for {flags['dynamics']} dynamics; leave it out."
@@ -149,7 +165,7 @@ def _parted(data: "jt.Trajectories", count: int) -> list["jt.Trajectories"]:
 
 def _running(fit: Any, data: "jt.Trajectories | jt.Events", under: dict[str, Any]) -> Any:
     """Of every track; None where that table would be huge, which leaves the fit's own few."""
-    size = fit.points if isinstance(data, jt.Trajectories) else fit.paths * len(fit.times)
+    size = fit.paths * len(fit.times) if isinstance(data, jt.Events) else fit.points
     with suppress(InputError):
         if size <= _MOST_RUNNING:
             return fit.path_ledger(data, **under)

@@ -11,6 +11,7 @@ from jaxthermo.cli.words import joined, say
 from jaxthermo.data.trajectories import Trajectories
 from jaxthermo.io.readers.columns import StatesError
 from jaxthermo.io.readers.ensemble import read_all
+from jaxthermo.io.readers.movies import read_movie
 from jaxthermo.io.readers.request import checked
 from jaxthermo.io.readers.table import listed
 
@@ -19,6 +20,11 @@ _MOST_STATES = 10
 
 def inspect_files(defaults: Mapping[str, Parameter], files: list[Path], **flags: Any) -> None:
     """`flags` are keywords of `read`; those that differ from `defaults` go into the command."""
+    if flags["dynamics"] == "movie":
+        movie = read_movie(files, checked(**flags))
+        say([*movie.notes, *(f"Warning: {text}" for text in movie.warnings)])
+        _suggest(defaults, files, flags, [] if movie.dt else ["--dt", "1"])
+        return
     try:
         data, _, period = read_all(files, checked(**flags))
     except StatesError:
@@ -42,12 +48,17 @@ def inspect_files(defaults: Mapping[str, Parameter], files: list[Path], **flags:
     )
     if isinstance(data, Trajectories) and not data.labels and _could_be_states(data):
         say(["The values are a few whole numbers; if they are states, add --dynamics jump."])
+    _suggest(defaults, files, flags, ["--period", period] if period else [])
+
+
+def _suggest(
+    defaults: Mapping[str, Parameter], files: list[Path], flags: dict[str, Any], more: list[str]
+) -> None:
     words = ["jaxthermo", "fit", *map(str, files)]
     for name, value in flags.items():
         if value != defaults[name].default:
             words += [f"--{name.replace('_', '-')}", *([] if value is True else [str(value)])]
-    words += ["--period", period] if period else []
-    print("\nTo fit it:\n  " + joined([*words, "--out", "results"]))
+    print("\nTo fit it:\n  " + joined([*words, *more, "--out", "results"]))
 
 
 def _could_be_states(data: Trajectories) -> bool:

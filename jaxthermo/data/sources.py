@@ -11,7 +11,7 @@ from jaxtyping import Float, Int
 from jaxthermo._errors import InputError
 from jaxthermo.data import _inputs
 from jaxthermo.data.limits import require_coordinates
-from jaxthermo.data.trajectories import ArraysLike, Trajectories
+from jaxthermo.data.trajectories import ArraysLike, Trajectories, coordinate_names
 
 _BLOCK_VALUES = 2**24
 _BLOCK_POINTS = 2**22
@@ -58,7 +58,8 @@ class Source:
     """Paths that can be read again and again, and what is known about them.
 
     Velocities, if measured, follow the positions as further columns. `paths` and `frames` are
-    the size of the user's array or list, empty paths and trailing gaps included.
+    the size of the user's array or list, empty paths and trailing gaps included. Any `names`
+    replace those that the coordinates were given.
     """
 
     blocks: Callable[[], Iterator[Block]]
@@ -67,6 +68,11 @@ class Source:
     about: Trajectories | None = None
     paths: int | None = None
     frames: int | None = None
+    names: tuple[str, ...] = ()
+
+    @property
+    def coordinates(self) -> tuple[str, ...]:
+        return self.names or (self.about and self.about.coordinates) or coordinate_names(self.dim)
 
 
 def as_source(x: Any, velocity: ArraysLike | None = None) -> Source:

@@ -2,10 +2,12 @@
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
+from functools import partial
 from typing import Generic, TypeVar
 
 from jaxthermo.currents.schemes import NoiseImmune, Scheme
 from jaxthermo.diagnosis import hidden_states, instrument, memory, misreading, stationarity
+from jaxthermo.diagnosis.curvature import followed
 from jaxthermo.diagnosis.hidden_states import HiddenStatesFit
 from jaxthermo.diagnosis.memory import MemoryFit, Sought
 from jaxthermo.diagnosis.misreading import ChainCorrection
@@ -22,8 +24,6 @@ from jaxthermo.dynamics.base import Jumps, Langevin
 from jaxthermo.dynamics.fokker_planck import is_fokker_planck
 from jaxthermo.misfits import jumps
 from jaxthermo.misfits.channels import SLOW_FORCE
-from jaxthermo.misfits.curvature import curvature
-from jaxthermo.models.dictionary import enlarged_models
 from jaxthermo.models.linear import LinearModel, Polynomial
 from jaxthermo.models.waves import Waves
 from jaxthermo.options import Options
@@ -100,10 +100,9 @@ def diagnose(record: ContinuousPaths, dynamics: Langevin, options: Options) -> C
     selection = _pooled_if(steady, selection, transient, lambda own: continuous.select(paths, own))
     record = record if smoothing else paths
     if plain and record.is_testable:
-        if (curved := curvature(paths, selection)).asks and options.leaves_model_open:
-            selection, transient = selected(True, enlarged_models(paths.sample)), None
-            curved = curvature(paths, selection)
-        record = tested(record.showing(curved.misfit), paths, selection, smoothing)
+        larger, misfit = followed(paths, selection, partial(selected, True))
+        selection, transient = larger, transient if larger is selection else None
+        record = tested(record.showing(misfit), paths, selection, smoothing)
     if sought.memory:
         record = record.without(SLOW_FORCE)
     elif smoothing and smoothing.fit.model.response:

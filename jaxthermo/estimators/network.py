@@ -19,6 +19,9 @@ from jaxthermo.regression.continuous import unmixed
 from jaxthermo.regression.selection import Selection
 from jaxthermo.solvers.fields import Fields, LearnedField, Points, Time, Values, apply, evaluate
 
+# Of what the networks add to the rate, they miss about this share more.
+_MISSED = 0.2
+
 
 def estimate(diagnosis: ContinuousDiagnosis, exact: Solution[Fields]) -> Solution[Fields]:
     """If the networks find nothing more, the `exact` solution stands."""
@@ -35,9 +38,19 @@ def estimate(diagnosis: ContinuousDiagnosis, exact: Solution[Fields]) -> Solutio
     # The sequential recipe holds no paths out, so its own rate would count what it overfitted.
     if model.schedule == "sequential" or "velocity" not in trained:
         return solution
-    solution = replace(solution, supplied=(CURVATURE,))
-    return currents.rated_again(
+    found = currents.rated_again(
         "network", solution, diagnosis.paths, _calibrated(diagnosis, solution)
+    )
+    gain = found.production.value - exact.production.value.mean()
+    # The heat needs no good velocity, and stands unless the networks have found more.
+    if exact.method == "curved" and gain[0] <= 0:
+        return solution
+    shown = diagnosis.record.misfits.get(CURVATURE)
+    missed = np.maximum(
+        _MISSED * gain, shown.missed / diagnosis.paths.substeps - gain if shown else 0
+    )
+    return replace(
+        found, supplied=(CURVATURE,), systematic={**found.systematic, "training": missed}
     )
 
 

@@ -20,19 +20,30 @@ from jaxthermo.estimators.solution import Estimate
 from jaxthermo.interactions.basis import Basis
 from jaxthermo.interactions.law import Law
 from jaxthermo.interactions.survey import Units
+from jaxthermo.ledger.formula import Formula
 from jaxthermo.ledger.jumps import JumpReplicas
 from jaxthermo.ledger.motion import Replicas
+from jaxthermo.media.fourier import Lattice
+from jaxthermo.media.heat import Forces
+from jaxthermo.media.illumination import Light
+from jaxthermo.media.moments import Equations
+from jaxthermo.media.terms import Term
+from jaxthermo.models import units
 from jaxthermo.models.embedding import Embedding
 from jaxthermo.models.features import CustomFeatures, Features
 from jaxthermo.models.pairs import Knots
 from jaxthermo.models.perceptron import Perceptron
 from jaxthermo.overdamped import OverdampedFit
+from jaxthermo.reduction.modes import Reduction
+from jaxthermo.reduction.movies import Filmed
 from jaxthermo.results.fitted import FittedTracks
 from jaxthermo.results.hidden_states import HiddenStates
 from jaxthermo.results.jump import JumpFit, JumpSpecimen
 from jaxthermo.results.memory import Memory
+from jaxthermo.results.movies import Exposure, MovieFit, Stills
 from jaxthermo.results.particles import ParticleFit, Snapshot
 from jaxthermo.solvers import fields
+from jaxthermo.solvers.circulation import Circulation
 from jaxthermo.solvers.jackknife import Folds
 from jaxthermo.solvers.jump_fields import Graph, JumpFields
 from jaxthermo.solvers.network_field import CorrectedField, NetworkField
@@ -48,7 +59,7 @@ from jaxthermo.statespace.observations import Prior
 from jaxthermo.statespace.posterior import Smoother
 from jaxthermo.underdamped import UnderdampedFit
 
-FORMAT_VERSION = 7
+FORMAT_VERSION = 8
 
 
 class Record(NamedTuple):
@@ -71,7 +82,7 @@ _FIT = _SHARED + "learned=_learned replicas=_replicas specimen=_specimen "
 _CONTINUOUS = _FIT + (
     "coordinates length_unit mean_diffusion noise chart=_chart edges=_edges by_frame=_by_frame "
     "bounds=_bounds preview=_preview restorer=_smoother interference=_interference "
-    "starts=_starts anchors=_anchors"
+    "starts=_starts anchors=_anchors reduction=_reduction"
 )
 RECORDS = {
     "overdamped": Record(OverdampedFit, _CONTINUOUS),
@@ -85,6 +96,21 @@ RECORDS = {
         "heat_map map_edges coordinates length_unit basis=_basis units=_units law=_law "
         "nearby=_nearby folds=_folds digest=_digest snapshot=_snapshot",
     ),
+    "movie": Record(
+        MovieFit,
+        _SHARED + "rate_map mean_diffusion noise spacing length_unit motions exposure=_exposure "
+        "filmed=_filmed forces=_forces formula=_formula digest=_digest stills=_stills",
+    ),
+    "exposure": Record(Exposure, "channels mask centre spread light background"),
+    "light": Record(Light, "level response bleaching flicker bands"),
+    "stills": Record(Stills, "frame modes running"),
+    "filmed": Record(Filmed, "modes side"),
+    "reduction": Record(Reduction, "centre filters patterns noise"),
+    "medium_forces": Record(Forces, "equations block coefficients gradient"),
+    "medium_equations": Record(Equations, "terms outputs lattice filter kept"),
+    "medium_term": Record(Term, "operator powers axis"),
+    "lattice": Record(Lattice, "shape periodic spacing"),
+    "formula": Record(Formula, "terms latex unexplained text=_text"),
     "particle_basis": Record(Basis, "motion=motion_name kinds periodic plain"),
     "particle_units": Record(Units, "length speed centre half box longest"),
     "particle_law": Record(Law, "coefficients diffusion damping knots stride"),
@@ -134,6 +160,8 @@ RECORDS = {
     "graph": Record(Graph, "low high states"),
     "embedding": Record(Embedding, "centre whitener frequencies bend periodic"),
     "features": Record(Features, "straight bent centres widths terms waves"),
+    "units": Record(units.Units, "frequencies weights saturates second factors periodic"),
+    "circulation": Record(Circulation, "drift weights diffusion"),
     "custom_features": Record(CustomFeatures, "centre scale mixer function"),
     "perceptron": Record(Perceptron, "hidden activation outputs"),
     "linear_field": Record(fields.LinearField, "features times coefficients"),
@@ -215,4 +243,5 @@ UPGRADES = {
     5: _from_version_5,
     # Only fits of particles are new.
     6: lambda fit, arrays: None,
+    7: lambda fit, arrays: fit["fields"].update(reduction=None),
 }

@@ -51,15 +51,19 @@ class Formula:
         return f"$${self.latex}$$"
 
 
-class _Factor(NamedTuple):
+class Factor(NamedTuple):
     text: str
     latex: str
-    values: Float[np.ndarray, " points"]
+
+
+Sum = Sequence[tuple[Factor, Estimate[float]]]
+_Valued = tuple[Factor, Float[np.ndarray, " points"]]
 
 
 class _Term(NamedTuple):
     degree: int
-    factor: _Factor
+    factor: Factor
+    values: Float[np.ndarray, " points"]
 
 
 @progress("Choosing terms")
@@ -70,13 +74,15 @@ def formula(motion: Motion, chart: Chart, names: Sequence[str], step: float, t: 
     """
     kept, symbols = motion.replicas, _without_units(names)
     z = motion.near(t, _POINTS if motion.steady else max(len(motion.states) // 4, 512))
-    degrees, factors = zip(*_library(z * chart.scale + chart.centre, chart, symbols), strict=True)
-    design, degree = np.array([factor.values for factor in factors]), np.array(degrees)
+    degrees, factors, values = zip(
+        *_library(z * chart.scale + chart.centre, chart, symbols), strict=True
+    )
+    design, degree = np.array(values), np.array(degrees)
     drifts = motion.scattered(local.drift, z, t)
     gram, targets = design @ design.T / len(z), design @ drifts / len(z)
     prices = sparse.penalty(targets[0].size) + degree
     starts = [degree <= n for n in range(-1, degree.max() + 1) if (degree <= n).sum() <= 40]
-    found: dict[str, list[tuple[_Factor, Estimate[float]]]] = {}
+    found: dict[str, Sum] = {}
     left = total = 0.0
     for output, name in enumerate(names[motion.positions]):
         own, weight = targets[..., output], kept.watched / (2 * kept.diffusions[0, output, output])
@@ -91,16 +97,19 @@ def formula(motion: Motion, chart: Chart, names: Sequence[str], step: float, t: 
         weights *= chart.scale[output - motion.noisy] / step
         rows = np.c_[weights[0], kept.folds.stderr(weights), kept.bias * abs(weights[0])].tolist()
         found[name] = [(factors[i], Estimate(*rows[i])) for i in np.flatnonzero(chosen)]
-    symbol = "a" if motion.inertial else "Φ"
-    rules = list(zip(symbols[motion.positions], found.values(), strict=True))
-    text = "\n".join(f"{symbol}[{name}] = {_sum(own, False)}" for name, own in rules)
-    symbol = symbol.replace("Φ", r"\Phi")
-    lines = (f"{symbol}_{{{_symbol(name)}}} &= {_sum(own, True)}" for name, own in rules)
-    terms = {
-        name: {factor.text or "1": size for factor, size in own} for name, own in found.items()
-    }
+    text, latex = ("a", "a") if motion.inertial else ("Φ", r"\Phi")
+    sides = [Factor(f"{text}[{n}]", f"{latex}_{{{_symbol(n)}}}") for n in symbols[motion.positions]]
+    return written(found, sides, left / (total + 1e-300))
+
+
+def written(sums: Mapping[str, Sum], sides: Sequence[Factor], unexplained: float) -> Formula:
+    """The equations that set each of these left `sides` equal to its sum."""
+    rules = list(zip(sides, sums.values(), strict=True))
+    text = "\n".join(f"{side.text} = {_sum(own, False)}" for side, own in rules)
+    lines = (f"{side.latex} &= {_sum(own, True)}" for side, own in rules)
+    terms = {name: {factor.text or "1": size for factor, size in own} for name, own in sums.items()}
     latex = r"\begin{aligned} " + r" \\ ".join(lines) + r" \end{aligned}"
-    return Formula(terms, latex, left / (total + 1e-300), text)
+    return Formula(terms, latex, unexplained, text)
 
 
 def _library(
@@ -118,31 +127,37 @@ def _library(
     for degree in range(top + 1):
         for axes in combinations_with_replacement(range(len(names)), degree):
             for chosen in product(*(tables[a][axes.count(a) - 1] for a in sorted({*axes}))):
-                values = np.prod([np.ones(len(x)), *(one.values for one in chosen)], axis=0)
-                text, latex = (" ".join(one[i] for one in chosen) for i in (0, 1))  # type: ignore[misc]
-                yield _Term(degree, _Factor(text, latex, values))
+                values = np.prod([np.ones(len(x)), *(own for _, own in chosen)], axis=0)
+                text, latex = (" ".join(own[i] for own, _ in chosen) for i in (0, 1))
+                yield _Term(degree, Factor(text, latex), values)
 
 
-def _factors(values: np.ndarray, name: str, period: float, n: int) -> list[_Factor]:
-    text, latex = "_".join(name.split()), _symbol(name)
+def _factors(values: np.ndarray, name: str, period: float, n: int) -> list[_Valued]:
     if period:
-        wavenumber = 2 * np.pi * n / period
+        text, latex, wavenumber = "_".join(name.split()), _symbol(name), 2 * np.pi * n / period
         times = "" if np.isclose(wavenumber, 1, 1e-3) else f"{wavenumber:.4g}"
         return [
-            _Factor(
-                f"{f.__name__}({times}{text})",
-                rf"\{f.__name__}({times}{latex})",
+            (
+                Factor(f"{f.__name__}({times}{text})", rf"\{f.__name__}({times}{latex})"),
                 f(wavenumber * values),
             )
             for f in (np.cos, np.sin)
         ]
+    centre = 0.0
     if abs(values.mean()) > _FAR * values.std():
         centre = round(values.mean(), 1 - int(np.floor(np.log10(values.std() + 1e-300))))
-        shift, values = f" {'−' if centre > 0 else '+'} {abs(centre):.12g})", values - centre
+    return [(power(name, n, centre), (values - centre) ** n)]
+
+
+def power(name: str, n: int, centre: float) -> Factor:
+    """Of the way from a centre."""
+    text, latex = "_".join(name.split()), _symbol(name)
+    if centre:
+        shift = f" {'−' if centre > 0 else '+'} {abs(centre):.12g})"
         text, latex = f"({text}{shift}", f"({latex}{shift.replace('−', '-')}"
     if n > 1:
         text, latex = text + str(n).translate(_RAISED), f"{latex}^{{{n}}}"
-    return [_Factor(text, latex, values**n)]
+    return Factor(text, latex)
 
 
 def _without_units(names: Sequence[str]) -> Sequence[str]:
@@ -158,7 +173,7 @@ def _symbol(name: str) -> str:
     return rf"\text{{{re.sub(r'[^-.,()/ A-Za-z0-9]', ' ', name)}}}"
 
 
-def _sum(terms: Sequence[tuple[_Factor, Estimate[float]]], latex: bool) -> str:
+def _sum(terms: Sum, latex: bool) -> str:
     parts = []
     for factor, (value, stderr, systematic) in terms:
         number = rounded(abs(value), float(np.hypot(stderr, systematic)))

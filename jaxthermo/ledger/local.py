@@ -19,6 +19,11 @@ def velocity(fields: Fields, z: Points, t: Time, replica: Replica) -> Values:
     return fields("velocity", z, t, replica)
 
 
+def pull(fields: Fields, z: Points, t: Time, replica: Replica) -> Values:
+    """D⁻¹u, the thermodynamic force."""
+    return fields.diffusion.solve(z, t, velocity(fields, z, t, replica))
+
+
 def divergence(fields: Fields, z: Points, t: Time, replica: Replica) -> Values:
     """Of the drift."""
     slopes = jax.jacfwd(lambda shift: drift(fields, z + shift[:, None], t, replica))(0 * z[:, 0])
@@ -56,8 +61,6 @@ def mobility(motion: Motion, z: States, t: Times) -> Float[np.ndarray, "points n
 def rate(motion: Motion, z: States, t: Times) -> Estimate[np.ndarray]:
     """uᵀD⁻¹u, or under a control uᵀD⁻¹(Φ − ∇·D), with its factors from different folds."""
     folds, flow = motion.replicas.folds, motion.scattered(velocity, z, t)
-    other = motion.scattered(push, z, t) if motion.controls else flow
-    matrices = motion.values(diffusion, z, t).reshape(len(z), motion.noisy, -1)
-    pull = np.einsum("pij,rpj->rpi", np.linalg.inv(matrices), other)
-    rows = np.r_[folds.paired(flow, pull), folds.crossed(flow, pull)]
+    other = motion.scattered(force if motion.controls else pull, z, t)
+    rows = np.r_[folds.paired(flow, other), folds.crossed(flow, other)]
     return Estimate(rows[0], folds.stderr_of_square(rows), motion.replicas.bias * abs(rows[0]))

@@ -31,7 +31,7 @@ _SUSPECT = 1.5
 _UNSEEN = 2.0
 # From so many coordinates on, the default features lack cubics and smooth waves hold next to none.
 # Cubes along random directions hold their share of all cubics, so that a few tell of the whole.
-_WIDE, _CUBES, _MOST_CUBES = 6, 5, 120
+WIDE, _CUBES, _MOST_CUBES = 6, 5, 120
 
 
 class Curvature(NamedTuple):
@@ -41,8 +41,11 @@ class Curvature(NamedTuple):
     asks: bool = False
 
 
-def curvature(paths: ContinuousPaths, selection: Selection) -> Curvature:
-    """Of a steady fit. The drift shows it sooner, since it holds the reversible force too."""
+def curvature(paths: ContinuousPaths, selection: Selection, *, thorough: bool = True) -> Curvature:
+    """Of a steady fit. The drift shows it sooner, since it holds the reversible force too.
+
+    A `thorough` test of a wide record looks again at every window, if the first look leaves doubt.
+    """
     sample, windows = paths.sample, paths.windows
     folds = paths.stream.layout.folds(windows.tracks, windows.starts + paths.origin)
     if not selection.steady or len(folds) < 8 * FOLDS:
@@ -55,7 +58,11 @@ def curvature(paths: ContinuousPaths, selection: Selection) -> Curvature:
         return _tested(paths, selection, np.argsort(folds, kind="stable")[rows.ravel()])
 
     found, score = tested(2 ** int(np.log2(most)))
-    return tested(len(folds))[0] if score > _SUSPECT and len(sample.centre) >= _WIDE else found
+    return (
+        tested(len(folds))[0]
+        if thorough and score > _SUSPECT and len(sample.centre) >= WIDE
+        else found
+    )
 
 
 def _tested(paths: ContinuousPaths, selection: Selection, rows: Indices) -> tuple[Curvature, float]:
@@ -95,7 +102,7 @@ def _tested(paths: ContinuousPaths, selection: Selection, rows: Indices) -> tupl
 def _cubes(paths: ContinuousPaths, z: Columns) -> list[tuple[Columns, float]]:
     """Hermite's cubic along random directions, and how many times more all cubics would hold."""
     y = linear(paths, z)[1:]
-    if len(y) < _WIDE:
+    if len(y) < WIDE:
         return []
     directions = np.random.default_rng(0).normal(size=(min(_CUBES * len(y), _MOST_CUBES), len(y)))
     directions /= np.linalg.norm(directions, axis=1, keepdims=True)

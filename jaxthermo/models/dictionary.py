@@ -38,13 +38,15 @@ class Dictionary:
     """All features, the candidates among them, and the features that a ridge may shrink.
 
     A feature with several `components` is a vector, and has one coefficient for them all. The
-    `features` then give each one's components in a row.
+    `features` then give each one's components in a row. Features that were learned have been
+    `taught` by some folds, whose noise they follow.
     """
 
     features: AnyFeatures
     candidates: tuple[Candidate, ...]
     shrinkable: Bool[np.ndarray, " features"]
     components: int = 1
+    taught: Bool[np.ndarray, " fold"] | None = None
 
     def scalars(self, indices: Int[np.ndarray, " size"]) -> Int[np.ndarray, " size*components"]:
         """The places of these features' components."""
@@ -65,7 +67,9 @@ class Dictionary:
             if np.isin(candidate.indices, kept).all()
         )
         features = self.features.take(self.scalars(kept))
-        return Dictionary(features, candidates, self.shrinkable[kept], self.components)
+        return replace(
+            self, features=features, candidates=candidates, shrinkable=self.shrinkable[kept]
+        )
 
 
 def default_models(sample: Sample) -> list[LinearModel | Waves]:

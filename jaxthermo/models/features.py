@@ -10,6 +10,7 @@ from jaxtyping import Array, Float, Int
 
 from jaxthermo.models.embedding import Columns, Embedding, Leaf, mix
 from jaxthermo.models.linear import PointFunction
+from jaxthermo.models.units import Units
 
 # Up to so many products are spelled out, which runs faster; more would compile slowly.
 _UNROLLED_TERMS = 36
@@ -126,4 +127,4 @@ class CustomFeatures:
         return mix(self.mixer, self.raw(z))
 
 
-AnyFeatures = Features | CustomFeatures
+AnyFeatures = Features | CustomFeatures | Units

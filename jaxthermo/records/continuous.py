@@ -19,7 +19,6 @@ from jaxthermo.data.sharing import among_hosts
 from jaxthermo.data.sources import Source
 from jaxthermo.data.sparse import ROWS, Points, Spacing, is_sparse, spacing_of
 from jaxthermo.data.survey import Survey
-from jaxthermo.data.trajectories import coordinate_names
 from jaxthermo.dynamics.base import Langevin
 from jaxthermo.models.embedding import Sample
 from jaxthermo.options import Options, Period, time_step
@@ -189,7 +188,7 @@ def prepare(
         timed=None if flaws.rules.plain() else timed,
         passing=passing,
         dim=len(moving),
-        coordinates=(about.coordinates if about else ()) or coordinate_names(source.dim),
+        coordinates=source.coordinates,
         length_unit=about.length_unit if about else "",
         marks=Marks.joined([given] if given is found.marks else [given, found.marks]),
     )

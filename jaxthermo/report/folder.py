@@ -7,6 +7,7 @@ import os
 import re
 import warnings
 from collections.abc import Iterable, Mapping, Sequence
+from contextlib import suppress
 from dataclasses import asdict
 from functools import partial
 from pathlib import Path
@@ -57,6 +58,7 @@ def summary(fit: Fit, stiffness: MatrixLike | None = None) -> dict[str, Any]:
             **{name: getattr(fit, name) for name in ("dt", "paths", "points", "time_unit")},
             **{name: getattr(fit, name, None) for name in _PARTICULARS},
             **{name: getattr(fit, name) for name in ("settings", "warnings", "notes")},
+            "rate_map": _rate_map(fit),
             "warning_codes": fit._codes,
             "instrument": fit.instrument and asdict(fit.instrument),
             "spectral_rate": fit.spectral_rate,
@@ -77,8 +79,17 @@ def summary(fit: Fit, stiffness: MatrixLike | None = None) -> dict[str, Any]:
 _OF_MEMORY = ("hidden", "times", "states", "labels", "rates")
 _PARTICULARS = (
     *("length_unit", "coordinates", "noise", "damping", "states", "edges", "edge_rates"),
-    *("kinds", "kind_heat", "cutoff"),
+    *("kinds", "kind_heat", "cutoff", "spacing"),
 )
+# Entries. A larger map is only in the saved fit.
+_LARGEST_MAP = 2**14
+
+
+def _rate_map(fit: Fit) -> Estimate[np.ndarray] | None:
+    with suppress(InputError):
+        found = getattr(fit, "rate_map", None)
+        return found if found and found.value.size <= _LARGEST_MAP else None
+    return None
 
 
 @progress("Writing the results")

@@ -19,6 +19,7 @@ from jaxthermo.report.pictures import Pictures, png
 from jaxthermo.results import wording
 from jaxthermo.results.base import Fit
 from jaxthermo.results.langevin import LangevinFit
+from jaxthermo.results.movies import MovieFit
 from jaxthermo.results.particles import ParticleFit
 
 _EXTREMES, _SHOWN_COORDINATES, _MOST_TERMS = 5, 6, 8
@@ -89,6 +90,8 @@ def _further_figures(fit: Fit, dissipates: bool) -> dict[str, str]:
 
 def _formula(fit: Fit) -> str:
     """If it is short, and holds at all times."""
+    if isinstance(fit, MovieFit):
+        return _formula(fit.motions) if fit.motions else str(fit.formula())
     if not (isinstance(fit, LangevinFit) and fit.stationary and fit._replicas):
         return ""
     if len(fit._chart.columns) > _SHOWN_COORDINATES:
@@ -101,8 +104,11 @@ def _formula(fit: Fit) -> str:
 def _matrices(fit: Fit) -> dict[str, list[tuple[str, list[str]]]]:
     if isinstance(fit, ParticleFit):
         return _by_kind(fit)
+    if isinstance(fit, MovieFit):
+        return _matrices(fit.motions) if fit.motions else {}
     if not isinstance(fit, LangevinFit):
         return {}
+    fit = fit._in_modes
     length, time = fit.length_unit or "length", fit.time_unit or "time"
     diffusion = fit.diffusion_estimate if fit._replicas else _bare(fit.mean_diffusion)
     found = {f"Mean diffusion D ({length}²/{time})": diffusion}

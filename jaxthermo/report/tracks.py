@@ -21,7 +21,7 @@ Values = Float[np.ndarray, "tracks frames columns"]
 def own_ledger(fit: Fit) -> Ledger | None:
     """Of the tracks that the fit has kept, if any."""
     if isinstance(fit, LangevinFit) and (specimen := fit._specimen):
-        found = fit._own_ledger(specimen)
+        found = fit._in_modes._own_ledger(specimen)
         return found.part(specimen.ids, slice(specimen.first, None))
     if isinstance(fit, JumpFit) and fit._specimen:
         events = fit._specimen.events

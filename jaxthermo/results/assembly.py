@@ -10,9 +10,11 @@ import numpy as np
 from jaxthermo.checks.account import instrument_of
 from jaxthermo.checks.base import Findings
 from jaxthermo.cleaning import centres
+from jaxthermo.data.instrument import Instrument
 from jaxthermo.data.specimen import specimen_of
 from jaxthermo.estimators.result import LangevinResult
 from jaxthermo.ledger.motion import Replicas
+from jaxthermo.reduction.paths import Reduced
 from jaxthermo.regression.continuous import diffusions, orders
 from jaxthermo.regression.orders import neighbour
 from jaxthermo.regression.passes import stream_of
@@ -27,6 +29,31 @@ Kind = TypeVar("Kind", bound=LangevinFit)
 
 
 def assembled(
+    kind: type[Kind],
+    result: LangevinResult,
+    findings: Findings,
+    settings: Mapping[str, object],
+    reduced: Reduced | None = None,
+) -> Kind:
+    fit = _as_fitted(kind, result, findings, settings)
+    if not reduced:
+        return fit
+    modes, known = reduced.reduction, fit.instrument or Instrument(exposure=0, response=0, lines=())
+    drift = np.array(known.drift or np.zeros(len(modes.patterns)))
+    first = len(result.record.notes)
+    return replace(
+        fit,
+        coordinates=reduced.names,
+        mean_diffusion=modes.patterns.T @ fit.mean_diffusion @ modes.patterns,
+        noise=modes.noise,
+        instrument=replace(known, noise=modes.noise, drift=np.sqrt(drift**2 @ modes.patterns**2)),
+        settings={**fit.settings, "modes": len(modes.patterns)},
+        notes=(*fit.notes[:first], reduced.note, *fit.notes[first:]),
+        _reduction=modes,
+    )
+
+
+def _as_fitted(
     kind: type[Kind], result: LangevinResult, findings: Findings, settings: Mapping[str, object]
 ) -> Kind:
     paths, first = result.paths, result.solution.selection

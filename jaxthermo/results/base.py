@@ -150,6 +150,10 @@ class Fit:
         """Whether a record of this shape can show a current at all."""
         return True
 
+    @property
+    def _size(self) -> str:
+        return f"{self.paths:,} path{'s' * (self.paths != 1)}, {self.points:,} points"
+
     def _announced(self) -> Self:
         """Raise the warnings at the caller of the front door."""
         for text in self.warnings:
@@ -273,8 +277,7 @@ class Fit:
         method = [self.method, state] + [f"order {self.order}"] * (self.order is not None)
         method += ["corrected for measurement error"] * self.measurement_error
         lines = [
-            f"{self.dynamics.capitalize()} fit of {self.paths:,} path{'s' * (self.paths != 1)}, "
-            f"{self.points:,} points",
+            f"{self.dynamics.capitalize()} fit of {self._size}",
             *wording.leading_lines(self),
             f"  entropy  {self.entropy} k_B per path",
             f"  rate     {self.rate} k_B/{self.time_unit or 'unit time'}",

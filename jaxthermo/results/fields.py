@@ -2,7 +2,8 @@
 
 import warnings
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from typing import Self
 
 import jax
 import jax.numpy as jnp
@@ -13,6 +14,7 @@ from jaxthermo._errors import InputError, ReliabilityWarning
 from jaxthermo._shapes import ArrayLike
 from jaxthermo.data._inputs import real_array
 from jaxthermo.data.chart import Chart
+from jaxthermo.reduction.modes import Reduction
 from jaxthermo.results.base import Fit
 from jaxthermo.solvers.fields import Fields, evaluate
 from jaxthermo.statespace.posterior import Smoother
@@ -47,6 +49,25 @@ class FieldsFit(Fit):
     _bounds: Float[np.ndarray, "2 dim"]
     _smoother: Smoother | None = None
     _anchors: Float[np.ndarray, "anchors dim"] | None = None
+    _reduction: Reduction | None = None
+
+    @property
+    def _variables(self) -> tuple[str, ...]:
+        """What was fitted: the coordinates, or their modes."""
+        return self._reduction.names if self._reduction else self.coordinates
+
+    @property
+    def _in_modes(self) -> Self:
+        """The same fit, with what was fitted for its coordinates."""
+        if not (modes := self._reduction):
+            return self
+        return replace(
+            self,
+            coordinates=modes.names,
+            mean_diffusion=modes.filters @ self.mean_diffusion @ modes.filters.T,
+            noise=np.linalg.norm(modes.filters * modes.noise, axis=1),
+            _reduction=None,
+        )
 
     @property
     def _could_circulate(self) -> bool:
@@ -66,13 +87,19 @@ class FieldsFit(Fit):
 
     @property
     def _moving(self) -> Int[np.ndarray, " moving"]:
-        return self._chart.columns[self._chart.columns < len(self.coordinates)]
+        return self._chart.columns[self._chart.columns < len(self._variables)]
 
     @property
     def _lift(self) -> Float[np.ndarray, "moving dim"]:
         """From standard units of the noisy coordinates to all of the user's."""
-        rows = np.eye(len(self.coordinates))[self._moving]
-        return rows * self._chart.scale[-len(rows) :, None]
+        rows = self._reduction.patterns if self._reduction else np.eye(len(self.coordinates))
+        return rows[self._moving] * self._chart.scale[-len(self._moving) :, None]
+
+    @property
+    def _lift_gradient(self) -> Float[np.ndarray, "moving dim"]:
+        """The same for a force, or anything else that is per unit length."""
+        rows = self._reduction.filters if self._reduction else np.eye(len(self.coordinates))
+        return rows[self._moving] / self._chart.scale[-len(self._moving) :, None]
 
     def _vector(self, name: str, state: States, t: When) -> Vectors:
         values = self._values(self._learned.named[name], state, t)
@@ -117,9 +144,11 @@ class FieldsFit(Fit):
         if t is None and not timeless:
             self._check_times(None, None)
         t = 0.0 if t is None else t if isinstance(t, jax.core.Tracer) else real_array(t, "t")
+        if self._reduction:
+            state = self._reduction.amplitudes(state, self._learned.damping is not None)
         state = self._about_a_centre(state)
         if isinstance(state, np.ndarray):
-            self._check_range(state.reshape(-1, state.shape[-1])[:, : len(self.coordinates)], 0)
+            self._check_range(state.reshape(-1, state.shape[-1])[:, : len(self._variables)], 0)
         if isinstance(t, np.ndarray) and not timeless:
             self._check_times(float(t.min()), float(t.max()))
         axes = (1,) * (state.ndim - 1) + (-1,)

@@ -2,6 +2,7 @@
 
 import warnings
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 from jaxtyping import Float
@@ -10,7 +11,7 @@ from jaxthermo._errors import InputError, ReliabilityWarning
 from jaxthermo.data._inputs import whole
 from jaxthermo.data.specimen import Specimen
 from jaxthermo.estimators.solution import Estimate
-from jaxthermo.ledger import gradients, local, twin
+from jaxthermo.ledger import gradients, local, split, twin
 from jaxthermo.ledger.formula import Formula, formula
 from jaxthermo.ledger.motion import TOO_OLD
 from jaxthermo.ledger.parts import Parts
@@ -43,6 +44,17 @@ class LangevinFit(RunningFit):
         errors = kept.folds.stderr(kept.diffusions - kept.diffusions[0]), kept.shift
         return Estimate(self.mean_diffusion, *(lift.T @ error @ lift for error in errors))
 
+    @property
+    def rate_map(self) -> Estimate[np.ndarray]:
+        """Each coordinate's part of the `rate`, ⟨uᵢ (D⁻¹u)ᵢ⟩. The parts add up to it."""
+        return Estimate(*map(np.copy, self._by_coordinate))
+
+    @cached_property
+    def _by_coordinate(self) -> Estimate[np.ndarray]:
+        return split.by_coordinate(
+            self._motion, self._lift / self._step, self._lift_gradient, self.rate
+        )
+
     def potential(self, x: Where, t: float | None = None) -> Estimate[np.ndarray]:
         """The U in k_BT whose force −∇U is nearest to the fitted one, with a mean of 0.
 
@@ -56,7 +68,7 @@ class LangevinFit(RunningFit):
 
     def formula(self, t: float | None = None) -> Formula:
         """The drift as a few powers of the coordinates, or harmonics of angles, with errors."""
-        names = [*self.coordinates, *(self._controls or (f"v_{n}" for n in self.coordinates))]
+        names = [*self._variables, *(self._controls or (f"v_{n}" for n in self._variables))]
         named = [names[column] for column in self._chart.columns]
         found = formula(self._motion, self._chart, named, self._step, self._frame(t))
         if found.unexplained > _UNEXPLAINED and any(found.terms.values()):
@@ -84,7 +96,8 @@ class LangevinFit(RunningFit):
             warnings.warn(text, ReliabilityWarning, stacklevel=2)
         elif self._chart.period.any() or not self.stationary:
             self._check_range(found[:, :: steps // 50 + 1].reshape(-1, found.shape[2]), 0.05)
-        return found
+        modes = self._reduction
+        return modes.centre + found @ modes.patterns if modes else found
 
     def _twin(self, paths: int, steps: int, parts: int, seed: int, recalls: bool = True) -> Sampled:
         """States in standard units, in `parts` of a frame, with any memory if it `recalls`."""
@@ -139,8 +152,8 @@ class LangevinFit(RunningFit):
                 )
             scale = 1e12 * self.thermal_energy() / length
         z, frames, shape = self._rows(state, t)
-        lengths = self._lift * (self._step if self._motion.inertial else 1)
-        found = self._motion.values(local.force, z, frames) @ np.linalg.pinv(lengths.T)
+        per_length = self._lift_gradient / (self._step if self._motion.inertial else 1)
+        found = self._motion.values(local.force, z, frames) @ per_length
         return scale * found.reshape(*shape, -1)
 
     def _local_rate(self, state: States, t: When) -> Estimate[np.ndarray]:

@@ -30,6 +30,7 @@ from jaxthermo.estimators.drag import friction
 from jaxthermo.ledger import frozen
 from jaxthermo.ledger.motion import Motion, Replicas, States
 from jaxthermo.records.continuous import periods
+from jaxthermo.reduction.paths import held
 from jaxthermo.results.fields import FieldsFit
 from jaxthermo.results.tables import Ledger, Running
 from jaxthermo.solvers.fields import Fields, LearnedField
@@ -105,6 +106,9 @@ class RunningFit(FieldsFit):
                 f"These paths have {source.dim} coordinates, but the fit has {dim}; "
                 "x is read as (paths, frames, dim) or (frames, dim)."
             )
+        if self._reduction:
+            modes = held(self._reduction.projected(source))
+            return self._in_modes._running(modes, dynamics, names, control)
         found, dt = survey(source), self.dt
         assert dt is not None
         frames = source.frames or int(found.lasts.max()) + 1

@@ -87,7 +87,7 @@ def asked_figures(fit: "Fit", stiffness: MatrixLike | None) -> dict[str, str]:
         found[name] = f"{quoted(fit.dissipation(stiffness))} k_B{per_time(fit)}"
     if fit.memory and fit.dynamics == "jump":
         found["States tried for that bound"] = f"up to {fit.memory.states_tried}"
-    elif fit.memory:
+    elif fit.memory and not fit.settings.get("modes"):
         with suppress(InputError):
             for lead, own in zip(
                 ("Active force", "Or else"), fit.memory.active_force(stiffness), strict=False
@@ -111,6 +111,11 @@ MEANINGS = {
 }
 
 
+def meaning(fit: "Fit") -> str:
+    """Of the numbers of a fit with memory. A filmed object's are those of its motions."""
+    return MEANINGS[(getattr(fit, "motions", None) or fit).dynamics]
+
+
 def memory_lines(fit: "Fit") -> list[str]:
     if not (found := [*memory_figures(fit).values()]):
         return []
@@ -118,9 +123,7 @@ def memory_lines(fit: "Fit") -> list[str]:
     lines += [f"  dissipation  at least {text}" for text in found[1:]]
     return [
         *lines,
-        textwrap.fill(
-            MEANINGS[fit.dynamics], 100, initial_indent=" " * 11, subsequent_indent=" " * 11
-        ),
+        textwrap.fill(meaning(fit), 100, initial_indent=" " * 11, subsequent_indent=" " * 11),
     ]
 
 
@@ -132,7 +135,7 @@ def _ceiling(fit: "Fit", found: Estimate[float], unit: str) -> str:
             "one, and says nothing of what the system dissipates."
         )
     limit = max(found.value, 0) + 2 * math.hypot(*found[1:])
-    what = "states" if fit.dynamics == "jump" else "coordinates"
+    what = {"jump": "states", "movie": "frames"}.get(fit.dynamics, "coordinates")
     return f"These {what} show less than {limit:.2g} {unit}; others may hold more."
 
 
@@ -192,8 +195,7 @@ def trust(fit: "Fit") -> str:
 
 def extent(fit: "Fit") -> str:
     state = "steady state" if fit.stationary else "time-dependent"
-    paths = f"{fit.paths:,} path{'s' * (fit.paths != 1)}"
-    return f"{fit.dynamics.capitalize()} dynamics, {state}; {paths}, {fit.points:,} points."
+    return f"{fit.dynamics.capitalize()} dynamics, {state}; {fit._size}."
 
 
 def method(fit: "Fit") -> str:

@@ -6,7 +6,7 @@ import numpy as np
 from jaxtyping import Bool, Float
 
 # How often, over all candidates together, a term that is not there may be chosen.
-_CHANCE = 1e-3
+CHANCE = 1e-3
 
 Gram = Float[np.ndarray, "terms terms"]
 ByTerm = Float[np.ndarray, " terms"]
@@ -15,16 +15,25 @@ Support = Bool[np.ndarray, " terms"]
 
 def penalty(candidates: int) -> float:
     """The χ² that a term must gain, among so many."""
-    return float(2 * np.log(candidates / _CHANCE))
+    return float(2 * np.log(candidates / CHANCE))
 
 
-def support(gram: Gram, targets: ByTerm, penalties: ByTerm, starts: Iterable[Support]) -> Support:
-    """The terms that maximise χ² = bᵀG⁻¹b less their penalties, by steps from each start."""
+def support(
+    gram: Gram,
+    targets: Float[np.ndarray, " terms *outputs"],
+    penalties: ByTerm,
+    starts: Iterable[Support],
+    most: float = np.inf,
+) -> Support:
+    """At `most` so many terms that maximise χ² = bᵀG⁻¹b less their penalties, from each start.
+
+    Several outputs share their terms, and add their χ².
+    """
     size = np.sqrt(np.diag(gram)) + 1e-300
-    gram, targets = gram / np.outer(size, size) + 1e-11 * np.eye(len(size)), targets / size
-    return max(
-        (_stepwise(gram, targets, penalties, start) for start in starts), key=lambda f: f[0]
-    )[1]
+    gram = gram / np.outer(size, size) + 1e-11 * np.eye(len(size))
+    targets = targets.reshape(len(size), -1) / size[:, None]
+    found = (_stepwise(gram, targets, penalties, start, most) for start in starts)
+    return max(found, key=lambda own: own[0])[1]
 
 
 def solved(gram: np.ndarray, targets: np.ndarray, chosen: Support) -> np.ndarray:
@@ -36,7 +45,7 @@ def solved(gram: np.ndarray, targets: np.ndarray, chosen: Support) -> np.ndarray
 
 
 def _stepwise(
-    gram: Gram, targets: ByTerm, penalties: ByTerm, start: Support
+    gram: Gram, targets: np.ndarray, penalties: ByTerm, start: Support, most: float
 ) -> tuple[float, Support]:
     """Add or drop whichever term gains most, until none does."""
     chosen, score = start.copy(), 0.0
@@ -44,9 +53,10 @@ def _stepwise(
         inverse, crossed = np.linalg.inv(gram[np.ix_(chosen, chosen)]), gram[chosen]
         weights = inverse @ targets[chosen]
         new = np.diag(gram) - (inverse @ crossed * crossed).sum(0)
-        gains = (targets - weights @ crossed) ** 2 / np.maximum(new, 1e-10) - penalties
-        gains[chosen] = penalties[chosen] - weights**2 / np.diag(inverse)
-        score = weights @ targets[chosen] - penalties[chosen].sum()
+        gains = ((targets - crossed.T @ weights) ** 2).sum(axis=1) / np.maximum(new, 1e-10)
+        gains = gains * (chosen.sum() < most) - penalties
+        gains[chosen] = penalties[chosen] - (weights**2).sum(axis=1) / np.diag(inverse)
+        score = np.sum(weights * targets[chosen]) - penalties[chosen].sum()
         if gains.max() <= 0:
             break
         chosen[gains.argmax()] ^= True

@@ -16,6 +16,7 @@ from jaxthermo.systems.grid import GridSystem
 from jaxthermo.systems.inertial import UnderdampedSystem
 from jaxthermo.systems.linear import LinearSystem
 from jaxthermo.systems.markov import JumpSystem
+from jaxthermo.systems.media import Medium, coupled_fields, film_spots
 from jaxthermo.systems.particles import ParticleSystem, TransverseDiscs
 from jaxthermo.systems.partly_seen import Lumped, PartlySeen, active_bath, viscoelastic_bead
 from jaxthermo.systems.scores import unexplained_variance
@@ -26,6 +27,7 @@ __all__ = [
     "JumpSystem",
     "LinearSystem",
     "Lumped",
+    "Medium",
     "ParticleSystem",
     "PartlySeen",
     "TransverseDiscs",
@@ -33,8 +35,10 @@ __all__ = [
     "active_bath",
     "beads",
     "bit_erasure",
+    "coupled_fields",
     "driven_ring",
     "euler_maruyama",
+    "film_spots",
     "flashing_ratchet",
     "free_diffusion",
     "paper_beads",

@@ -5,7 +5,7 @@ import optax
 import pytest
 
 import jaxthermo as jt
-from benchmarks.recipe import sheared_cycles
+from benchmarks.curved import sheared_cycles
 from jaxthermo import diagnosis, systems
 from jaxthermo.models import MLP, Polynomial
 from jaxthermo.regression import plans
@@ -80,7 +80,7 @@ def test_any_module_and_optimiser_add_what_the_exact_solver_lacks(tmp_path, monk
     fit = jt.overdamped.fit(x, 0.01, model=model, stationary=True, instrument=False)
     assert_agrees(fit.rate, rate, 1.5)
     assert fit.model["velocity"] == f"{model!r} adds to Polynomial(degree=1)"
-    assert any("lower bound" in note for note in fit.notes)
+    assert fit.error_budget["training"] > 0 and any("networks learned" in n for n in fit.notes)
     jt.save(fit, tmp_path / "fit")
     with pytest.raises(jt.InputError, match="your own"):
         jt.load(tmp_path / "fit")
@@ -97,12 +97,12 @@ def test_networks_that_find_nothing_leave_the_default_fit():
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize(("cycles", "seed"), [(5, 0), (7, 0), (7, 2), (10, 0), (10, 1)])
-def test_the_default_follows_a_cubic_flow_or_points_to_networks(cycles, seed):
-    (x, _, rate), followed = sheared_cycles(cycles, 20, 10_000, seed), cycles <= 5
-    fit = jt.overdamped.fit(x, 0.01, stationary=True)
-    assert_agrees(fit.rate, rate, rate * (0.05 if followed else 2))
-    assert fit._codes == ("model-too-smooth",) * (not followed)
+@pytest.mark.parametrize(("cycles", "model"), [(5, None), (10, None), (7, MLP(**SMALL))])
+def test_a_cubic_flow_is_followed_with_networks_or_without(cycles, model):
+    x, _, rate = sheared_cycles(cycles, 20, 10_000, 0)
+    fit = jt.overdamped.fit(x, 0.01, stationary=True, model=model)
+    assert_agrees(fit.rate, rate, 0.05 * rate)
+    assert not fit.warnings
 
 
 @pytest.mark.slow

@@ -111,7 +111,8 @@ network = jt.overdamped.fit(x, 0.05, model=small, order=1)
 discs = jt.systems.TransverseDiscs(lambda r: 5 * (1 - r) ** 2, 1.0, 1.0, box=6.0)
 places = discs.sample([divmod(n, 6) for n in range(36)], 400, 0.004, substeps=2)[0]
 crowd = jt.particles.fit(places, 0.004, box=6.0)
-every = (exact, 1000), (network, 1000), (crowd, 4)
+medium = jt.movies.fit(jt.systems.coupled_fields(16, 2.0).sample(3000, 0.02), 0.02, channels=True)
+every = (exact, 1000), (network, 1000), (crowd, 4), (medium, 1)
 print(json.dumps([[*f.entropy[:2], *f.entropies[::n]] for f, n in every]))
 """
 
@@ -171,7 +172,8 @@ def alone_and_on_two_hosts(program, devices):
 @pytest.mark.slow
 def test_devices_and_hosts_give_the_single_device_result():
     single, *hosts = alone_and_on_two_hosts(PROGRAM, 2)
-    np.testing.assert_allclose(hosts, [single] * 2, rtol=1e-3, atol=1e-4)
+    for host in hosts:
+        np.testing.assert_allclose(np.hstack(host), np.hstack(single), rtol=1e-3, atol=1e-4)
 
 
 @pytest.mark.slow

@@ -4,8 +4,10 @@ from collections.abc import Sequence
 from typing import Literal
 
 from jaxthermo.data.events import Events
+from jaxthermo.data.movies import Movie
 from jaxthermo.data.trajectories import Trajectories
 from jaxthermo.io.readers.ensemble import read_all
+from jaxthermo.io.readers.movies import read_movie
 from jaxthermo.io.readers.request import Column, checked
 from jaxthermo.io.readers.sources import Readable
 
@@ -13,7 +15,7 @@ from jaxthermo.io.readers.sources import Readable
 def read(
     source: Readable | Sequence[Readable],
     *,
-    dynamics: Literal["overdamped", "underdamped", "jump", "particles"] = "overdamped",
+    dynamics: Literal["overdamped", "underdamped", "jump", "particles", "movie"] = "overdamped",
     dt: float | None = None,
     time: Column | None = None,
     track: Column | Sequence[Column] | None = None,
@@ -36,8 +38,8 @@ def read(
     distributed: bool = False,
     kind: Column | None = None,
     heading: Column | Sequence[Column] | None = None,
-) -> Trajectories | Events:
-    """Read paths, sampled states or an event list. The result's `notes` say what was understood.
+) -> Trajectories | Events | Movie:
+    """Read paths, states, events or a movie. The result's `notes` say what was understood.
 
     A column is given by name or by its number from 1; in `.mat`, `.npz` and HDF5 files a name
     picks a variable. Columns left at None are recognised by their usual names.
@@ -46,16 +48,17 @@ def read(
         source: A file or a pandas DataFrame; or a folder, a pattern such as "runs/*.csv" or a
             list, whose files form one ensemble.
         dynamics: "jump" reads states or events; "underdamped" also reads velocities, and
-            "particles" any kinds, headings and box.
+            "particles" any kinds, headings and box. "movie" reads a stack or a folder of images.
         dt: Time between frames, in place of the file's.
         time: Column of times or frame numbers; for events, of their starts.
         track: Column that says which track a row belongs to, or several that do so together.
-        coords: Columns of coordinates, or the column of states; a list or "A,B".
+        coords: Columns of coordinates, the column of states, or a movie's channels; a list
+            or "A,B".
         velocity: Columns of measured velocities.
         dwell: Column of an event list's durations.
         wide: Every column but time is one path; columns such as x1, y1 pair up.
         variable: The array, table or group to read from a file that holds several.
-        axes: That array's axes, such as "frames,dim,paths".
+        axes: That array's axes, such as "frames,dim,paths" or "y,x,channels,frames".
         sheet: The sheet of a workbook.
         clock: For tracks that start at different times: "absolute", or "track" to time each from
             its own start. By default they are pooled as a steady state.
@@ -81,4 +84,4 @@ def read(
     'Read 1 track, 3 points, 1 gaps, 1 coordinate; dt = 0.5.'
     """
     request = checked(**{name: value for name, value in locals().items() if name != "source"})
-    return read_all(source, request).data
+    return read_movie(source, request) if dynamics == "movie" else read_all(source, request).data

@@ -44,32 +44,34 @@ def _of_frame(frame: pd.DataFrame, request: Request) -> Table:
 
 
 def _opened(path: Path, request: Request) -> Table | Dense:
-    with _damage("file"), path.open("rb") as file:
+    with damage("file"), path.open("rb") as file:
         opening = file.read(1024)
     if opening.startswith(b"\x93NUMPY"):
-        with _damage(".npy file"):
+        with damage(".npy file"):
             return from_variables(variables.of_npy(path, request.variable), request)
     if b"\x89HDF\r\n" in (opening[:6], opening[512:518]):
-        with _damage("HDF5 file"):
+        with damage("HDF5 file"):
             return _hdf5(path, request)
     if matlab.is_binary(opening):
-        with _damage(".mat file"):
+        with damage(".mat file"):
             return matlab.from_workspace(matlab.of_binary(path), request)
     if opening.startswith(b"TDSm"):
-        with _damage("TDMS file"):
+        with damage("TDMS file"):
             return tdms.read(path, request)
     if opening.startswith(b"PAR1"):
-        with _damage("Parquet file"):
+        with damage("Parquet file"):
             return _of_frame(_parquet(path), request)
     if opening.startswith(b"\xd0\xcf\x11\xe0"):
-        with _damage("workbook"):
+        with damage("workbook"):
             require_memory(20 * path.stat().st_size)
             return read_workbook(path, "xlrd", request)
     if opening.startswith(b"PK\x03\x04"):
-        with _damage("archive"):
+        with damage("archive"):
             return _archive(path, request)
     if opening[:1] == b"\x80" and opening[1:2] <= b"\x05":
         raise InputError("This is a pickle, which could run code; save a CSV or .npz file instead.")
+    if opening[:4] in (b"II*\0", b"MM\0*", b"II+\0", b"MM\0+", b"\x89PNG"):
+        raise InputError("This is an image or a stack of them; add --dynamics movie.")
     if opening.startswith(b"Octave-1-"):
         raise InputError("This is Octave's own binary format; save it from Octave with -v7.")
     if path.suffix.lower() in _BINARY_SUFFIXES or (path.suffix == ".mat" and b"\0" in opening):
@@ -78,7 +80,7 @@ def _opened(path: Path, request: Request) -> Table | Dense:
 
 
 @contextmanager
-def _damage(kind: str) -> Iterator[None]:
+def damage(kind: str) -> Iterator[None]:
     """Libraries raise errors of every type on a damaged file."""
     try:
         yield
@@ -126,7 +128,7 @@ def _archive(path: Path, request: Request) -> Table | Dense:
 
 def _bytes(path: Path, opening: bytes) -> bytes:
     library = next((lib for mark, lib in _COMPRESSED.items() if opening.startswith(mark)), None)
-    with _damage("file"):
+    with damage("file"):
         if library is None:
             require_memory(2 * path.stat().st_size)
             return path.read_bytes()
@@ -146,7 +148,7 @@ def _text(raw: bytes, name: str, request: Request) -> Table | Dense:
     text = decoded(raw, request.encoding)
     del raw
     for kind, reader in formats.TEXT.items():
-        with _damage(kind):
+        with damage(kind):
             if (found := reader(text.content, name, request)) is not None:
                 return found
     return read_text(text, request)

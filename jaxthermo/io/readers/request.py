@@ -12,7 +12,7 @@ from jaxthermo.data._inputs import positive, whole
 Column = str | int
 
 _CHOICES = {
-    "dynamics": ("overdamped", "underdamped", "jump", "particles"),
+    "dynamics": ("overdamped", "underdamped", "jump", "particles", "movie"),
     "clock": ("absolute", "track", None),
     "decimal": (".", ",", None),
     "time_format": ("day-first", "month-first", "h:m", "m:s", "serial", "number", None),

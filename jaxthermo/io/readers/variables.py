@@ -72,14 +72,18 @@ def of_npz(path: Path) -> Variables:
 
 def loaded(dataset: "h5py.Dataset") -> AnyArray:
     """A dataset's values, if they fit in memory and their compression is known."""
+    require_memory(2 * dataset.nbytes)
+    require_filters(dataset)
+    return np.asarray(dataset[()])
+
+
+def require_filters(dataset: "h5py.Dataset") -> None:
     import h5py
 
-    require_memory(2 * dataset.nbytes)
     pipeline = dataset.id.get_create_plist()
     filters = [pipeline.get_filter(index)[0] for index in range(pipeline.get_nfilters())]
     if not all(map(h5py.h5z.filter_avail, filters)):
         extra("hdf5plugin", "blosc", "Its compression")
-    return np.asarray(dataset[()])
 
 
 def extra(module: str, name: str, purpose: str) -> Any:
@@ -88,8 +92,8 @@ def extra(module: str, name: str, purpose: str) -> Any:
         return import_module(module)
     except ImportError:
         raise InputError(
-            f"{purpose} needs the package {module}; install it, or jaxthermo with the extra "
-            f"[{name}]."
+            f"{purpose} needs the package {module.split('.')[0]}; install it, or jaxthermo with "
+            f"the extra [{name}]."
         ) from None
 
 
