@@ -137,28 +137,34 @@ def formulas(seeds):
             row(family.__name__, seed, worst, ", ".join(fit._codes), cost.seconds)
 
 
-def fit_file(path):
-    frames = np.load(path, mmap_mode="r")
+class Looped:
+    """A file's frames, over and over."""
+
+    chunks = None
+
+    def __init__(self, path, times):
+        self.frames = np.load(path, mmap_mode="r")
+        self.shape = times * len(self.frames), *self.frames.shape[1:]
+
+    def __getitem__(self, rows):
+        return self.frames[np.arange(*rows.indices(self.shape[0])) % len(self.frames)]
+
+
+def fit_file(path, times):
     with measured() as cost:
-        fit = jt.movies.fit(frames, 0.02, channels=True, periodic=True)
+        fit = jt.movies.fit(Looped(path, times), 0.02, channels=True, periodic=True)
     return str(fit.rate), cost.seconds, cost.megabytes
 
 
 def scale(seeds):
-    """From a file, in a new process."""
+    """From a file, in a new process. The longer movie repeats it, and is there for its time."""
     heading("Frames of 256 × 256 × 2", "Rate", "Truth", "Seconds", "MB added")
     medium = jt.systems.coupled_fields((256, 256), 2.0)
-    for count in (2000, 20_000):
-        with tempfile.TemporaryDirectory() as folder:
-            path = str(Path(folder) / "movie.npy")
-            frames = np.lib.format.open_memmap(path, "w+", "f4", (count, 256, 256, 2))
-            for first in range(0, count, 2000):
-                start = jt.systems.Medium(medium.drift, 1.0, frames[first - 1], settling=0.0)
-                own = start if first else medium
-                frames[first : first + 2000] = own.sample(1999, 0.02, substeps=2, seed=first)
-            frames.flush()
-            rate, *cost = in_new_process("benchmarks.movies", "fit_file", path)
-            row(count, rate, f"{medium.rate():.6g}", *cost)
+    with tempfile.TemporaryDirectory() as folder:
+        np.save(path := str(Path(folder) / "movie.npy"), medium.sample(1999, 0.02, substeps=2))
+        for times in (1, 10):
+            rate, *cost = in_new_process("benchmarks.movies", "fit_file", path, times)
+            row(2000 * times, rate, f"{medium.rate():.6g}", *cost)
 
 
 if __name__ == "__main__":

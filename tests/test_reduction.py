@@ -9,6 +9,8 @@ from benchmarks.movies import filament
 from tests.checks import assert_agrees, missed, relative_error
 
 DT, GYRATOR = 0.02, jt.systems.LinearSystem([[-1, -2], [2, -1]], 1.0)
+# Twice the error of 50,000 exact frames: the area's and the variance's, each about √(σ² / T).
+PRECISION = 2 * GYRATOR.rate() * np.sqrt(2 / (50_000 * DT))
 PLACES = np.linspace(0, 1, 40)
 SHAPES = np.stack([np.sin(np.pi * PLACES), np.sin(2 * np.pi * PLACES) / 2])
 
@@ -28,7 +30,7 @@ def test_few_motions_are_found_and_noted(reduced):
     _, fit = reduced
     assert fit.settings["modes"] == 2 and any("reduced to 2 modes" in text for text in fit.notes)
     assert not fit.warnings
-    assert_agrees(fit.rate, GYRATOR.rate(), 0.5)
+    assert_agrees(fit.rate, GYRATOR.rate(), PRECISION)
     np.testing.assert_allclose(fit.noise, 0.05 + 0.2 * PLACES, rtol=0.05)
 
 
@@ -72,13 +74,13 @@ def test_components_that_follow_from_others_are_no_motions():
     shapes = np.sin(np.pi * np.outer(np.arange(1, 6), PLACES))
     fit = jt.overdamped.fit(seen(bent, 0.03, shapes=shapes), DT)
     assert fit.settings["modes"] == 2 and any("follows from those" in text for text in fit.notes)
-    assert_agrees(fit.rate, GYRATOR.rate(), 0.5)
+    assert_agrees(fit.rate, GYRATOR.rate(), PRECISION)
 
 
 def test_a_record_without_noise_is_reduced_to_its_rank():
     fit = jt.overdamped.fit(seen(GYRATOR.sample(1, 50_000, DT), 0), DT)
     assert fit.settings["modes"] == 2
-    assert_agrees(fit.rate, GYRATOR.rate(), 0.5)
+    assert_agrees(fit.rate, GYRATOR.rate(), PRECISION)
 
 
 def test_the_record_can_be_taken_as_it_is():

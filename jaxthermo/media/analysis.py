@@ -42,7 +42,7 @@ def analysed(pilot: Pilot) -> Analysis:
     heats = [heat_of(film, *group.chosen(), folds) for group in pilot.groups]
     blurred = [own for own in heats if pilot.is_blurred(own.forces.equations)]
     found = _summed(pilot, heats, blurred)
-    rough = blurred or pilot.noise_share > 0.5 or found.rate.systematic > found.rate.stderr
+    rough = blurred or abs(pilot.noise_share) > 0.5 or found.rate.systematic > found.rate.stderr
     if not rough or found.sureness > 1 / _VAGUE:
         return found
     bound = _summed(pilot, [heat_of(film, *pilot.for_the_bound(), folds)], [])

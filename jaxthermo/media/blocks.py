@@ -15,6 +15,10 @@ from jaxthermo.solvers.jackknife import Folds
 # A block needs this χ² of the drift, and so many steps, for each coefficient. With less, the bias
 # of its few relaxation times would pass for a law that varies.
 _INFORMATION, _STEPS = 10, 50
+# Of the ways in which a drift varies; each counts for so many coefficients.
+_MOST_WAYS, _SPARE = 3, 3
+# A way must have so many times the square that noise could.
+_CLEAR = 2.0
 _BLOCKS_AT_ONCE = 512
 # So many steps give D to a tenth, and a D that varies by less than this moves no rate by 1%.
 _STEPS_FOR_D, _UNEVEN = 600, 0.02
@@ -37,6 +41,17 @@ class Conditions(NamedTuple):
 
     def drift(self, sums: Regression) -> Coefficients:
         return law.two_frames(sums) if self.leak is None else law.solved(sums).drift
+
+    def moved(
+        self, drift: Coefficients, ways: np.ndarray, diffusion: Square, sums: Regression
+    ) -> Coefficients:
+        """The drift that solves its equations along these ways alone."""
+        size = drift.shape[-2]
+        rows = (sums.own if self.leak is None else sums.earlier)[..., :size, :]
+        tests = np.einsum("wko,...op->...wkp", ways, np.linalg.inv(diffusion))
+        matrix = np.einsum("...wkp,...vkp->...wv", tests, rows[..., None, :, :size] @ ways)
+        left = np.einsum("...wkp,...kp->...w", tests, rows[..., size:] - rows[..., :size] @ drift)
+        return drift + np.tensordot((np.linalg.pinv(matrix) @ left[..., None])[..., 0], ways, 1)
 
     def diffusion(self, drift: Coefficients, sums: Regression, stride: int = 1) -> Square:
         found = law.under(drift, sums)
@@ -90,38 +105,73 @@ def levels(sums: Regression, folds: Folds, known: Conditions) -> list[Level]:
 
 
 def _solved(sums: Regression, folds: Folds, known: Conditions) -> tuple[list[Level], list[Level]]:
-    """The drift and D, in ever smaller blocks. One with too few steps keeps its parent's."""
-    size, outputs = known.correction.size, known.correction.shape[1]
-    least = size * max(_STEPS, _INFORMATION / max(known.information, 1e-300))
-    pyramid, drifts, diffusions = [sums], list[Level](), list[Level]()
+    """The drift and D, in ever smaller blocks. One with too few steps keeps its parent's.
+
+    Once blocks are too small for the whole drift, only the ways in which it varies are solved for.
+    """
+    each, outputs = (
+        max(_STEPS, _INFORMATION / max(known.information, 1e-300)),
+        known.correction.shape[1],
+    )
+    pyramid = [sums]
     while pyramid[-1].steps[0].size > 1:
         pyramid.append(
             jax.tree.map(lambda own: summed(own, (1, *[2] * (sums.steps.ndim - 1))), pyramid[-1])
         )
-    for height, own in reversed(list(enumerate(pyramid))):
-        counts, side = own.steps.sum(axis=0), 2**height
-        spread = (own.steps.max(axis=0) < counts / 2) & (counts > _STEPS_FOR_D * outputs)
-        enough, informed = (spread, counts > least) if drifts else (counts > 0, counts > 0)
-        if 2 * enough.sum() < np.count_nonzero(counts):
-            break
-        learns = 2 * informed.sum() >= np.count_nonzero(counts)
+    whole, ways = law.replicas(pyramid[-1]), None
+    drifts = [Level(2 ** (len(pyramid) - 1), known.drift(whole).astype("f4"))]
+    diffusions = [drifts[0]._replace(values=known.diffusion(drifts[0].values, whole).astype("f4"))]
+    for height, own in reversed(list(enumerate(pyramid[:-1]))):
         drift, diffusion = (
-            parents[-1].in_blocks(counts.shape, side)
-            if parents
-            else np.zeros((len(folds.shares) + 1, *counts.shape, rows, outputs), "f4")
-            for parents, rows in ((drifts, size // outputs), (diffusions, outputs))
+            found[-1].in_blocks(own.steps.shape[1:], 2**height) for found in (drifts, diffusions)
         )
-        for some in np.array_split(np.argwhere(enough), enough.sum() // _BLOCKS_AT_ONCE + 1):
-            blocks = slice(None), *some.T
-            replicas = law.replicas(Regression(*(part[blocks] for part in own)))
-            if learns:
-                drift[blocks] = np.where(
-                    informed[blocks[1:]][:, None, None], known.drift(replicas), drift[blocks]
-                )
-            diffusion[blocks] = known.diffusion(drift[blocks], replicas)
-        drifts += [Level(side, drift)] * bool(learns)
-        diffusions.append(Level(side, diffusion))
+        # Ways from larger blocks would be distorted by what those leave unresolved.
+        if ways is None and not _enough(own, each * known.correction.size):
+            ways = _ways(drifts[-1], whole, diffusions[0].values[0])
+        learns = _enough(
+            own, each * (known.correction.size if ways is None else _SPARE * len(ways))
+        )
+        for blocks in learns if ways is None or len(ways) else ():
+            part = law.replicas(Regression(*(sums[blocks] for sums in own)))
+            drift[blocks] = (
+                known.drift(part)
+                if ways is None
+                else known.moved(drift[blocks], ways, diffusion[blocks], part)
+            )
+            drifts += [Level(2**height, drift)] * (blocks is learns[0])
+        for blocks in (measures := _enough(own, _STEPS_FOR_D * outputs)):
+            part = law.replicas(Regression(*(sums[blocks] for sums in own)))
+            diffusion[blocks] = known.diffusion(drift[blocks], part)
+        diffusions += [Level(2**height, diffusion)] * bool(measures)
     return drifts, diffusions
+
+
+def _enough(sums: Regression, least: float) -> list[tuple]:
+    """Indices of the blocks with so many steps, some at a time; none unless most blocks have."""
+    steps = sums.steps.sum(axis=0)
+    found = np.argwhere((steps > least) & (sums.steps.max(axis=0) < steps / 2))
+    if 2 * len(found) < np.count_nonzero(steps):
+        return []
+    return [
+        (slice(None), *own.T) for own in np.array_split(found, len(found) // _BLOCKS_AT_ONCE + 1)
+    ]
+
+
+def _ways(
+    drift: Level, whole: Regression, diffusion: Square
+) -> Float[np.ndarray, "ways terms outputs"]:
+    """The principal components of the blocks' drifts that stand clear of their noise."""
+    size, outputs = drift.values.shape[-2:]
+    gram = whole.own[0].reshape(size + outputs, -1)[:size, :size]
+    gram = gram + np.diag(1e-6 * gram.diagonal() + 1e-30)
+    root = np.linalg.cholesky(np.kron(gram, np.linalg.inv(diffusion.reshape(outputs, outputs))))
+    white = drift.values.reshape(len(drift.values), -1, size * outputs) @ root
+    _, sizes, axes = np.linalg.svd(white[0] - white[0].mean(axis=0), full_matrices=False)
+    moved = white[1:] - white[0]
+    # The largest component of pure noise has (1 + √(blocks / coefficients))² times its due.
+    edge = np.sum(moved**2) * (len(white[0]) ** -0.5 + (size * outputs) ** -0.5) ** 2
+    clear = np.flatnonzero(sizes**2 > _CLEAR * edge)[:_MOST_WAYS]
+    return np.linalg.solve(root.T, axes[clear].T).T.reshape(-1, size, outputs)
 
 
 def _varies(coarse: Level, fine: Level, folds: Folds) -> bool:

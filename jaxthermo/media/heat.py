@@ -87,10 +87,14 @@ def heat_of(film: Film, equations: Equations, known: Conditions, folds: Folds) -
     level = ladder[chosen := _coarsest(totals, folds)]
     by_order = {order: total(level, order) for order in currents}
     order, forces = settle(by_order, folds), level.in_blocks(sites.shape)
-    # A law that varies at all varies within its blocks too.
-    finer = (totals[min(chosen + 1, len(totals) - 1)][0] - totals[chosen][0]) * (chosen > 0)
-    shifts = {TIME_STEP: total(level, order, level.values - known.correction)[0], VARIATION: finer}
     block = tuple(np.minimum(np.multiply(cell, level.side), film.grid).tolist())
+    # A law that varies at all varies within its blocks too. At a sharp edge, each halving of the
+    # blocks gains half of what is still lacking.
+    gains = [0.0, *np.diff([own[0] for own in totals])]
+    finer = (
+        2 * gains[chosen + 1] if 0 < chosen < len(totals) - 1 else gains[chosen] * (max(block) > 1)
+    )
+    shifts = {TIME_STEP: total(level, order, level.values - known.correction)[0], VARIATION: finer}
     kept = Forces(
         equations, block, *(own[np.r_[0, folds.blind]] for own in (level.values, gradient))
     )

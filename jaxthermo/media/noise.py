@@ -139,7 +139,7 @@ def whitened(
 
 @jax.jit
 def _power(shared: tuple[Equations, Array], frames: Array, owned: Array) -> tuple[Array, ...]:
-    """White noise shows as the echo of a change in the next one, less that in the one after."""
+    """Noise ends with the next step. What the drift lacks lasts, and the step after measures it."""
 
     def of_stretch(
         shared: tuple[Equations, Array], stretch: tuple[Array, Array]
@@ -159,12 +159,12 @@ def _power(shared: tuple[Equations, Array], frames: Array, owned: Array) -> tupl
             products = (waves[:-2] * waves[lag:][: len(mine)].conj() for lag in range(3))
             return [jnp.tensordot(mine, own.real, 1) for own in products]
 
-        (steps, echo, _), (_, first, second) = echoes(left), echoes(changes)
+        (steps, echo, late), (_, first, second) = echoes(left), echoes(changes)
         whole = (inner[:-3] * inner[3:]).reshape(len(mine), 1, -1) * mine[:, None, None]
         flat = changes.reshape(*changes.shape[:2], -1)
         leak = jnp.einsum("tis,tjs->ij", flat[:-2] * whole, flat[2:] - flat[1:-1])
         return (
-            jnp.stack([steps, steps + 2 * echo, second - first]),
+            jnp.stack([steps, steps + 2 * echo - 3 * late, second - first]),
             leak,
             jnp.stack([mine.sum(), whole.sum()]),
         )
