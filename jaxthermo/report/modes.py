@@ -21,6 +21,8 @@ def plot_split(fit: LangevinFit, ax: Axes) -> Axes:
     places, half = np.arange(1, len(value) + 1), 2 * np.hypot(*errors)
     if len(value) <= _NAMED:
         ax.bar(places, value, 0.6, yerr=half, color=BLUE, ecolor=GREY)
+    elif _zigzags(value):
+        ax.errorbar(places, value, half, fmt=".", ms=3, color=BLUE, ecolor="#b5cde6", lw=0.6)
     else:
         ax.fill_between(places, value - half, value + half, color="#b5cde6", lw=0, step="mid")
         ax.plot(places, value, color=BLUE, lw=1, drawstyle="steps-mid")
@@ -36,11 +38,10 @@ def plot_modes(fit: LangevinFit, plane: Plane, ax: Axes) -> Axes:
         prepared(ax),
         plane.patterns @ fit._lift * (fit._step if fit._motion.inertial else 1),
     )
-    marker = "o" if patterns.shape[1] <= _NAMED else None
+    style: dict = {"marker": "o"} if patterns.shape[1] <= _NAMED else {}
+    style = style or ({"marker": ".", "ms": 3, "ls": ""} if _zigzags(patterns) else {})
     for pattern, colour, name in zip(patterns, (BLUE, ORANGE), ("first", "second"), strict=True):
-        ax.plot(
-            np.arange(1, len(pattern) + 1), pattern, color=colour, marker=marker, lw=1.2, label=name
-        )
+        ax.plot(np.arange(1, len(pattern) + 1), pattern, color=colour, lw=1.2, label=name, **style)
     ax.axhline(0, color=GREY, lw=0.6)
     ax.legend(frameon=False, fontsize="small", ncols=2)
     title = f"The modes that circulate most ({plane.share:.0%} of the linear rate)"
@@ -80,6 +81,11 @@ def plot_plane(fit: LangevinFit, plane: Plane, name: str, ax: Axes) -> Axes:
         ax.quiver(*(sums[1:, full] / sums[0, full]), color=BLUE, angles="xy")
     title = "Local rate and mean flow" if name == "velocity" else "Mean drift"
     return labelled(ax, *_AXES, f"{title}, over those modes")
+
+
+def _zigzags(values: np.ndarray) -> bool:
+    """As when x, y and z take turns. A line through such values would fill the picture."""
+    return bool(abs(np.diff(values)).mean() > abs(values[..., 6:] - values[..., :-6]).mean())
 
 
 def _along_coordinates(fit: LangevinFit, ax: Axes) -> str:
