@@ -184,10 +184,11 @@ def main():
                 fit = jt.overdamped.fit(x, flow.dt, period=flow.period)
             frames = 61 if flow.surprisal else 2001
             fresh, heat, gap = fresh[:500, :frames], heat[:500, :frames], fit.rate.value - truth
-            scores = f"{gap / truth:+.1%}", f"{gap / np.hypot(*fit.rate[1:]):+.1f}"
+            driven = family is not springs_at_rest
+            scores = f"{gap / truth:+.1%}" * driven, f"{gap / np.hypot(*fit.rate[1:]):+.1f}"
             unexplained = missed(fit.path_entropy(fresh), flow.entropies(fresh, heat))
             about = family.__name__, seed, x.shape[2], fit.method, fit.rate, f"{truth:.4g}"
-            row(*about, *scores, unexplained, ", ".join(fit._codes), cost.seconds)
+            row(*about, *scores, unexplained if driven else "", ", ".join(fit._codes), cost.seconds)
 
 
 if __name__ == "__main__":

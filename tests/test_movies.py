@@ -1,6 +1,7 @@
 """Movies of media and of objects."""
 
 import re
+import zlib
 from pathlib import Path
 
 import chex
@@ -192,6 +193,25 @@ def test_filmed_beads_give_the_rate_of_their_positions(tmp_path):
     np.testing.assert_array_equal(
         jt.load(tmp_path).path_heat(frames[:99]), fit.path_heat(frames[:99])
     )
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("count, noise", [(2, 0.0), (2, 0.02), (1, 0.05)])
+def test_narrow_spots_that_travel_far_have_as_many_motions_as_beads(count, noise):
+    x = jt.systems.beads().sample(1, 60_000, 0.01)[0][:, :count]
+    centres = np.stack([np.full(x.shape, 5.5), np.array([13.0, 34.0])[:count] + 1.8 * x], axis=2)
+    frames = jt.systems.film_spots(centres, (12, 48), 1.0)
+    fit = jt.movies.fit(frames + noise * np.random.default_rng(0).normal(size=frames.shape), 0.01)
+    assert fit.settings["modes"] == count
+    assert_agrees(fit.rate, jt.overdamped.fit(x, 0.01).rate.value)
+
+
+@pytest.mark.slow
+def test_a_reaction_that_uses_up_a_species_is_no_bleaching():
+    case = media.gray_scott(np.random.default_rng([10, zlib.crc32(b"gray_scott")]))
+    fit = fit_of(case.sample(4e6, 10), case.dt)
+    assert not warns(fit, "illumination")
+    assert worst_term(fit.formula().terms, case.terms) < 0.1
 
 
 @pytest.mark.slow

@@ -11,8 +11,8 @@ from jaxthermo.media.heat import TIME_STEP, Heat, heat_of
 from jaxthermo.media.pilot import Pilot
 from jaxthermo.regression.orders import disagree, neighbour
 
-# Blurred fields obey a curved law only nearly. That moved the rate of oscillators by 3 to 4%.
-BLUR, _BLURRED = "blur", 0.04
+# Blurred fields obey a curved law only nearly. That moved the rate of oscillators by 3 to 8%.
+BLUR, _BLURRED = "blur", 0.05
 # The bound is tried if the heat is known no better than this, and answers if it is sure, and so
 # many times surer.
 _VAGUE, _SURE, _SURER = 0.1, 3.0, 1.5

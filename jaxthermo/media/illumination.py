@@ -74,13 +74,15 @@ def light_of(film: Film, seen: Survey, mend: bool) -> Light:
     large = (lost < -_FADES * level) | (lost < -_SHIFTS * contrasts.mean(axis=0))
     # A reaction on its way to a steady state raises some channel, or some contrast.
     bleaches = lit & large & (falls < -SURE) & (falls < SURE).all() & (fades < SURE).all()
+    gains = contrasts / (contrasts.mean(axis=0) + 1e-300) - 1
+    bleaches &= ~_evolves(gains, _response(trend - level, gains, level) * (trend - level))
     bands = _flickering(_filled(seen.strips), means, contrasts) * lit
     flicker = _in_bands(means, bands)
     matters = np.diff(flicker / film.gain, axis=0).var(axis=0) > _MATTERS * np.nanmean(
         seen.steps, axis=0
     )
     moved = bleaches * (trend - level) + matters * flicker
-    response = _response(moved, contrasts / (contrasts.mean(axis=0) + 1e-300) - 1, level)
+    response = _response(moved, gains, level)
     first, last = 1 + response * (trend[[0, -1]] - level)
     bleaching = bleaches * (1 - last / first).clip(1e-3, 1)
     return Light(
@@ -96,6 +98,14 @@ def change(series: ByFrame) -> tuple[ByChannel, ByChannel]:
     blocks = np.array([own.mean(axis=0) for own in np.array_split(series, FOLDS)])
     shift = blocks[FOLDS // 2 :].mean(axis=0) - blocks[: FOLDS // 2].mean(axis=0)
     return shift, shift / (np.sqrt(np.mean(np.diff(blocks, 2, axis=0) ** 2, axis=0)) + 1e-300)
+
+
+def _evolves(gains: ByFrame, fading: ByFrame) -> np.ndarray:
+    """Whether the contrast surely moves beside the `fading`, and by over half as much."""
+    left = np.array([own.mean(axis=0) for own in np.array_split(gains - fading, FOLDS)])
+    # The median is blind to a quick transient. Of independent folds it is 1.65 deviations.
+    chance = np.median(abs(np.diff(left, 2, axis=0)), axis=0) / 1.65
+    return left.std(axis=0) > np.maximum(fading.std(axis=0) / 2, SURE * chance)
 
 
 def _response(moved: ByFrame, gains: ByFrame, level: ByChannel) -> ByChannel:

@@ -26,6 +26,11 @@ _EVENNESS = 4.0
 _SLAVED = 0.3
 # An excess kurtosis that no harmonic stays below; a cosine's steps have 1.5.
 _GAUSSIAN = 0.6
+# Steps so far apart share no frame, and so no noise of the camera.
+_APART = 3
+# The harmonics of filmed spots borrow twice this share of their noise, and it fades so many times
+# faster than their own pace. Positions borrow under 0.03.
+_BORROWED, _FADING = 0.4, 6
 
 Directions = Float[np.ndarray, "_motions components"]
 
@@ -46,10 +51,13 @@ def coordinates(sample: Sample, y: Frames) -> Directions | None:
         rest = y - terms @ np.linalg.lstsq(terms.T @ terms, terms.T @ y, rcond=1e-10)[0]
         new = _best(kicks[0], _lagged(sample, rest, 1), chosen)
         if len(chosen):
-            plain = _best(kicks[0], _lagged(sample, y @ free.T @ free, 1), chosen)
-            slaved = [_is_slaved(sample, y, rest, kicks, chosen, own) for own in (new, plain)]
-            # Once the surface curves, what is unexplained may be a higher harmonic.
-            if slaved[0] or (slaved[1] and len(chosen) >= even):
+            share, error, due = _borrowed_noise(y, kicks, chosen, new)
+            borrows = share - 2 * error > due
+            if abs(share - due) < 2 * error and (len(chosen) >= even or share > 3 * error):
+                # Once the surface curves, what is unexplained may be a higher harmonic.
+                plain = _best(kicks[0], _lagged(sample, y @ free.T @ free, 1), chosen)
+                borrows = _is_slaved(sample, y, rest, kicks, chosen, plain)
+            if borrows or _is_slaved(sample, y, rest, kicks, chosen, new):
                 break
         if len(chosen) == MOST_MOTIONS:
             return None
@@ -78,6 +86,26 @@ def _diffusion(kicks: list[Frames], direction: np.ndarray) -> float:
     """Twice D, free of white noise."""
     first, second = (own @ direction for own in kicks)
     return float(np.mean(first * (first + 2 * second)))
+
+
+def _borrowed_noise(
+    y: Frames, kicks: list[Frames], chosen: Directions, own: np.ndarray
+) -> tuple[float, float, float]:
+    """The share of its steps that follows the `chosen`, with slopes that vary along the surface.
+
+    Also its error, and the share that parts a motion of this pace from a harmonic of any degree.
+    """
+    first, second = (part @ np.r_[chosen, own[None]].T for part in kicks)
+    local = first[:, :, None] * (first + 2 * second)[:, None]
+    local = (local + local.mT) / 2
+    if np.linalg.eigvalsh(mean := local.mean(axis=0))[0] <= 0:
+        return 0.0, np.inf, 0.0
+    white = np.linalg.inv(np.linalg.cholesky(mean))
+    slopes = white[-1] @ local @ white[:-1].T
+    shares = np.sum(slopes[_APART:] * slopes[:-_APART], axis=1)
+    blocks = np.array([part.mean() for part in np.array_split(shares, 64)])
+    due = _BORROWED * np.exp(-_FADING * mean[-1, -1] / np.var(y @ own))
+    return blocks.mean(), blocks.std() / len(blocks) ** 0.5, due
 
 
 def _is_slaved(
