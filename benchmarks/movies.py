@@ -85,7 +85,7 @@ def beads(seeds):
 
 
 def mediums(seeds):
-    """The truth is the heat of the true force along the same frames."""
+    """The truth is the true force's heat along the same frames, or for a map along many more."""
     heading("Medium", "Seed", "Grid", *_SCORES, "1 − R² of the map", "Warnings", "Seconds")
     driven = media.gaussian, media.oscillators, media.patch, media.hot_patch, media.conserved
     families = [(media.brusselator, ()), *((own, (n,)) for n in (1.0, 0.0) for own in driven)]
@@ -97,7 +97,10 @@ def mediums(seeds):
                 fit = jt.movies.fit(frames, case.dt, channels=True, periodic=True)
             truth = case.medium.rate_map(frames, case.dt) * (not at_rest)
             patchy = family is media.patch and not at_rest
-            missed = jt.systems.unexplained_variance(fit.rate_map.value, truth) if patchy else ""
+            steady = patchy and case.medium.rate_map(
+                case.sample(10 * SITE_STEPS, seed + 1), case.dt
+            )
+            missed = jt.systems.unexplained_variance(fit.rate_map.value, steady) if patchy else ""
             about = family.__name__ + " at rest" * at_rest, seed, truth.shape
             row(*about, *_scores(fit, truth.sum()), missed, ", ".join(fit._codes), cost.seconds)
 

@@ -17,6 +17,7 @@ from benchmarks import media
 from benchmarks.movies import filmed_beads, worst_term
 from jaxthermo.media import findings, moments, terms
 from jaxthermo.media.fourier import Lattice
+from jaxthermo.systems import unexplained_variance as missed
 from tests.checks import assert_agrees, slow, warns
 
 DT, FIELDS = 0.02, jt.systems.coupled_fields(32, 2.0)
@@ -145,7 +146,9 @@ def test_curved_media(family):
         family is media.conserved,
     )
     if family is media.patch:
-        assert jt.systems.unexplained_variance(fit.rate_map.value, truth) < 0.05
+        # Along so few frames even the true force gives a noisy map.
+        steady = case.medium.rate_map(case.sample(1e7, 1), case.dt)
+        assert missed(fit.rate_map.value, steady) < missed(truth, steady)
     if case.terms:
         assert worst_term(fit.formula().terms, case.terms) < 0.1
 
@@ -207,9 +210,10 @@ def test_narrow_spots_that_travel_far_have_as_many_motions_as_beads(count, noise
 
 
 @pytest.mark.slow
-def test_a_reaction_that_uses_up_a_species_is_no_bleaching():
-    case = media.gray_scott(np.random.default_rng([10, zlib.crc32(b"gray_scott")]))
-    fit = fit_of(case.sample(4e6, 10), case.dt)
+@pytest.mark.parametrize(("family", "seed"), [(media.gray_scott, 10), (media.brusselator, 25)])
+def test_a_reaction_that_runs_down_or_beats_as_one_is_not_the_lamp(family, seed):
+    case = family(np.random.default_rng([seed, zlib.crc32(family.__name__.encode())]))
+    fit = fit_of(case.sample(4e6, seed), case.dt)
     assert not warns(fit, "illumination")
     assert worst_term(fit.formula().terms, case.terms) < 0.1
 

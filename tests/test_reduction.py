@@ -1,5 +1,7 @@
 """Many noisy coordinates with few motions, through the ordinary front doors."""
 
+import zlib
+
 import jax
 import numpy as np
 import pytest
@@ -102,10 +104,11 @@ def test_a_short_record_gives_one_rate_from_all_points_and_from_some():
 
 
 @pytest.mark.slow
-def test_a_filament_gives_the_rate_of_its_modes():
-    x, modes = filament(np.random.default_rng(3), 40_000)
+@pytest.mark.parametrize(("seed", "count"), [(20, 2), (25, 6)])
+def test_a_filament_gives_the_rate_of_its_modes_and_no_false_flaw(seed, count):
+    x, modes = filament(np.random.default_rng([seed, zlib.crc32(b"filament")]))
     fit = jt.overdamped.fit(x, 0.01)
-    assert fit.settings["modes"] == modes.shape[1]
+    assert (fit.settings["modes"], fit.memory, fit.warnings) == (count, None, ())
     assert fit.rate.value == pytest.approx(jt.overdamped.fit(modes, 0.01).rate.value, rel=0.05)
 
 

@@ -1,5 +1,6 @@
 """Choose the force that stands behind the instrument, and fit the two together."""
 
+import math
 from dataclasses import replace
 
 import numpy as np
@@ -9,6 +10,7 @@ from jaxthermo.models.dictionary import build, default_models
 from jaxthermo.models.embedding import Sample
 from jaxthermo.models.evaluation import polynomials, values
 from jaxthermo.models.features import Features
+from jaxthermo.models.linear import Polynomial
 from jaxthermo.regression.drift import learn_drift
 from jaxthermo.regression.selection import Measurement
 from jaxthermo.statespace.model import Force, StateSpaceModel
@@ -17,7 +19,8 @@ from jaxthermo.statespace.search import ModelFit, Search
 from jaxthermo.statespace.starts import around_regression
 
 # The filter's time grows with the features of its force.
-_MOST_FEATURES = 45
+# Of a force; and of the cubic in many coordinates from which it may be picked.
+_MOST_FEATURES, _MOST_OFFERED = 45, 170
 # The log likelihood that a curved force must gain: for each coefficient, and for each frame.
 _PENALTY, _LEAST_GAIN = 2.5, 2e-4
 # Once it is curved, detail is cheap: whatever the force lacked would pass for the instrument's.
@@ -139,9 +142,12 @@ def curved_part(
     *earlier, steps = np.diff(z[..., -noisy:], axis=0)
     states = np.where(record.angles, z[-2] % (2 * np.pi), z[-2]).astype(np.float32)
     sample = typical._replace(states=states[:: len(states) // 20_000 + 1])
-    dictionary = build(default_models(sample), sample, seed)
+    models, most = default_models(sample), _MOST_FEATURES
+    if most < math.comb(z.shape[2] + 3, 3) <= _MOST_OFFERED and not record.angles.any():
+        models, most = [*map(Polynomial, (1, 2, 3))], _MOST_OFFERED
+    dictionary = build(models, sample, seed)
     dictionary = dictionary.reduced(
-        [own for *_, own in dictionary.candidates if len(own) <= _MOST_FEATURES]
+        [own for *_, own in dictionary.candidates if len(own) <= most]
         or [dictionary.candidates[0].indices]
     )
     features = dictionary.features
@@ -156,8 +162,21 @@ def curved_part(
         penalty = (each + _LEAST_GAIN * len(both) / 20) * len(own) * noisy
         return -len(both) * np.linalg.slogdet(left)[1] / 2 - penalty, weights[: len(own)]
 
-    plain = fitted(polynomials(features, 1)[: 1 + np.count_nonzero(~record.angles)])[0]
-    candidates = [own for *_, own in dictionary.candidates]
+    def pruned(own: np.ndarray) -> np.ndarray:
+        """The terms that gain most, one after another."""
+        kept = straight
+        while len(kept) < _MOST_FEATURES:
+            best = max(
+                (np.r_[kept, n] for n in np.setdiff1d(own, kept)), key=lambda k: fitted(k)[0]
+            )
+            if fitted(best)[0] <= fitted(kept)[0]:
+                break
+            kept = np.sort(best)
+        return kept
+
+    straight = np.asarray(polynomials(features, 1)[: 1 + np.count_nonzero(~record.angles)])
+    plain, offered = fitted(straight)[0], (own for *_, own in dictionary.candidates)
+    candidates = [own if len(own) <= _MOST_FEATURES else pruned(own) for own in offered]
     if max(fitted(own)[0] for own in candidates) - plain <= 4 + _LEAST_GAIN * len(both):
         return None
     best = max(candidates, key=lambda own: fitted(own, _PENALTY_OF_DETAIL)[0])

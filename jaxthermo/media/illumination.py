@@ -25,7 +25,7 @@ _WIDTH, _BANDS = 32, 128
 # The strips move as one if they share so many times their due. In a band of 32 frequencies,
 # chance does that once in 10⁵.
 _SHARED = 3.5
-# A correlation of the mean with the contrast that no medium of the benchmarks reaches.
+# A correlation of a mean with a contrast, or another mean, that chance leaves 6 errors below it.
 _IN_STEP = 0.93
 # Of the variance of a site's step. A flicker that adds less is as harmless as pixel noise.
 _MATTERS = 0.02
@@ -139,6 +139,11 @@ def _flickering(
         [*powers, means * contrasts, means**2, contrasts**2], heads, 1
     )
     in_step, high = both > _IN_STEP * np.sqrt(np.prod(squares, axis=0)), slice(count // 2, None)
+    pairs = np.add.reduceat(means[:, :, None] * means[:, None], heads)
+    alike = pairs > _IN_STEP * np.sqrt(squares[0][:, :, None] * squares[0][:, None])
+    in_step = (alike & in_step[:, None]).any(axis=2)
+    # One lamp lights all channels, whereas a reaction that oscillates moves them in turn.
+    in_step &= ~((shared > _SHARED**2 * apart) & ~in_step).any(axis=1, keepdims=True)
     floor = np.median(shared[high], axis=0)
     floor *= (floor > _SHARED * np.median(apart[high], axis=0)) & (count > 1)
     return np.where(in_step | (shared < _SHARED * floor), 1, floor / (shared + 1e-300))

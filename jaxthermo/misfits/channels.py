@@ -20,14 +20,9 @@ _LAGS, _LEAST_CORRELATION = 4, 0.02
 
 def smoothing(paths: ContinuousPaths) -> Misfit | None:
     """The steps' spectrum has a stop band: it falls more steeply than exposure and lag allow."""
-    # White steps have not been smoothed.
-    if (
-        np.abs(
-            paths.residuals.correlations[0]
-            - [[paths.stream.states.increment_correlation], [0], [0]]
-        ).max()
-        < 0.1
-    ):
+    # Smoothing makes steps alike. Noise does the opposite, and a sharp beat has as steep a flank.
+    due = [[paths.stream.states.increment_correlation], [0], [0]]
+    if (paths.residuals.correlations[0] - due).max() < 0.1:
         return None
     block, twice = opening(paths), paths.stream.states.lookahead
     starts, length = spectra.segments(block, _SEGMENT, 4 * _FEWEST_SEGMENTS, overlap=2)

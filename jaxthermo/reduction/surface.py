@@ -31,6 +31,8 @@ _APART = 3
 # The harmonics of filmed spots borrow twice this share of their noise, and it fades so many times
 # faster than their own pace. Positions borrow under 0.03.
 _BORROWED, _FADING = 0.4, 6
+# Errors. A medium then passes for an object at most once in 500 movies.
+_SURE = 3.5
 
 Directions = Float[np.ndarray, "_motions components"]
 
@@ -52,8 +54,8 @@ def coordinates(sample: Sample, y: Frames) -> Directions | None:
         new = _best(kicks[0], _lagged(sample, rest, 1), chosen)
         if len(chosen):
             share, error, due = _borrowed_noise(y, kicks, chosen, new)
-            borrows = share - 2 * error > due
-            if abs(share - due) < 2 * error and (len(chosen) >= even or share > 3 * error):
+            borrows, unsure = share > due + _SURE * error, share > due - 2 * error
+            if unsure and not borrows and (len(chosen) >= even or share > 3 * error):
                 # Once the surface curves, what is unexplained may be a higher harmonic.
                 plain = _best(kicks[0], _lagged(sample, y @ free.T @ free, 1), chosen)
                 borrows = _is_slaved(sample, y, rest, kicks, chosen, plain)

@@ -6,7 +6,8 @@ import pytest
 
 import jaxthermo as jt
 from benchmarks.curved import sheared_cycles
-from jaxthermo import diagnosis, systems
+from jaxthermo import systems
+from jaxthermo.diagnosis import curvature
 from jaxthermo.models import MLP, Polynomial
 from jaxthermo.regression import plans
 from jaxthermo.solvers.gradient import Examples, train
@@ -27,7 +28,7 @@ class Cubic(nn.Module):
 
 def only_linear(monkeypatch):
     monkeypatch.setattr(plans, "default_models", lambda sample: [Polynomial(1)])
-    monkeypatch.setattr(diagnosis, "enlarged_models", lambda sample: [Polynomial(1)])
+    monkeypatch.setattr(curvature, "enlarged_models", lambda sample: [Polynomial(1)])
 
 
 def drift_loss(network, data, examples):
