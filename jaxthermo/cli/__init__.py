@@ -98,12 +98,15 @@ def _fit(
     ] = None,
     wide: Annotated[bool, _option("Every column but time is one path.", None, "--wide")] = False,
     variable: Annotated[
-        str | None, _option("The array, table or group to read from the file.", "NAME")
+        str | None, _option("The array, table, group or atoms to read.", "NAME")
     ] = None,
     axes: Annotated[
         str | None, _option("That array's axes, such as frames,dim,paths.", "A,B,C")
     ] = None,
     sheet: Annotated[str | None, _option("The sheet of a workbook.", "NAME")] = None,
+    topology: Annotated[
+        Path | None, _option("Names the atoms of a molecular trajectory.", "FILE")
+    ] = None,
     clock: Annotated[
         str | None, _option("For tracks that start apart: absolute, or track.", "KIND")
     ] = None,
@@ -112,8 +115,8 @@ def _fit(
     ] = None,
     every: Annotated[int, _option("Keep only every n-th frame.", "N")] = 1,
     min_likelihood: Annotated[
-        float, _option("Less certain points are gaps; 0.6 by default.", "P")
-    ] = 0.6,
+        float | None, _option("Less certain points are gaps; 0.6 by default.", "P")
+    ] = None,
     decimal: Annotated[
         str | None, _option("The decimal mark, if the file leaves doubt.", "MARK")
     ] = None,

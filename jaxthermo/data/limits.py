@@ -3,8 +3,11 @@
 from jaxthermo._errors import InputError
 
 MAX_DIMENSION = 512
+# Of a table, as in Excel. Its columns may be more only if they are chosen, or are paths.
+MAX_COLUMNS, MAX_CHOSEN_COLUMNS = 2**14, 2**17
 MAX_STATES = 1_000_000
-MAX_FRAME = 2**53
+# Differences of such numbers are still exact as floats.
+MAX_FRAME = 4 * 10**15
 MAX_CYCLES = 10_000_000
 _MAX_DENSE_VALUES = 2**30
 

@@ -93,3 +93,43 @@ def test_times_rounded_in_print_are_no_restarts(path):
     rows = [f"{i / 2} {value}\n" * (1 + (i % 9 == 0)) for i, value in enumerate(x.ravel())]
     path.write_text("#! FIELDS time d\n" + "".join(rows))
     assert_tracks(jt.read(path), x, 0.5, "10 records that a restart wrote again")
+
+
+def dump(steps, points, boxes, names="x y"):
+    head = "ITEM: TIMESTEP\n{}\nITEM: NUMBER OF ATOMS\n1\nITEM: BOX BOUNDS xy xz yz pp pp pp\n"
+    return "".join(
+        f"{head.format(step)}{min(tilt, 0)} {4 + max(tilt, 0)} {tilt}\n0 4 0\n0 4 0\n"
+        f"ITEM: ATOMS id {names}\n1 {x} {y}\n"
+        for step, (x, y), tilt in zip(steps, points, boxes, strict=True)
+    )
+
+
+def test_a_sheared_box_that_flips_makes_no_leap(path):
+    tilts = (0.1 + 0.2 * np.arange(30) + 2) % 4 - 2
+    x = np.c_[1.5 + np.arange(30) / 99, 3.55 + 0.1 * np.arange(30)]
+    wrapped = x - np.where(x[:, 1:] > 4, [tilts[5], 4], 0)
+    path.write_text(dump(range(30), wrapped, tilts))
+    assert_tracks(jt.read(path), x[None])
+
+
+def test_a_clock_that_is_reset_opens_a_run(path):
+    path.write_text(dump([*range(20), *range(10)], X[0], [0] * 30, "xu yu"))
+    assert np.diff(jt.read(path).offsets).tolist() == [20, 10]
+    with pytest.raises(jt.InputError, match="each run its own file"):
+        jt.read(path, dynamics="particles")
+
+
+def test_a_simulation_keeps_its_zeros_and_drops_its_own_outputs(path):
+    d = np.where(np.arange(30) // 4 == 3, 0, X[0, :, 0])
+    names = "time d m.bias m.maxbias m.novel a.d_min d"
+    columns = np.c_[np.arange(30) / 5, d, X[1], X[2], d]
+    np.savetxt(path, columns, header=f"FIELDS {names}", comments="#! ")
+    assert_tracks(jt.read(path), d[None, :, None], 0.2, "biased")
+
+
+def test_gromacs_angles_come_without_their_average(path):
+    head = '@ title "Average Angle: a"\n@ xaxis label "Time (\\xm\\f{}s)"\n'
+    head += '@ yaxis label "Angle (degrees)"'
+    np.savetxt(path, np.c_[np.arange(30) / 2, X[0].mean(axis=1), X[0]], header=head, comments="")
+    assert_tracks(data := jt.read(path), X[:1], 0.5, "--period 360,360")
+    assert data.time_unit == "µs"

@@ -10,7 +10,7 @@ from jaxtyping import Shaped
 from jaxthermo._errors import InputError
 from jaxthermo.io.readers.axes import arranged, order_of
 from jaxthermo.io.readers.request import Column, Request
-from jaxthermo.io.readers.structs import from_elements
+from jaxthermo.io.readers.structs import from_elements, is_position
 from jaxthermo.io.readers.table import Table
 from jaxthermo.io.readers.variables import Variables, is_numeric, is_vector, native
 from jaxthermo.io.readers.vocabulary import axis_of, plain_name, role_of, seconds_in, unit_of
@@ -113,7 +113,8 @@ def _chosen(found: Variables, request: Request) -> list[str]:
     if not request.variable:
         if len(axes) > 1 and len(set(axes.values())) == len(axes):
             return sorted(axes, key=lambda name: axes[name])
-        for options in (names, usual):
+        structs = [n for n in names if _holds_tracks(found[n])]
+        for options in (names, usual, structs):
             if len(options) == 1:
                 return options
     shapes = [f"{n} {v.shape if hasattr(v, 'shape') else [len(v)]}" for n, v in found.items()]
@@ -122,6 +123,12 @@ def _chosen(found: Variables, request: Request) -> list[str]:
     raise InputError(
         f"Choose a variable with --variable or --coords, from {', '.join(shapes[:12])}."
     )
+
+
+def _holds_tracks(value: object) -> bool:
+    """Whether it is an array of structs with positions, as opposed to the settings beside it."""
+    structs = [own for own in value if isinstance(own, dict)] if isinstance(value, list) else []
+    return any(is_position(name) or axis_of(name) for own in structs[:1] for name in own)
 
 
 def _columns(vectors: Variables) -> Table:

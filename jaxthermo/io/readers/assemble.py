@@ -19,6 +19,9 @@ from jaxthermo.io.readers.request import Request
 from jaxthermo.io.readers.tracks import in_order
 from jaxthermo.io.readers.vocabulary import calibration
 
+# A clock is doubted if it fills fewer of its frames, and fewer of its steps are of one frame.
+_FILLED, _IN_RUNS, _HEAD = 0.05, 0.6, 100_000
+
 
 def assemble(points: Points | Dense, request: Request) -> Trajectories | Events:
     """One source's tracks or events."""
@@ -116,6 +119,8 @@ def _clocked(points: Points, request: Request) -> tuple[RowInts, float, str]:
             grid = _grid(points, request, bool(ordered))
         except timing.UnevenError:
             grid = _uneven(points, request)
+        else:
+            _require_filled(points, grid.frames, request)
     request.advance(0.1)
     points.warnings += grid.warnings
     frames = _without_repeats(points, grid.frames)
@@ -129,8 +134,8 @@ def _grid(points: Points, request: Request, in_file_order: bool) -> timing.Grid:
     if frames is None:
         assert times is not None
         return timing.from_times(times, tracks, in_file_order)
-    if max(frames.max(), -frames.min()) >= MAX_FRAME / 2:
-        raise InputError(f"Frame numbers exceed the limit of {MAX_FRAME // 2:.0e}; check --time.")
+    if max(frames.max(), -frames.min()) > MAX_FRAME:
+        raise InputError(f"Frame numbers exceed the limit of {MAX_FRAME:.0e}; check --time.")
     points.clocks["frame"] = frames = frames.astype(np.int64)
     steps = np.diff(frames)[tracks[1:] == tracks[:-1]]
     stride, moving = 1 if (steps == 1).any() else max(int(np.gcd.reduce(steps)), 1), steps.any()
@@ -150,6 +155,20 @@ def _grid(points: Points, request: Request, in_file_order: bool) -> timing.Grid:
         what = f"{points.units.get('frame') or 'frame'}s"
         points.notes.append(f"Only every {stride} {what} were saved, so dt spans {stride} of them.")
     return grid._replace(frames=(frames - frames.min()) // stride, stride=stride)
+
+
+def _require_filled(points: Points, frames: RowInts, request: Request) -> None:
+    """Bursts leave most frames empty too, but in them most points follow one another."""
+    if not points.guessed or request.dt:
+        return
+    steps = np.diff(frames[:_HEAD])[np.diff(points.tracks[:_HEAD]) == 0]
+    steps = steps[steps > 0]
+    if len(steps) >= 10 and len(steps) < _FILLED * steps.sum() and np.mean(steps == 1) < _IN_RUNS:
+        raise InputError(
+            f"As the clock, {points.guessed!r} leaves {1 - len(steps) / steps.sum():.1%} of the "
+            f"frames empty. Name the true clock with --time; if it is this one, give --time "
+            f"{points.guessed!r}."
+        )
 
 
 def _uneven(points: Points, request: Request) -> timing.Grid:
@@ -187,6 +206,12 @@ def _step(points: Points, grid: timing.Grid, request: Request) -> tuple[float, s
                 f"The file's time step is {found:.6g}, but the given {given:g} was used."
             )
         return given * stride, unit if agrees else ""
+    if not counted and calibration(unit) < 0 and found % 1:
+        points.warnings += [
+            f"The file's interval is {found:g}, but its unit is {unit!r}, and the two disagree. "
+            "The interval was taken; name its unit with --time-unit, or give --dt."
+        ] * (request.time_unit is None)
+        return found * stride, ""
     if not counted:
         return found * stride, unit
     if points.units.get("frame") == "step":

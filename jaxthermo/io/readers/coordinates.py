@@ -67,6 +67,9 @@ def guessed(table: Table, free: list[int], request: Request) -> list[int]:
     places = [*filter(is_place, points)] or [name for name in points if name != "v"]
     if parts := [column for name in places for column in _axes(table, points[name])]:
         return parts
+    roles = [role_of(table.names[column]) for column in free]
+    if roles.count("longitude") == roles.count("latitude") == 1:
+        return [free[roles.index(role)] for role in ("longitude", "latitude")]
     numbered = [i for i in centres if _NUMBERED_CENTRE.fullmatch(plain_name(table.names[i]))]
     if positions := [i for i in free if rank(table.names[i], "position") is not None] or numbered:
         return _calibrated(table, positions)

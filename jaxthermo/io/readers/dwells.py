@@ -12,10 +12,13 @@ from jaxthermo.io.readers.request import Request
 from jaxthermo.io.readers.timing import resolution
 from jaxthermo.io.readers.vocabulary import seconds_in
 
+# A usual pause below this share of a usual bout is the logger's, and no time unseen.
+_TICK = 0.05
+
 
 def is_event_list(points: Points, request: Request) -> bool:
     """Whether rows are dwells: they have durations, or each enters a new state at its own time."""
-    if {"dwell", "start"} & {*points.clocks}:
+    if {"dwell", "start", "edge"} & {*points.clocks}:
         return True
     if "time" not in points.clocks or "frame" in points.clocks or request.dt or request.wide:
         return False
@@ -31,6 +34,8 @@ def is_event_list(points: Points, request: Request) -> bool:
 
 def to_events(points: Points) -> Events:
     """Dwells that touch within the print's rounding are joined by a jump; others by a gap."""
+    if "edge" in points.clocks:
+        _pair_edges(points)
     clocks, units = points.clocks, points.units
     begins = next((role for role in ("start", "time") if role in clocks), None)
     unit = units.get(begins or "dwell", "") or units.get("dwell", "")
@@ -45,6 +50,35 @@ def to_events(points: Points) -> Events:
         raise InputError("No row has both a state and a time; check --coords and --dwell.")
     events = Events._from_rows(codes, starts, ends, points.tracks, points.ids, points.labels or ())
     return replace(events, time_unit=unit, notes=(*points.notes,), warnings=(*points.warnings,))
+
+
+def _pair_edges(points: Points) -> None:
+    """Make one row of each start in a log, and the stop of the same state that follows it."""
+    key = next(role for role in ("time", "start", "frame") if role in points.clocks)
+    times, edges, states = points.clocks[key], points.clocks["edge"], points.values[:, 0]
+    rows = np.flatnonzero((edges != 0) & np.isfinite(times + states))
+    rows = rows[np.lexsort((times[rows], states[rows], points.tracks[rows]))]
+    alike = (np.diff(points.tracks[rows]) == 0) & (np.diff(states[rows]) == 0)
+    opens = np.flatnonzero(alike & (np.diff(edges[rows]) < 0))
+    if not len(opens):
+        raise InputError("No start in this log has its stop; check --coords, --track and --time.")
+    if instants := np.count_nonzero(edges == 0):
+        points.notes.append(f"Left out {instants:,} events that have no duration.")
+    if alone := len(rows) - 2 * len(opens):
+        points.warnings.append(f"Left out {alone:,} starts or stops that lack their other half.")
+    opens = opens[np.lexsort((times[rows[opens]], points.tracks[rows[opens]]))]
+    points.keep(rows[opens])
+    starts, ends = times[rows[opens]], times[rows[opens + 1]]
+    # Loggers stop a bout one tick or one frame of video before they start the next.
+    pauses = np.where(np.diff(points.tracks) == 0, starts[1:] - ends[:-1], np.inf)
+    tick = np.median(pauses) if len(pauses) else 0
+    if 0 < tick < _TICK * np.median(ends - starts):
+        ends[:-1] = np.where((pauses > 0) & (pauses < 1.5 * tick), starts[1:], ends[:-1])
+    points.clocks, unit = {"start": starts, "end": ends}, points.units.get(key, "")
+    points.units |= {"start": unit, "end": unit}
+    used, codes = np.unique(points.values.astype(int), return_inverse=True)
+    points.values = codes.reshape(-1, 1).astype(float)
+    points.labels = tuple((points.labels or ())[code] for code in used)
 
 
 def _end_to_end(points: Points) -> tuple[RowFloats, RowFloats]:

@@ -22,7 +22,7 @@ from jaxthermo.data.trajectories import Trajectories
 from jaxthermo.io.readers import parcels
 from jaxthermo.io.readers.assemble import assemble
 from jaxthermo.io.readers.files import open_source
-from jaxthermo.io.readers.finish import Data, finished
+from jaxthermo.io.readers.finish import Data, finished, without_zero_padding
 from jaxthermo.io.readers.memory import CURE, require_memory
 from jaxthermo.io.readers.particles import in_its_box, with_companions
 from jaxthermo.io.readers.points import Points, from_table
@@ -108,6 +108,7 @@ def _blamed(name: str) -> Iterator[None]:
 
 def _read_one(source: Path | pd.DataFrame, request: Request) -> tuple[Data, dict[str, float]]:
     content: Any = open_source(source, request)
+    simulated = isinstance(content, Table) and content.simulated
     if isinstance(content, Table):
         # The cells are the largest thing held, and are let go before the points are sorted.
         content = from_table(content, _for_columns(request, content))
@@ -118,6 +119,8 @@ def _read_one(source: Path | pd.DataFrame, request: Request) -> tuple[Data, dict
     data = assemble(content, request)
     if request.particles and isinstance(data, Trajectories) and isinstance(content, Points):
         data = with_companions(data, content.kinds)
+    if isinstance(data, Trajectories) and not simulated:
+        data = without_zero_padding(data)
     return data, getattr(content, "periods", {})
 
 

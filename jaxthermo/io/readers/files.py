@@ -12,19 +12,30 @@ from typing import IO
 import pandas as pd
 
 from jaxthermo._errors import InputError
-from jaxthermo.io.readers import formats, variables
+from jaxthermo.io.readers import cells, formats, variables
 from jaxthermo.io.readers.arrays import Dense, from_variables
 from jaxthermo.io.readers.axes import axis_names
 from jaxthermo.io.readers.decoding import decoded
-from jaxthermo.io.readers.formats import exports, hdf5_heaps, matlab, tdms
+from jaxthermo.io.readers.formats import abf, exports, hdf5_heaps, matlab, molecules, tdms, unread
 from jaxthermo.io.readers.memory import require_memory
 from jaxthermo.io.readers.request import Request
-from jaxthermo.io.readers.table import Table
+from jaxthermo.io.readers.table import Table, require_narrow
 from jaxthermo.io.readers.text import read_text
 from jaxthermo.io.readers.workbook import read_workbook
 
 _COMPRESSED = {b"\x1f\x8b": gzip, b"BZh": bz2, b"\xfd7zXZ": lzma}
-_BINARY_SUFFIXES = {".npy", ".npz", ".h5", ".hdf5", ".h5md", ".slp", ".parquet", ".xlsx", ".tdms"}
+_BINARY_SUFFIXES = {
+    ".npy",
+    ".npz",
+    ".h5",
+    ".hdf5",
+    ".h5md",
+    ".slp",
+    ".parquet",
+    ".xlsx",
+    ".tdms",
+    ".abf",
+}
 
 
 def open_source(source: Path | pd.DataFrame, request: Request) -> Table | Dense:
@@ -40,12 +51,15 @@ def open_source(source: Path | pd.DataFrame, request: Request) -> Table | Dense:
 def _of_frame(frame: pd.DataFrame, request: Request) -> Table:
     if request.axes and axis_names(request.axes, (2, 2))[0] != "frames":
         raise InputError("In a DataFrame or Parquet file the rows must be frames; transpose it.")
+    names = cells.trimmed(frame.columns.get_level_values(-1))
+    require_narrow(names, [names], request)
     return Table.from_frame(frame)
 
 
 def _opened(path: Path, request: Request) -> Table | Dense:
     with damage("file"), path.open("rb") as file:
         opening = file.read(1024)
+    unread.refuse(opening)
     if opening.startswith(b"\x93NUMPY"):
         with damage(".npy file"):
             return from_variables(variables.of_npy(path, request.variable), request)
@@ -68,12 +82,12 @@ def _opened(path: Path, request: Request) -> Table | Dense:
     if opening.startswith(b"PK\x03\x04"):
         with damage("archive"):
             return _archive(path, request)
-    if opening[:1] == b"\x80" and opening[1:2] <= b"\x05":
-        raise InputError("This is a pickle, which could run code; save a CSV or .npz file instead.")
-    if opening[:4] in (b"II*\0", b"MM\0*", b"II+\0", b"MM\0+", b"\x89PNG"):
-        raise InputError("This is an image or a stack of them; add --dynamics movie.")
-    if opening.startswith(b"Octave-1-"):
-        raise InputError("This is Octave's own binary format; save it from Octave with -v7.")
+    if opening.startswith((b"ABF ", b"ABF2")) and b"\0" in opening:
+        with damage("ABF file"):
+            return abf.read(path, request)
+    if kind := molecules.format_of(path, opening, request):
+        with damage(f".{kind} file"):
+            return molecules.read(path, kind, request)
     if path.suffix.lower() in _BINARY_SUFFIXES or (path.suffix == ".mat" and b"\0" in opening):
         raise InputError(f"The file is damaged, or is not a {path.suffix} file; save it again.")
     return _text(_bytes(path, opening), path.name, request)
@@ -145,6 +159,7 @@ def _unpacked(file: IO[bytes]) -> bytes:
 
 
 def _text(raw: bytes, name: str, request: Request) -> Table | Dense:
+    unread.refuse(raw[:1024])
     text = decoded(raw, request.encoding)
     del raw
     for kind, reader in formats.TEXT.items():

@@ -10,6 +10,7 @@ from jaxthermo.data._inputs import nonempty_tracks, ramps
 from jaxthermo.data.events import Events
 from jaxthermo.data.sparse import spacing_of
 from jaxthermo.data.trajectories import Trajectories
+from jaxthermo.io.readers.geography import in_metres
 from jaxthermo.io.readers.request import Request
 
 Data = Trajectories | Events
@@ -20,9 +21,11 @@ def finished(data: Data, request: Request) -> Data:
     if request.time_unit is not None:
         data = replace(data, time_unit=request.time_unit)
     if isinstance(data, Trajectories):
+        data = data if data.labels else _without_constants(data)
+        if not (request.length_unit or "").casefold().startswith(("deg", "°")):
+            data = in_metres(data)
         if request.length_unit is not None:
             data = replace(data, length_unit=request.length_unit)
-        data = data if data.labels else _without_zero_padding(_without_constants(data))
         data = _thinned(data, request.every)
     elif request.every > 1 or request.dt:
         raise InputError("An event list has no frames; leave out --every and --dt.")
@@ -58,15 +61,17 @@ def _without_constants(data: Trajectories) -> Trajectories:
     )
 
 
-def _without_zero_padding(data: Trajectories) -> Trajectories:
+def without_zero_padding(data: Trajectories) -> Trajectories:
     """Trackers write exact zeros for a lost point, which a continuous path never revisits."""
-    rows = np.flatnonzero(data.values[:, 0] == 0)
-    rows = rows[~data.values[rows].any(axis=1)]
-    sample = data.values[:: len(data.values) // 2000 + 1, 0]
+    sample = data.values[:: len(data.values) // 2000 + 1]
+    if data.labels or not len(moving := np.flatnonzero(np.ptp(sample, axis=0))):
+        return data
+    rows, sample = np.flatnonzero(data.values[:, moving[0]] == 0), sample[:, moving[0]]
+    rows = rows[~data.values[rows][:, moving].any(axis=1)]
     if not len(rows) or len(np.unique(sample[sample != 0])) < 0.7 * np.count_nonzero(sample):
         return data
     in_run = np.isin(rows + 1, rows) | np.isin(rows - 1, rows)
-    lost = rows[in_run | ((data.values.shape[1] > 1) & ~np.isin(rows, data.offsets))]
+    lost = rows[in_run | ((len(moving) > 1) & ~np.isin(rows, data.offsets))]
     if not len(lost) or len(lost) == len(data.values):
         return data
     data = _kept(data, np.delete(np.arange(len(data.values)), lost))

@@ -10,11 +10,13 @@ from jaxthermo._shapes import RowFloats, RowInts
 from jaxthermo.data._inputs import encode_states, is_trace, natural_order
 from jaxthermo.data.trajectories import coordinate_names
 from jaxthermo.io.readers.clocks import read_clocks
-from jaxthermo.io.readers.columns import Roles, assign, describe
+from jaxthermo.io.readers.columns import EDGES, assign, describe
 from jaxthermo.io.readers.coordinates import TRUTHS
 from jaxthermo.io.readers.memory import PER_POINT, require_memory
 from jaxthermo.io.readers.particles import companions
 from jaxthermo.io.readers.request import Request
+from jaxthermo.io.readers.roles import Roles
+from jaxthermo.io.readers.scrutiny import require_smoothest, without_reuse
 from jaxthermo.io.readers.table import Table, listed
 from jaxthermo.io.readers.tracks import Tracks, folded, labelled, settled
 
@@ -26,7 +28,9 @@ class Points:
     Attributes:
         tracks: Indices into `ids`.
         values: Coordinates, then velocities or a particle's `Companions`; or indices into `labels`.
-        clocks: Any of "time", "frame", "dwell", "start" and "end".
+        clocks: Any of "time", "frame", "dwell", "start" and "end"; and a log's "edge", which is 1
+            where a bout starts and −1 where it stops.
+        guessed: The name of the clock's column, if neither the user nor the format gave it.
         order: The rows by track and time, if that is known already.
         dt, periods, calibrated: As for `Table`.
     """
@@ -42,6 +46,7 @@ class Points:
     dt: float | None = None
     periods: dict[str, float] = field(default_factory=dict)
     calibrated: bool | None = None
+    guessed: str = ""
     kinds: list[str] = field(default_factory=list)
     notes: list[str] = field(default_factory=list)
     warnings: list[str] = field(default_factory=list)
@@ -77,7 +82,12 @@ def from_table(table: Table, request: Request) -> Points:
     codes, ids = labelled(table, roles.track)
     clocks, units = read_clocks(table, roles.single, codes, request)
     request.advance(0.1)
-    discrete = request.jumps and ({"dwell", "start"} & {*clocks} or not _is_trace(table, sets))
+    if "edge" in roles.single:
+        marks, words = table.labels(roles.single["edge"])
+        clocks["edge"] = np.array([EDGES.get(w.casefold(), 0) for w in [*words, ""]], float)[marks]
+    discrete = request.jumps and (
+        {"dwell", "start", "edge"} & {*clocks} or not _is_trace(table, sets)
+    )
     values, labels = _states(table, sets) if discrete else _positions(table, roles, request)
     request.advance(0.1)
     units["length"] = units.get("length") or _length_unit(table, roles, sets[0])
@@ -88,6 +98,10 @@ def from_table(table: Table, request: Request) -> Points:
     key = np.arange(rows, dtype=float) if key is None else key
     by_row = values if len(sets) == 1 else _across(values, rows)
     tracks = settled(Tracks(codes, ids, key, by_row), table, roles, request)
+    if not discrete and len(sets) == 1 and not table.simulated:
+        if roles.track and clocks:
+            tracks = without_reuse(tracks, table, roles, request)
+        require_smoothest(tracks, table, roles, request)
     table.notes[said:said] = describe(table, roles, request)
     orphans = ~empty & (tracks.codes < 0)
     if orphans.any():
@@ -99,6 +113,9 @@ def from_table(table: Table, request: Request) -> Points:
     )
     points = replace(points, units=units, dt=table.dt, calibrated=table.calibrated)
     points.periods, points.notes, points.warnings = table.periods, table.notes, table.warnings
+    clock = roles.single.get("frame", roles.single.get("time"))
+    if clock is not None and request.time is None and not {"time", "frame"} & {*table.known}:
+        points.guessed = table.names[clock]
     if len(sets) > 1:
         shift = np.repeat(np.arange(len(sets)) * len(tracks.ids), rows)
         codes = np.tile(tracks.codes, len(sets))

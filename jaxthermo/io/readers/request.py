@@ -1,5 +1,6 @@
 """What the user asked a reader for."""
 
+import os
 from collections.abc import Callable
 from dataclasses import dataclass
 from numbers import Integral
@@ -17,6 +18,13 @@ _CHOICES = {
     "decimal": (".", ",", None),
     "time_format": ("day-first", "month-first", "h:m", "m:s", "serial", "number", None),
 }
+
+
+class _Usual(float):
+    """A default that can be told from the same number, given."""
+
+
+USUAL_LIKELIHOOD: float = _Usual(0.6)
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -51,6 +59,7 @@ class Request:
     time_format: str | None
     kind: Column | None = None
     heading: tuple[Column, ...] = ()
+    topology: str | os.PathLike[str] | None = None
     distributed: bool = False
     control: tuple[Column, ...] = ()
     only: tuple[Column, str] | None = None
@@ -82,6 +91,8 @@ def checked(**options: Any) -> Request:
     if options["dt"] is not None:
         options["dt"] = positive(options["dt"], "dt")
     whole(options["every"], "every")
+    if options["min_likelihood"] is None:
+        options["min_likelihood"] = USUAL_LIKELIHOOD
     if options["wide"] and options["track"] is not None:
         raise InputError("A wide table has no track column; give --wide or --track, not both.")
     if options["velocity"] is not None and options["dynamics"] != "underdamped":

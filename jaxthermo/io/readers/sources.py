@@ -21,7 +21,7 @@ Readable: TypeAlias = str | os.PathLike[str] | pd.DataFrame | pd.Series
 _BESIDE = re.compile(
     r"[.~#].*|.*~|(read_?me|licen[cs]e|notes?|log|metadata|thumbs|desktop)(\..*)?|.*\.(md|rst|pdf|"
     r"docx?|pptx?|html?|png|jpe?g|gif|svg|eps|fig|tiff?|nd2|czi|lif|avi|mp4|mov|py|ipynb|m|r|sh|"
-    r"json|ya?ml|toml|ini|cfg|log|bak|pickle|pkl|tdms_index)",
+    r"json|ya?ml|toml|ini|cfg|log|bak|pickle|pkl|tdms_index|tpr|psf|prmtop|parm7|top|itp|mdp|cpt)",
     re.I,
 )
 

@@ -85,7 +85,7 @@ def _lies_sideways(matrices: list[AnyArray], request: Request) -> bool:
 
 def _length(fields: dict[str, AnyArray]) -> int:
     """The number of frames, by the fields whose names tell most."""
-    telling = [value for name, value in fields.items() if role_of(name) or _is_position(name)]
+    telling = [value for name, value in fields.items() if role_of(name) or is_position(name)]
     lengths = Counter(len(value) for value in telling or fields.values() if value.size > 1)
     return max(lengths, key=lambda size: (size > 1, lengths[size], size), default=1)
 
@@ -105,7 +105,7 @@ def _joined(parts: list[AnyArray | None], lengths: list[int]) -> AnyArray | None
     return joined
 
 
-def _is_position(name: str) -> bool:
+def is_position(name: str) -> bool:
     return plain_name(name) in _POSITIONS or rank(name, "position") is not None
 
 
@@ -114,6 +114,6 @@ def _column_names(name: str, width: int) -> list[str]:
         return [name] * width
     if plain_name(name) == "data":
         return [""] * width
-    if width <= 3 and (_is_position(name) or plain_name(name) in ("x", "v", "vel", "velocity")):
+    if width <= 3 and (is_position(name) or plain_name(name) in ("x", "v", "vel", "velocity")):
         return [f"{'v' * plain_name(name).startswith('v')}{axis}" for axis in "xyz"[:width]]
     return [f"{name} {index + 1}" for index in range(width)]

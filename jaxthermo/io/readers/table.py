@@ -12,9 +12,10 @@ from jaxtyping import Bool, Int
 
 from jaxthermo._errors import InputError
 from jaxthermo._shapes import RowFloats, RowInts
+from jaxthermo.data.limits import MAX_CHOSEN_COLUMNS, MAX_COLUMNS, MAX_DIMENSION
 from jaxthermo.io.readers import cells
 from jaxthermo.io.readers.labels import numbered
-from jaxthermo.io.readers.request import Column
+from jaxthermo.io.readers.request import Column, Request
 from jaxthermo.io.readers.vocabulary import plain_name, role_of, unit_of
 
 
@@ -34,6 +35,7 @@ class Table:
             Under "source" are those from which others were worked out.
         confidences: For a coordinate, the column that says how sure the tracker was of it.
         calibrated: Whether a time step of exactly 1 is real, where the format tells.
+        simulated: Whether a simulation wrote it, which loses no points.
     """
 
     body: pd.DataFrame
@@ -48,6 +50,7 @@ class Table:
     known: dict[str, list[int]] = field(default_factory=dict)
     confidences: dict[int, int] = field(default_factory=dict)
     calibrated: bool | None = None
+    simulated: bool = False
     notes: list[str] = field(default_factory=list)
     warnings: list[str] = field(default_factory=list)
 
@@ -91,7 +94,7 @@ class Table:
             self.known[role] = [self.names.index(c) if isinstance(c, str) else c for c in columns]
         return self
 
-    def add(self, name: str, values: RowFloats | RowInts) -> int:
+    def add(self, name: str, values: np.ndarray | pd.Categorical) -> int:
         """Append a column that follows from the others, and give its number."""
         column = len(self.names)
         self.names.append(name)
@@ -130,6 +133,11 @@ class Table:
             for column in range(len(self.names))
             if any(re.fullmatch(pattern, plain_name(alias)) for alias in self.aliases(column))
         ]
+
+    def first(self, *patterns: str) -> list[int]:
+        """The first column, with anything in it, that matches each pattern."""
+        found = ([i for i in self.matching(pattern) if self.sample(i)] for pattern in patterns)
+        return [columns[0] for columns in found if columns]
 
     def find(self, wanted: Column) -> int:
         """The column with this name, or else this number from 1."""
@@ -210,3 +218,18 @@ def listed(names: Iterable[str], most: int = 8) -> str:
     """Names for a message, cut short if they are many."""
     names = list(names)
     return ", ".join(names[:most]) + f" and {len(names) - most:,} more" * (len(names) > most)
+
+
+def require_narrow(widest: Sequence[str], top: list[list[str]], request: Request) -> None:
+    """Each column takes its time. With no name to choose by, they would all be coordinates."""
+    if len(widest) <= 2 * MAX_DIMENSION:
+        return
+    most = MAX_CHOSEN_COLUMNS if request.wide or request.coords else MAX_COLUMNS
+    words = (cell for row in top for cell in row if cell and not cells.is_number(cell))
+    if len(widest) <= most == MAX_COLUMNS and not any(map(role_of, words)):
+        most = MAX_DIMENSION if sum(map(bool, widest)) > 2 * MAX_DIMENSION else most
+    if len(widest) > most:
+        raise InputError(
+            f"The table has {len(widest):,} columns, over the limit of {most:,}. If each is a path "
+            "give --wide, if each is a frame --axes paths,frames, or choose with --coords."
+        )

@@ -15,7 +15,7 @@ from jaxthermo.io.readers.decoding import Text
 from jaxthermo.io.readers.delimited import SINGLE, SPACES, split
 from jaxthermo.io.readers.headers import TOP_ROWS, decimal_mark, find_heading, tidy
 from jaxthermo.io.readers.request import Request
-from jaxthermo.io.readers.table import Table
+from jaxthermo.io.readers.table import Table, require_narrow
 from jaxthermo.io.readers.vocabulary import rank
 
 # A spreadsheet's error code opens no comment.
@@ -93,6 +93,8 @@ def read_text(text: Text, request: Request) -> Table | Dense:
         grid = ([] if comments.is_comment(line) else split(line, delimiter) for line in every)
         mark = request.decimal or decimal_mark([c for row in rows for c in row[:200]], delimiter)
         return sideways.from_rows(grid, mark, request)
+    widest = max((line for line, row in zip(whole, rows, strict=True) if row), key=len, default="")
+    require_narrow(split(widest, delimiter), rows[:12], request)
     heads, start = find_heading(rows)
     header = [split(whole[index], delimiter) for index in heads]
     widths = (len(split(whole[i], delimiter)) for i in range(start, len(rows)) if rows[i])
@@ -137,7 +139,8 @@ def _top(content: bytes) -> list[str]:
 
 def _cut(line: str) -> str:
     """The beginning of a long line, up to the end of a cell."""
-    return re.sub(r"[\t;|, ]+[^\t;|, ]{0,99}$", "", line[:_LONGEST])
+    head, tail = line[: _LONGEST - 100], line[_LONGEST - 100 : _LONGEST]
+    return head + re.sub(r"[\t;|, ]+[^\t;|, ]{0,99}$", "", tail)
 
 
 def _delimiter(lines: list[str], request: Request) -> str:

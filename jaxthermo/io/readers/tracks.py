@@ -13,8 +13,8 @@ from jaxtyping import Bool, Float
 from jaxthermo._errors import InputError
 from jaxthermo._shapes import RowFloats, RowInts
 from jaxthermo.io.readers.clocks import ROLES
-from jaxthermo.io.readers.columns import Roles
 from jaxthermo.io.readers.request import Request
+from jaxthermo.io.readers.roles import Roles
 from jaxthermo.io.readers.table import Table, listed
 from jaxthermo.io.readers.vocabulary import names_detection, names_recording
 
@@ -52,6 +52,27 @@ class Tracks:
     def clashes(self) -> RowInts:
         """For each row that has another point at the same time in its track, that track."""
         return self.clashes_within(0.0)
+
+    @cached_property
+    def spread(self) -> RowFloats:
+        """The usual distance between two points at random, along each coordinate."""
+        first, second = np.random.default_rng(0).integers(len(self.values), size=(2, 2000))
+        gaps = np.abs(self.values[first] - self.values[second])
+        sizes = np.nansum(gaps, axis=0) / np.isfinite(gaps).sum(axis=0).clip(1)
+        return np.where(sizes > 0, sizes, np.inf)
+
+    def distance(self, first: RowInts, second: RowInts) -> float:
+        """The median between these rows, in units of the `spread`; NaN if none are whole."""
+        sizes = np.linalg.norm((self.values[first] - self.values[second]) / self.spread, axis=1)
+        return float(np.median(sizes)) if len(sizes := sizes[np.isfinite(sizes)]) else np.nan
+
+    @cached_property
+    def roughness(self) -> float:
+        """A step along a track, over one between points at random."""
+        rows, places = np.arange(len(self.codes))[self.order], np.flatnonzero(self.steps > 0)
+        places = places[:: len(places) // 20_000 + 1]
+        chance = self.distance(*np.random.default_rng(0).integers(len(rows), size=(2, 20_000)))
+        return self.distance(rows[places], rows[places + 1]) / chance if chance else np.nan
 
     def clashes_within(self, slack: float) -> RowInts:
         """The same, for times that may differ by so much."""
@@ -156,17 +177,17 @@ def _by_recording(tracks: Tracks, table: Table, roles: Roles, request: Request) 
     for column in movies:
         parted = found.within(*table.labels(column))
         fewer = len(parted.clashes) < len(found.clashes)
-        if _count(found) < _count(parted) <= len(found.codes) / 3 and (
+        if count_of(found) < count_of(parted) <= len(found.codes) / 3 and (
             fewer or _in_turn(found, parted)
         ):
             found, columns = parted, [column, *columns]
     if len(found.clashes) > 2:
         others = [i for i in roles.unused(table) if i not in movies and table.header]
-        for column in (i for i in others if _could_name_tracks(table, i)):
-            parted = found.within(*table.labels(column))
-            if not len(parted.clashes) and _is_dense(parted):
-                found, columns = parted, [column, *columns]
-                break
+        tried = ((i, found.within(*table.labels(i))) for i in others if could_name_tracks(table, i))
+        sound = [(i, own) for i, own in tried if not len(own.clashes) and is_dense(own)]
+        if sound:
+            column, found = _only_one(sound, table, [*columns, *roles.track])
+            columns = [column, *columns]
     if not columns:
         return tracks
     names = [table.names[column] for column in (*columns, *roles.track)]
@@ -192,7 +213,27 @@ def _by_recording(tracks: Tracks, table: Table, roles: Roles, request: Request) 
     return tracks
 
 
-def _could_name_tracks(table: Table, column: int) -> bool:
+def _only_one(
+    sound: list[tuple[int, Tracks]], table: Table, known: list[int]
+) -> tuple[int, Tracks]:
+    """Of the columns that could tell tracks apart, the one along which steps are clearly least."""
+    roughness = [own.roughness for _, own in sound] if len(sound) > 1 else [0.0]
+    (first, chosen), *rivals = [
+        own for own, size in zip(sound, roughness, strict=True) if not size > 2 * min(roughness)
+    ]
+    for other, tracks in rivals:
+        if count_of(chosen.within(tracks.codes, tracks.ids)) > max(
+            count_of(chosen), count_of(tracks)
+        ):
+            flags = (",".join(table.names[i] for i in (own, *known)) for own in (first, other))
+            raise InputError(
+                f"Both {table.names[first]} and {table.names[other]} could name the tracks; give "
+                f"{' or '.join(f'--track {flag!r}' for flag in flags)}."
+            )
+    return first, chosen
+
+
+def could_name_tracks(table: Table, column: int) -> bool:
     if names_detection(table.names[column]):
         return False
     seen = table.sample(column)
@@ -200,17 +241,17 @@ def _could_name_tracks(table: Table, column: int) -> bool:
     return repeats or table.holds_integers(column) or not table.is_numeric(column)
 
 
-def _count(tracks: Tracks) -> int:
+def count_of(tracks: Tracks) -> int:
     return int(np.count_nonzero(np.bincount(tracks.codes + 1)[1:]))
 
 
 def _in_turn(whole: Tracks, parted: Tracks) -> bool:
     """Whether the parts of each track follow one another, and do not flicker like a label."""
     codes = parted.codes[whole.order]
-    return bool(np.count_nonzero(np.diff(codes[codes >= 0])) < _count(parted))
+    return bool(np.count_nonzero(np.diff(codes[codes >= 0])) < count_of(parted))
 
 
-def _is_dense(tracks: Tracks) -> bool:
+def is_dense(tracks: Tracks) -> bool:
     """Whether most rows are followed, a frame later, by another of their track."""
     steps = tracks.steps[tracks.steps > 0]
     near = np.count_nonzero(steps < 1.5 * np.quantile(steps, 0.1)) if len(steps) else 0

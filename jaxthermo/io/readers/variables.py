@@ -22,6 +22,8 @@ if TYPE_CHECKING:
 AnyArray = Shaped[np.ndarray, "..."]
 Variables = dict[str, Any]
 
+# Deflate packs one repeated byte so many times over.
+_MOST_PACKED = 1032
 _PICKLED = "It holds pickled objects, which could run code; save plain arrays, padded with NaN."
 
 
@@ -72,9 +74,20 @@ def of_npz(path: Path) -> Variables:
 
 def loaded(dataset: "h5py.Dataset") -> AnyArray:
     """A dataset's values, if they fit in memory and their compression is known."""
+    require_stored(dataset.nbytes, dataset)
     require_memory(2 * dataset.nbytes)
     require_filters(dataset)
     return np.asarray(dataset[()])
+
+
+def require_stored(declared: int, dataset: "h5py.Dataset") -> None:
+    """Refuse a file that declares far more bytes than any compression of data puts in it."""
+    size = dataset.file.id.get_filesize()
+    if declared > 2**24 + _MOST_PACKED * size and not dataset.is_virtual:
+        raise InputError(
+            f"The file has {size / 1e3:,.0f} kB but declares {declared / 1e6:,.0f} MB, so "
+            f"{dataset.name} was never filled; save it again."
+        )
 
 
 def require_filters(dataset: "h5py.Dataset") -> None:
@@ -122,9 +135,13 @@ def of_hdf5(file: "h5py.File", request: Request) -> Variables:
         kind = node.attrs.get("MATLAB_class")
         if kind == b"char" or "MATLAB_object_decode" in node.attrs or _passed_over(node, request):
             return None
+        sizes.append(node.nbytes)
+        if node.nbytes > 2**16:
+            require_stored(sum(sizes), node)
         return loaded(node).T if kind else loaded(node)
 
     stated: Variables = {}
+    sizes: list[int] = []
     found = flattened(plain(file, ()), "/")
     return stated | found
 

@@ -9,17 +9,19 @@ _NAMES = {
     "trackingid trackerid trackletid track tracks tracklet tid particle particleid particlenumber "
     "trajectory trajectoryid trajectorynumber traj trajid pathid path cellid cell objectid "
     "instanceid beadid bead moleculeid molecule atomid run runid trial trialid trace sweep episode "
-    "individual animal animalid fish fishid id label parent",
+    "individual animal animalid fish fishid id subject subjectid label parent",
     "frame": "frame frames framenumber framenum frameno framenr frameindex frameidx frameid slicen "
     "sliceno slice timeindex timepoint imagenumber step steps timestep iteration sample",
     "time": "positiont time t times timestamp timestamps seconds sec elapsed elapsedtime datetime "
     "dateandtime timeofday",
     "date": "date",
-    "state": "state states level stateid label",
+    "state": "state states level stateid behavior behaviour label",
     "dwell": "dwelltime dwell dwells duration durations lifetime",
     "start": "eventst eventstart eventstarttime starttime start tstart onset",
     "end": "eventend eventendtime endtime end tend stop",
     "position": "position pos coordinate angle theta phi displacement extension",
+    "longitude": "longitude lon lng long locationlong gpslongitude gpslon decimallongitude",
+    "latitude": "latitude lat locationlat gpslatitude gpslat decimallatitude",
     "unit": "unit units",
     "index": "index unnamed0 nr no row",
     "dummy": "dummy isdummy interpolated isinterpolated extrapolated imputed gapfilled",

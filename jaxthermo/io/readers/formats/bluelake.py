@@ -44,6 +44,11 @@ def read(file: "h5py.File", request: Request) -> Table | None:
         raise InputError(f"{listed(names)} were not sampled together; choose with --coords.")
     rate = chosen[0].attrs.get(_RATE)
     values, times = _stamped(chosen) if rate is None else (_continuous(chosen, rate), None)
+    # Where the camera loses a bead, it reports 0.
+    values = [
+        np.where(own == 0, np.nan, own) if name.startswith(("Distance", "Bead position")) else own
+        for name, own in zip(names, values, strict=True)
+    ]
     leaves = [name.partition("/")[2] for name in names]
     columns = dict(zip(leaves, values, strict=True))
     table = Table.from_columns(columns | ({} if times is None else {"time": times}))

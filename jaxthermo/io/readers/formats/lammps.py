@@ -1,7 +1,7 @@
 """LAMMPS's text dumps of the styles atom and custom."""
 
 import re
-from itertools import compress
+import zlib
 from typing import NamedTuple
 
 import numpy as np
@@ -51,13 +51,12 @@ def read(content: bytes, name: str, request: Request) -> Table | None:
     notes: list[str] = []
     found = _snapshots(content, notes)
     units = _UNITS.get(b"".join(one.head["units"] or b"" for one in found[:1]).decode(), ("", ""))
-    for choose in (simulations.current, simulations.on_stride):
-        found = list(compress(found, choose(np.array([one.step for one in found]), notes)))
+    found, runs = _standing(content, found, notes)
     if len(found) < 2:
         raise InputError("The dump holds one snapshot; join the snapshots of a run in one file.")
     snapshots = np.repeat(np.arange(len(found)), [one.atoms for one in found])
     table = _atoms(content, found, request)
-    table.notes, table.calibrated, names = notes, True, table.names
+    table.notes, names = notes, table.names
     table.units = {"frame": "step", "time": units[0], "length": units[1]}
     if "id" not in names:
         table.add("id", ramps(np.bincount(snapshots)))
@@ -74,10 +73,13 @@ def read(content: bytes, name: str, request: Request) -> Table | None:
     elif "type" in names and len(types := table.labels(names.index("type"))[1]) > 1:
         table.warnings.append(f"Atoms of {len(types)} types were pooled as repeats of one system.")
     times = np.array([float(one.head["time"] or one.head["later"] or "nan") for one in found])
-    axes = _add_positions(table, found, snapshots)
+    axes = _add_positions(table, found, snapshots, runs[snapshots])
     speeds = [f"v{axis}" for axis in axes]
-    return table.declare(
+    return simulations.declared(
+        table,
         "a LAMMPS dump",
+        runs[snapshots],
+        request,
         track=["id"],
         frame=[table.add("timestep", np.array([one.step for one in found])[snapshots])],
         time=[table.add("time", times[snapshots])] if np.isfinite(times).all() else [],
@@ -109,6 +111,19 @@ def _snapshots(content: bytes, notes: list[str]) -> list[_Snapshot]:
             raise InputError(f"Line {line} opens no snapshot in the style atom or custom.")
         notes.append("Left out the last snapshot, which is cut off.")
     return found
+
+
+def _standing(
+    content: bytes, found: list[_Snapshot], notes: list[str]
+) -> tuple[list[_Snapshot], RowInts]:
+    """The snapshots that no restart replaces, and the run of each."""
+    steps, lines = np.array([one.step for one in found]), memoryview(content)
+    # A checksum tells one state from another.
+    states = np.array([zlib.crc32(lines[one.head.end() : one.end]) for one in found], float)
+    rows, runs = simulations.runs(steps, states[:, None], notes)
+    parts = np.split(steps[rows], np.flatnonzero(np.diff(runs)) + 1)
+    kept = np.concatenate([simulations.on_stride(own, notes) for own in parts])
+    return [found[row] for row in rows[kept]], runs[kept]
 
 
 def _atoms(content: bytes, found: list[_Snapshot], request: Request) -> Table:
@@ -150,7 +165,9 @@ def _periodic(snapshot: _Snapshot) -> list[bool]:
     return [wall == b"pp" for wall in walls]
 
 
-def _add_positions(table: Table, found: list[_Snapshot], snapshots: RowInts) -> list[str]:
+def _add_positions(
+    table: Table, found: list[_Snapshot], snapshots: RowInts, runs: RowInts
+) -> list[str]:
     """Give the table unwrapped columns x, y and z, as far as it has those axes, and name them."""
     names = table.names
     form = next((f for f in ("u", "su", "", "s") if {a + f for a in "xyz"} & {*names}), None)
@@ -168,22 +185,19 @@ def _add_positions(table: Table, found: list[_Snapshot], snapshots: RowInts) -> 
 
     codes = pd.factorize(np.array([one.head["box"] for one in found], object))[0]
     shapes = np.array([_box(found[i].head) for i in np.unique(codes, return_index=True)[1]])
-    boxes, origins, which = shapes[:, :3], shapes[:, 3], codes[snapshots]
-    positions = shares = columns("{}" + form)
+    boxes, origins = shapes[codes, :3], shapes[codes, 3]
+    positions = columns("{}" + form)
     if "s" in form:
-        positions = origins[which] + simulations.in_boxes(shares, boxes, which)
+        positions = origins[snapshots] + simulations.in_boxes(positions, boxes, snapshots)
     if "u" not in form:
-        images = columns("i{}")
+        positions = positions + simulations.in_boxes(columns("i{}"), boxes, snapshots)
         unknown = np.array(_periodic(found[0])) & [
             a in axes and f"i{a}" not in names for a in "xyz"
         ]
         if unknown.any():
-            shares = simulations.in_boxes(positions - origins[which], np.linalg.pinv(boxes), which)
-            atoms = table.labels(names.index("id"))[0]
-            images += simulations.nearest_images(
-                shares * unknown, atoms, snapshots, table.notes, table.warnings
-            )
-        positions = positions + simulations.in_boxes(images, boxes, which)
+            atoms, ids = table.labels(names.index("id"))
+            tracks = runs * len(ids) + atoms
+            positions = simulations.unwrapped(positions, boxes, unknown, tracks, snapshots, table)
     table.notes.append(f"The unwrapped {', '.join(axes)} come from {', '.join(sources)}.")
     table.known["source"] = [names.index(name) for name in sources]
     for axis in axes:

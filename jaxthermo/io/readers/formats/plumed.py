@@ -13,8 +13,9 @@ from jaxthermo.io.readers.table import Table, listed
 
 # What biasing actions report about themselves.
 _BIAS = re.compile(r"(.*[._])?r?bias")
-_BOOKKEEPING = re.compile(
-    r".*\.(rct|work|force2|zed|neff|nker|acc|pace|nlker|nlsteps|deltaF.*|.*_(cntr|work|kappa))"
+_OF_A_BIAS = re.compile(
+    r".*\.(\w*bias|rct|work|force2|zed|neff|nker|acc|pace|nlker|nlsteps|deltaF.*|"
+    r".*_(cntr|work|kappa|min|v?fict|bias|coupling))"
 )
 _FIELDS = re.compile(rb"#! FIELDS(.*)\n")
 
@@ -36,7 +37,7 @@ def read(content: bytes, name: str, request: Request) -> Table | None:
         if short[:-1].any():
             raise InputError(f"Line {part.index[short.argmax()]} has too few cells; correct it.")
         short[-1:] |= end < len(content) and not text.rstrip(b" ").endswith(b"\n")
-        parts.append(part[~short].set_axis(names, axis=1))
+        parts.append(part[~short].set_axis(names, axis=1).loc[:, ~pd.Index(names).duplicated()])
         cut += short.sum()
         request.advance(0.6 * len(text) / len(content))
     names = [name for name in parts[0] if all(name in part for part in parts)]
@@ -45,10 +46,12 @@ def read(content: bytes, name: str, request: Request) -> Table | None:
     body = pd.concat([part[names] for part in parts]).set_axis(range(len(names)), axis=1)
     if body.empty:
         raise InputError("The file has no rows of data below its header.")
-    table = Table(body, [names], calibrated=True, periods=_periods(content))
+    table = Table(body, [names], periods=_periods(content))
     table.notes += [f"Left out {cut} lines that are cut off."] * bool(cut)
     biases = [name for name in names if _BIAS.fullmatch(name)]
-    axes = [n for n in names if n not in ("time", *biases) and not _BOOKKEEPING.fullmatch(n)]
+    # Whatever else such an action puts out is no coordinate either.
+    actions = tuple(name.partition(".")[0] + "." for name in names if _OF_A_BIAS.fullmatch(name))
+    axes = [n for n in names if n not in ("time", *biases) and not n.startswith(actions)]
     values = np.column_stack([table.numbers(names.index(name)) for name in axes or ["time"]])
     rows, runs = simulations.runs(table.numbers(names.index("time")), values, table.notes)
     table.body = body.iloc[rows] if len(rows) < len(body) else body
@@ -57,8 +60,9 @@ def read(content: bytes, name: str, request: Request) -> Table | None:
             f"The run was biased ({listed(acting)}), so its forces and entropy are those of the "
             "biased motion; a bias that grows also makes it unsteady."
         )
-    track = [table.add("run", runs)] if runs.any() else []
-    return table.declare("PLUMED's output", time=["time"], frame=[], track=track, coords=axes)
+    return simulations.declared(
+        table, "PLUMED's output", runs, request, time=["time"], frame=[], coords=axes
+    )
 
 
 def _periods(content: bytes) -> dict[str, float]:

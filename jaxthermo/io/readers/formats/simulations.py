@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from itertools import compress
+from typing import Any
 
 import numpy as np
 from jaxtyping import Bool, Float
@@ -9,6 +10,8 @@ from jaxtyping import Bool, Float
 from jaxthermo._errors import InputError
 from jaxthermo._shapes import RowFloats, RowInts
 from jaxthermo.data._inputs import ramps
+from jaxthermo.io.readers.request import Request
+from jaxthermo.io.readers.table import Table
 from jaxthermo.io.readers.tracks import in_order
 
 # A box's edge vectors are the rows of a matrix.
@@ -16,7 +19,7 @@ Boxes = Float[np.ndarray, "snapshots dim dim"]
 _Positions = Float[np.ndarray, "rows dim"]
 
 
-def current(times: RowFloats, notes: list[str]) -> Bool[np.ndarray, " rows"]:
+def _current(times: RowFloats, notes: list[str]) -> Bool[np.ndarray, " rows"]:
     """Which records stand: a restart replaces those that it goes back over."""
     earliest_later = np.r_[np.fmin.accumulate(times[::-1])[::-1][1:], np.inf]
     kept = ~(times >= earliest_later)
@@ -37,7 +40,7 @@ def runs(times: RowFloats, values: _Positions, notes: list[str]) -> tuple[RowInt
     if len(opens) > 1:
         notes.append(f"The clock starts again {len(opens) - 1:,} times; each start opens a track.")
     clock = _with_ties_broken(times) if _is_rounded(times, values) else times
-    kept = np.concatenate([current(part, notes) for part in np.split(clock, opens[1:])])
+    kept = np.concatenate([_current(part, notes) for part in np.split(clock, opens[1:])])
     rows = np.flatnonzero(kept)
     return rows, np.searchsorted(opens, rows, side="right") - 1
 
@@ -81,27 +84,43 @@ def in_boxes(shares: _Positions, boxes: Boxes, snapshots: RowInts) -> _Positions
     return found
 
 
-def nearest_images(
-    shares: _Positions, tracks: RowInts, snapshots: RowInts, notes: list[str], warnings: list[str]
+def unwrapped(
+    positions: _Positions,
+    boxes: Boxes,
+    periodic: Bool[np.ndarray, " dim"],
+    tracks: RowInts,
+    snapshots: RowInts,
+    table: Table,
 ) -> _Positions:
-    """The image flags under which every step is shortest, from positions as shares of the box."""
+    """With each step the shortest in the box of its moment, which may shear, flip or breathe."""
     order = np.arange(len(tracks))[in_order(tracks, snapshots)]
-    opens = np.r_[True, np.diff(tracks[order]) != 0]
-    steps = np.nan_to_num(np.diff(shares[order], axis=0, prepend=0)) * ~opens[:, None]
-    crossings = -np.round(steps)
-    if crossings.any():
-        notes.append(
-            f"The file has no image flags, so {np.count_nonzero(crossings):,} crossings of the "
-            "periodic box were undone by taking each step as the shortest."
+    opens, when = np.r_[True, np.diff(tracks[order]) != 0], snapshots[order]
+    steps = np.nan_to_num(np.diff(positions[order], axis=0, prepend=0)) * ~opens[:, None]
+    shares = in_boxes(steps, np.linalg.pinv(boxes), when) * periodic
+    crossings = -np.round(shares)
+    if not crossings.any():
+        return positions
+    table.notes.append(
+        f"The file has no image flags, so {np.count_nonzero(crossings):,} crossings of the "
+        "periodic box were undone by taking each step as the shortest."
+    )
+    if np.mean(np.abs(shares + crossings).max(axis=1) > 0.35) > 0.005:
+        table.warnings.append(
+            "Some steps come near half the box, so their direction is in doubt; save "
+            "unwrapped positions or image flags."
         )
-        if np.mean(np.abs(steps + crossings).max(axis=1) > 0.35) > 0.005:
-            warnings.append(
-                "Some steps come near half the box, so their direction is in doubt; save "
-                "unwrapped positions or image flags."
-            )
-    total, images = np.cumsum(crossings, axis=0), np.empty(shares.shape)
-    images[order] = total - total[opens][np.cumsum(opens) - 1]
-    return images
+    total, shifts = np.cumsum(in_boxes(crossings, boxes, when), axis=0), np.empty(steps.shape)
+    shifts[order] = total - total[opens][np.cumsum(opens) - 1]
+    return positions + shifts
+
+
+def declared(table: Table, source: str, runs: RowInts, request: Request, **roles: Any) -> Table:
+    """A simulation's table, in which each row's run is a part of its track."""
+    table.calibrated = table.simulated = True
+    if runs.any() and request.particles:
+        raise InputError("The clock starts again, in another state; give each run its own file.")
+    track = [*([table.add("run", runs)] if runs.any() else []), *roles.pop("track", ())]
+    return table.declare(source, track=track, **roles)
 
 
 def sides(boxes: Boxes, periodic: Sequence[bool], axes: Sequence[str]) -> dict[str, float]:

@@ -10,7 +10,7 @@ from jaxthermo._errors import InputError
 from jaxthermo.io.readers import cells
 from jaxthermo.io.readers.formats.poses import pose_table
 from jaxthermo.io.readers.memory import require_memory
-from jaxthermo.io.readers.request import Request
+from jaxthermo.io.readers.request import USUAL_LIKELIHOOD, Request
 from jaxthermo.io.readers.table import Table
 from jaxthermo.io.readers.variables import loaded
 
@@ -46,7 +46,7 @@ def read_analysis(file: "h5py.File", request: Request) -> Table | None:
         seen,
         nodes,
         points[tracks, seen],
-        None if scores is None else scores[tracks, seen],
+        _counted(None if scores is None else scores[tracks, seen], request),
         request,
     )
 
@@ -80,9 +80,8 @@ def read_table(table: Table, request: Request) -> Table | None:
         labelled | ~labelled.groupby([rows["track"], rows["frame"]], dropna=False).transform("any")
     ).to_numpy()
     frames = rows["frame"].to_numpy()[kept]
-    return pose_table(
-        "SLEAP's table", (codes[kept], ids), frames, nodes, points[kept], scores[kept], request
-    )
+    found = (codes[kept], ids), frames, nodes, points[kept]
+    return pose_table("SLEAP's table", *found, _counted(scores[kept], request), request)
 
 
 def read_project(file: "h5py.File", request: Request) -> Table | None:
@@ -116,9 +115,16 @@ def read_project(file: "h5py.File", request: Request) -> Table | None:
     several = rows["video"].nunique() > 1
     ids = [f"{video}:" * several + (names[track] if tracked else "0") for video, track in pairs]
     numbers = rows["frame"].to_numpy(float)
-    table = pose_table("SLEAP's project", (codes, ids), numbers, nodes, points, scores, request)
+    table = pose_table(
+        "SLEAP's project", (codes, ids), numbers, nodes, points, _counted(scores, request), request
+    )
     table.notes += [f"Left out {loose:,} poses that belong to no track."] * bool(loose)
     return table
+
+
+def _counted(scores: np.ndarray | None, request: Request) -> np.ndarray | None:
+    """A score is the height of a peak and no likelihood, and SLEAP has dropped the low ones."""
+    return None if request.min_likelihood is USUAL_LIKELIHOOD else scores
 
 
 def _points(file: "h5py.File", instances: np.ndarray, nodes: int) -> tuple[np.ndarray, np.ndarray]:

@@ -1,6 +1,8 @@
 """LabVIEW's TDMS files, through npTDMS."""
 
 import logging
+from collections.abc import Iterator
+from contextlib import ExitStack, contextmanager
 from pathlib import Path
 from typing import Any
 
@@ -13,29 +15,22 @@ from jaxthermo.io.readers.table import Table, listed
 from jaxthermo.io.readers.variables import extra
 from jaxthermo.io.readers.vocabulary import role_of, unit_of
 
+# LabVIEW counts time from 1904, and writes 0 for none.
+_UNSET = np.datetime64("1905")
+
 
 def read(path: Path, request: Request) -> Table:
     """A group's channels are columns. Groups with the same channels are repeats."""
     nptdms = extra("nptdms", "tdms", "A TDMS file")
-    # Its remarks would come beside ours, or beside the one line of an error.
-    nptdms.log.log_manager.set_level(logging.ERROR)
-    with path.open("rb") as file, nptdms.TdmsFile.open(file) as content:
+    with _hushed(), path.open("rb") as file, nptdms.TdmsFile.open(file) as content:
         groups = {g.name: [c for c in g.channels() if len(c) > 1] for g in content.groups()}
         groups = {name: _chosen(found, request) for name, found in groups.items() if found}
         groups = _asked(groups, request)
         first = next(iter(groups.values()))
         require_memory(24 * sum(len(channel) for found in groups.values() for channel in found))
-        # A recording that is stopped leaves some channels a little longer than others.
-        lengths = [min(map(len, found)) for found in groups.values()]
-        columns = {
-            _name(channel): np.concatenate(
-                [
-                    found[index][:length]
-                    for found, length in zip(groups.values(), lengths, strict=True)
-                ]
-            )
-            for index, channel in enumerate(first)
-        }
+        parts = [_together(found) for found in groups.values()]
+        lengths = [len(own[0]) for own in parts]
+        columns = {_name(c): np.concatenate(own) for c, *own in zip(first, *parts, strict=True)}
         cut = content.file_status.incomplete_final_segment
     table = Table.from_columns(columns)
     steps = {_step(channel) for found in groups.values() for channel in found} - {None}
@@ -46,6 +41,8 @@ def read(path: Path, request: Request) -> Table:
     if steps and not any(role_of(name) == "time" for name in columns):
         table.dt = steps.pop()
         table.units["time"] = str(first[0].properties.get("wf_xunit_string", "s"))
+    if sum(lengths) < sum(max(map(len, found)) for found in groups.values()):
+        table.notes.append("Only the time that all channels cover was read.")
     table.notes += ["The file is cut off, and was read as far as it goes."] * cut
     table.declare(
         f"a TDMS file, and read the group{'s' * (len(groups) > 1)} {listed(groups)}", unit=[]
@@ -55,6 +52,34 @@ def read(path: Path, request: Request) -> Table:
             table.add("group", np.repeat(np.array(list(groups), object), lengths))
         ]
     return table
+
+
+@contextmanager
+def _hushed() -> Iterator[None]:
+    """The library's remarks would come beside ours, or beside the one line of an error."""
+
+    def is_error(record: logging.LogRecord) -> bool:
+        return record.levelno >= logging.ERROR
+
+    names = [name for name in logging.root.manager.loggerDict if name.startswith("nptdms")]
+    with ExitStack() as stack:
+        for logger in map(logging.getLogger, names):
+            logger.addFilter(is_error)
+            stack.callback(logger.removeFilter, is_error)
+        yield
+
+
+def _together(channels: list[Any]) -> list[np.ndarray]:
+    """The samples of the time that all cover; each channel starts and stops by itself."""
+    starts = np.array([float(c.properties.get("wf_start_offset", 0)) for c in channels])
+    stamps = [c.properties.get("wf_start_time") for c in channels]
+    if all(isinstance(stamp, np.datetime64) and stamp > _UNSET for stamp in stamps):
+        starts += (np.array(stamps) - stamps[0]) / np.timedelta64(1, "s")
+    step = next(filter(None, map(_step, channels)), np.inf)
+    skipped = np.round((starts.max() - starts) / step).astype(int)
+    if (length := min(np.subtract([*map(len, channels)], skipped))) < 2:
+        _mixed(channels)
+    return [c[skip : skip + length] for c, skip in zip(channels, skipped, strict=True)]
 
 
 def _name(channel: Any) -> str:
@@ -74,7 +99,8 @@ def _chosen(channels: list[Any], request: Request) -> list[Any]:
     named = [c for c in channels if {c.name.casefold(), _name(c).casefold()} & asked]
     lead = named[0] if named else max(channels, key=len)
     alike = [c for c in channels if _step(c) in (None, _step(lead)) or _step(lead) is None]
-    alike = [c for c in alike if 0.9 < len(c) / len(lead) < 1.1]
+    # Waveforms say when they start, so one may be well shorter than another.
+    alike = [c for c in alike if abs(np.log(len(c) / len(lead))) < (0.7 if _step(c) else 0.1)]
     if len({_step(c) for c in alike} - {None}) > 1 or (len(alike) < len(channels) and not named):
         return channels if not named and len(alike) == len(channels) else _mixed(channels)
     return alike

@@ -8,8 +8,8 @@ import numpy as np
 import pandas as pd
 
 from jaxthermo._errors import InputError
-from jaxthermo._shapes import RowInts
 from jaxthermo.io.readers.delimited import blocks
+from jaxthermo.io.readers.formats import lineages
 from jaxthermo.io.readers.memory import require_memory
 from jaxthermo.io.readers.request import Request
 from jaxthermo.io.readers.table import Table
@@ -95,28 +95,14 @@ def _session(found: dict[str, np.ndarray], settings: dict[str, dict[str, str]]) 
     tracks[ends] = edges[:, 2:].astype(int)
     rows = np.flatnonzero((tracks >= 0) & (spots[:, 6] != 0))
     rows = rows[np.lexsort((spots[rows, 1], tracks[rows]))]
-    codes, branches = pd.factorize(_branches(ends, len(spots))[rows])
-    owners = pd.Series(ids[tracks[rows[np.unique(codes, return_index=True)[1]]]])
-    numbers = "." + (owners.groupby(owners).cumcount() + 1).astype(str)
-    names = owners.astype(str) + numbers.where(owners.duplicated(keep=False), "")
-    columns = {"TRACK_ID": pd.Categorical.from_codes(codes, names.tolist())}
+    branches = lineages.branches(ends, len(spots))[rows]
+    columns = {"TRACK_ID": lineages.named(branches, ids[tracks[rows]].astype(str))}
     columns |= dict(zip(list(_KEPT["Spot"])[1:6], spots[rows, 1:6].T, strict=True))
     model = settings.get("Model", {})
     units = {"time": model.get("timeunits", ""), "length": model.get("spatialunits", "")}
     table = Table.from_columns(columns, units=units, calibrated=False)
     if not shown.all():
         table.notes.append(f"Left out {(~shown).sum():,} tracks that TrackMate's filters hide.")
-    if len(branches) > owners.nunique():
-        table.notes.append("Tracks that split or merge were cut there, into branches such as 3.1.")
+    if len(np.unique(branches)) > len(np.unique(tracks[rows])):
+        table.notes.append(lineages.CUT)
     return table.declare("TrackMate's session", track=[0], frame=[1], coords=[2, 3, 4], time=[5])
-
-
-def _branches(ends: np.ndarray, spots: int) -> RowInts:
-    """For each spot, a number that it shares with those that no split or merge parts it from."""
-    from scipy.sparse import coo_array
-    from scipy.sparse.csgraph import connected_components
-
-    leaving, arriving = (np.bincount(column, minlength=spots) for column in ends.T)
-    plain = ends[(leaving[ends[:, 0]] == 1) & (arriving[ends[:, 1]] == 1)].astype(np.int32)
-    links = coo_array((np.ones(len(plain)), tuple(plain.T)), shape=(spots, spots))
-    return connected_components(links, directed=False)[1]

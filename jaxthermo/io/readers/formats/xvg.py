@@ -13,13 +13,14 @@ from jaxthermo.io.readers.table import Table
 from jaxthermo.io.readers.vocabulary import plain_name, seconds_in, unit_of
 
 _DIRECTIVE = re.compile(rb'^@ *(TYPE xy|(title|[xy]axis +label|s\d+ legend) +")', re.M | re.I)
+_GREEK = str.maketrans("abcdfglmnpqrstwxyDFQW", "αβχδφγλµνπθρστωξψΔΦΘΩ")
 
 
 def read(content: bytes, name: str, request: Request) -> Table | None:
     """The first column is the time, the legends name the others, and & closes a set."""
     if not (_DIRECTIVE.search(content[: 2**16]) or re.search(r"\.xvg(\.\w+)?$", name, re.I)):
         return None
-    directives = b"\n".join(re.findall(rb"^ *@.*", content, re.M)).decode()
+    directives = _plain(b"\n".join(re.findall(rb"^ *@.*", content, re.M)).decode())
 
     def label(axis: str) -> str:
         return "".join(re.findall(rf'{axis}axis +label +"(.*)"', directives)[-1:])
@@ -43,9 +44,14 @@ def read(content: bytes, name: str, request: Request) -> Table | None:
     # With errors, or several of them, each set takes more columns than its values'.
     kind = "".join(re.findall(r"@ *type +xy((?:d[xy])+)", directives, re.I)[:1])
     names = [legends.get(str(index), "") for index in range(body.shape[1] - 1)]
+    if len(names) > 1 and not legends and re.search(r'title +"Average ', directives):
+        # So gmx angle -all writes the mean, and then each angle.
+        names = ["average", *(f"angle {index}" for index in range(1, len(names)))]
     axes = [1] if kind else [i for i, name in enumerate(names, 1) if not _is_derived(name, names)]
     units = {"length": unit_of(label("y")), "time": unit_of(clock)}
-    table = Table(body, [[clock, *names]], units=units, calibrated=True)
+    table = Table(body, [[clock, *names]], units=units)
+    if units["length"].casefold() in ("deg", "degree", "degrees"):
+        table.periods = {table.names[column]: 360.0 for column in axes}
     if alike:
         table.notes.append(f"Its {len(sets)} sets were read as coordinates; for paths give --wide.")
     if len(sets) > 1 and not alike:
@@ -54,12 +60,21 @@ def read(content: bytes, name: str, request: Request) -> Table | None:
         values = np.column_stack([table.numbers(column) for column in axes])
         rows, runs = simulations.runs(table.numbers(0), values, table.notes)
         table.body = body.iloc[rows] if len(rows) < len(body) else body
-    track = [table.add("run", runs)] if runs.any() else []
-    return table.declare("an .xvg file", time=[0], frame=[], track=track, coords=axes)
+    return simulations.declared(
+        table, "an .xvg file", runs, request, time=[0], frame=[], coords=axes
+    )
+
+
+def _plain(text: str) -> str:
+    """Without the codes that change the font. Those of Symbol make a letter Greek."""
+    text = re.sub(r"\\(?:[x8]|f\{Symbol\})([A-Za-z]+)", lambda to: to[1].translate(_GREEK), text)
+    return re.sub(r"\\(?:f\{[^}]*\}|[sSN\d])", "", text)
 
 
 def _is_derived(name: str, names: list[str]) -> bool:
-    """A pull coordinate's reference, components and groups, or the length beside a vector."""
+    """A pull coordinate's reference, components and groups, a vector's length, or an average."""
+    if name.casefold() == "average":
+        return len(names) > 1
     pulled = re.fullmatch(r"(\d+) (ref|d[XYZ]|g \d+ [XYZ]|c [XYZ]).*", name)
     return pulled[1] in names if pulled else f"{name} X" in names
 
