@@ -1,5 +1,8 @@
 """Decide what each column of a table means: by the user's word, the format's, or a guess."""
 
+import re
+from unicodedata import normalize
+
 import numpy as np
 
 from jaxthermo._errors import InputError
@@ -18,8 +21,8 @@ from jaxthermo.io.readers.vocabulary import (
 )
 
 # What a log calls the moments at which a bout opens and closes, and an event with no duration.
-EDGES = dict.fromkeys(["start", "begin", "on", "onset", "enter", "entry"], 1)
-EDGES |= dict.fromkeys(["stop", "end", "off", "offset", "exit", "leave"], -1) | {"point": 0}
+_EDGES = dict.fromkeys(["start", "begin", "on", "onset", "enter", "entry"], 1)
+_EDGES |= dict.fromkeys(["stop", "end", "off", "offset", "exit", "leave"], -1) | {"point": 0}
 
 
 class StatesError(InputError):
@@ -134,14 +137,14 @@ def _guess_log(table: Table, request: Request, roles: Roles) -> None:
         if role_of(name := table.names[i]) == "track" and rank(name, "state") is None
     ]
     for edge in (i for i in labels if i not in roles.used and not table.is_numeric(i)):
-        marks = {EDGES.get(cell.casefold()) for cell in table.sample(edge)}
-        if not {1, -1} <= marks <= {1, 0, -1}:
+        marks = [_EDGES.get(_bare(cell)) for cell in table.sample(edge)]
+        if not {1, -1} <= {*marks} or marks.count(None) > 0.1 * len(marks):
             continue
-        codes, names = table.labels(edge)
-        signs = np.array([EDGES.get(name.casefold(), 0) for name in [*names, ""]])[codes]
+        signs = edges(table, edge)
+        owners = [table.labels(column)[0] for column in roles.track or tracks]
         others = [i for i in labels if i != edge and i not in tracks and _holds_labels(table, i)]
         others = roles.paths[""] or others
-        states = {i: _changes(table.labels(i)[0], signs) for i in others}
+        states = {i: _changes(table.labels(i)[0], signs, owners) for i in others}
         if not (states := {column: share for column, share in states.items() if share}):
             continue
         if not request.jumps:
@@ -155,10 +158,21 @@ def _guess_log(table: Table, request: Request, roles: Roles) -> None:
         return
 
 
-def _changes(codes: RowInts, signs: RowInts) -> float:
+def edges(table: Table, column: int) -> RowInts:
+    """1 where a bout starts, −1 where it stops, and else 0."""
+    codes, names = table.labels(column)
+    return np.array([_EDGES.get(_bare(name), 0) for name in [*names, ""]])[codes]
+
+
+def _bare(mark: str) -> str:
+    return re.sub("[^a-z]", "", normalize("NFKD", mark).casefold())
+
+
+def _changes(codes: RowInts, signs: RowInts, owners: list[RowInts]) -> float:
     """How often a label changes from start to start, if its starts and stops come in pairs."""
     order = np.flatnonzero((signs != 0) & (codes >= 0))
-    starts, order = codes[order][signs[order] > 0], order[np.argsort(codes[order], kind="stable")]
+    starts = codes[order][signs[order] > 0]
+    order = order[np.lexsort([own[order] for own in (*owners, codes)])]
     balance = np.abs(np.bincount(codes[order], signs[order])).sum()
     # In a series of frames a switch stays on for many rows, and so do the labels beside it.
     if (

@@ -10,7 +10,7 @@ from jaxthermo._shapes import RowFloats, RowInts
 from jaxthermo.data._inputs import encode_states, is_trace, natural_order
 from jaxthermo.data.trajectories import coordinate_names
 from jaxthermo.io.readers.clocks import read_clocks
-from jaxthermo.io.readers.columns import EDGES, assign, describe
+from jaxthermo.io.readers.columns import assign, describe, edges
 from jaxthermo.io.readers.coordinates import TRUTHS
 from jaxthermo.io.readers.memory import PER_POINT, require_memory
 from jaxthermo.io.readers.particles import companions
@@ -83,8 +83,7 @@ def from_table(table: Table, request: Request) -> Points:
     clocks, units = read_clocks(table, roles.single, codes, request)
     request.advance(0.1)
     if "edge" in roles.single:
-        marks, words = table.labels(roles.single["edge"])
-        clocks["edge"] = np.array([EDGES.get(w.casefold(), 0) for w in [*words, ""]], float)[marks]
+        clocks["edge"] = edges(table, roles.single["edge"]).astype(float)
     discrete = request.jumps and (
         {"dwell", "start", "edge"} & {*clocks} or not _is_trace(table, sets)
     )

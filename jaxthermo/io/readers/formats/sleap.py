@@ -1,6 +1,7 @@
 """SLEAP's analysis files, its tables of instances and its projects."""
 
 import json
+import re
 from typing import TYPE_CHECKING
 
 import numpy as np
@@ -53,7 +54,7 @@ def read_analysis(file: "h5py.File", request: Request) -> Table | None:
 
 def read_table(table: Table, request: Request) -> Table | None:
     """A row for each instance, with node.x, node.y and node.score for each node."""
-    names = table.names
+    names = [re.sub(r"(?i)^(track|frame.idx)$|[. _](x|y|score)$", _usual, n) for n in table.names]
     nodes = [name[:-2] for name in names if name.endswith(".x") and f"{name[:-2]}.y" in names]
     if request.named or request.wide or not nodes or "frame_idx" not in names:
         return None
@@ -120,6 +121,11 @@ def read_project(file: "h5py.File", request: Request) -> Table | None:
     )
     table.notes += [f"Left out {loose:,} poses that belong to no track."] * bool(loose)
     return table
+
+
+def _usual(found: re.Match[str]) -> str:
+    """As SLEAP spells it, in a table that was saved again."""
+    return f".{found[2].lower()}" if found[2] else re.sub(r"\W", "_", found[1].lower())
 
 
 def _counted(scores: np.ndarray | None, request: Request) -> np.ndarray | None:
