@@ -1,5 +1,6 @@
 """What a fit needs of the process in which it runs."""
 
+import threading
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 from pathlib import Path
@@ -12,6 +13,7 @@ from jaxthermo._progress import progress
 _MAPPINGS, _MOST_MAPPINGS = Path("/proc/self/maps"), Path("/proc/sys/vm/max_map_count")
 # A fit with an instrument, curved forces and memory takes 8,000.
 _SPARE_MAPPINGS = 20_000
+_lock, _limits = threading.Lock(), list[threadpool_limits]()
 
 
 @contextmanager
@@ -19,8 +21,22 @@ def fitting() -> Iterator[None]:
     make_room_to_compile()
     # The solves are small, and idle BLAS threads would spin on the cores that XLA needs.
     # Left to itself, a GPU or TPU would multiply matrices in less than float32.
-    with progress("Fitting"), threadpool_limits(1, "blas"), jax.default_matmul_precision("highest"):
+    with progress("Fitting"), _one_blas_thread(), jax.default_matmul_precision("highest"):
         yield
+
+
+@contextmanager
+def _one_blas_thread() -> Iterator[None]:
+    """The limit is the whole process's, so the first fit sets it and the last one lifts it."""
+    with _lock:
+        _limits.append(_limits[0] if _limits else threadpool_limits(1, "blas"))
+    try:
+        yield
+    finally:
+        with _lock:
+            limit = _limits.pop()
+            if not _limits:
+                limit.restore_original_limits()
 
 
 def make_room_to_compile() -> None:

@@ -2,7 +2,6 @@
 
 import math
 import re
-import warnings
 from collections.abc import Mapping
 from dataclasses import dataclass
 from importlib import import_module
@@ -10,7 +9,7 @@ from itertools import combinations
 from typing import TYPE_CHECKING, Any, Literal
 
 from jaxthermo import models
-from jaxthermo._errors import InputError, ReliabilityWarning
+from jaxthermo._errors import InputError, warn, withheld
 from jaxthermo.estimators.solution import Estimate
 from jaxthermo.results import wording
 from jaxthermo.results.base import Fit
@@ -111,7 +110,7 @@ def compare(
 
     def fitted(name: str, **shared: Any) -> Fit:
         try:
-            with warnings.catch_warnings(action="ignore", category=ReliabilityWarning):
+            with withheld():
                 return import_module(f"jaxthermo.{dynamics}").fit(
                     named[name], dt, **settings | shared
                 )
@@ -140,7 +139,7 @@ def compare(
             }
     for name, fit in fits.items():
         for text in fit.warnings:
-            warnings.warn(f"{name}: {text}", ReliabilityWarning, stacklevel=2)
+            warn(f"{name}: {text}", stacklevel=2)
     return Comparison(fits)
 
 

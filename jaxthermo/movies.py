@@ -1,6 +1,5 @@
 """Kymographs, images and volumes: a medium with one local law, or an object with a few motions."""
 
-import warnings
 from collections.abc import Sequence
 from dataclasses import replace
 from typing import Any, Literal
@@ -8,7 +7,7 @@ from typing import Any, Literal
 import numpy as np
 
 from jaxthermo import overdamped
-from jaxthermo._errors import InputError, ReliabilityWarning
+from jaxthermo._errors import InputError, withheld
 from jaxthermo._runtime import fitting
 from jaxthermo._shapes import ArrayLike
 from jaxthermo.data.movies import FEWEST_FRAMES, Film, Movie, as_movie, film_of
@@ -136,6 +135,6 @@ def _of_an_object(shown: Shown, found: Filmed) -> MovieFit:
     tracks = Trajectories.from_array(
         amplitudes, shown.dt, coordinates=found.modes.names, time_unit=shown.movie.time_unit
     )
-    with warnings.catch_warnings(action="ignore", category=ReliabilityWarning):
+    with withheld():
         motions = overdamped.fit(tracks, temperature=options.temperature, seed=options.seed)
         return of_an_object(shown, found, motions, motions.path_entropy(amplitudes)[0])

@@ -3,11 +3,13 @@
 from dataclasses import dataclass
 from typing import TYPE_CHECKING, ClassVar, Literal
 
+import jax.numpy as jnp
 import numpy as np
 
 from jaxthermo import checks, pipeline
 from jaxthermo._errors import InputError
 from jaxthermo._shapes import MatrixLike
+from jaxthermo._tracing import is_traced
 from jaxthermo.data.controls import Control, ControlLike, checked_control, control_names
 from jaxthermo.data.instrument import Instrument
 from jaxthermo.data.sources import PathsLike, Source, as_source
@@ -24,6 +26,7 @@ from jaxthermo.results.fields import Matrices, Scalars, Vectors, When, Where
 from jaxthermo.results.langevin import LangevinFit
 from jaxthermo.results.memory import Memory
 from jaxthermo.results.tables import Ledger, Running
+from jaxthermo.results.traced import as_paths
 
 if TYPE_CHECKING:
     from pandas import DataFrame
@@ -33,9 +36,10 @@ __all__ = ["Memory", "OverdampedFit", "fit"]
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
 class OverdampedFit(LangevinFit):
-    """Fields take points `(..., dim)` and a time, or a time for each; `jit` and `grad` work.
+    """Fields take points `(..., dim)` and a time, or a time for each.
 
-    A stationary fit needs no time. Under a control, its values follow each point's coordinates.
+    Fields and running totals work under `jit`, `vmap` and `grad`. A stationary fit needs no time.
+    Under a control, its values follow each point's coordinates.
 
     >>> x = jt.systems.beads().sample(1, 100_000, 0.02)
     >>> fit, point = jt.overdamped.fit(x, 0.02, model=jt.models.Polynomial(1)), [1.0, 0.0]
@@ -114,6 +118,8 @@ class OverdampedFit(LangevinFit):
 
         Under a conservative force this is W − ΔF in k_BT, and else Hatano and Sasa's quantity.
         """
+        if is_traced(x) and not self._controls:
+            return self._totals(x, None, "work")[0]
         return self._running(as_source(x), OVERDAMPED, ["work"])[0]
 
     def path_ledger(self, x: PathsLike, *, control: ControlLike | None = None) -> "DataFrame":
@@ -121,8 +127,18 @@ class OverdampedFit(LangevinFit):
         return self._ledger(*self._under(x, control)).table()
 
     def _totals(self, x: PathsLike, control: ControlLike | None, *names: str) -> list[Running]:
-        source, dynamics, values = self._under(x, control)
-        return self._running(source, dynamics, names, values)
+        if not is_traced(x, control):
+            source, dynamics, values = self._under(x, control)
+            return self._running(source, dynamics, names, values)
+        paths, count = as_paths(x, len(self.coordinates)), len(self._controls)
+        if (control is None) != (count == 0):
+            raise InputError(f"This fit has {count} control(s); give as many.")
+        if count:
+            control = jnp.broadcast_to(
+                as_paths(control, count, "control"), (*paths.shape[:2], count)
+            )
+        dynamics = controlled(count) if count else OVERDAMPED
+        return [self._traced(paths, control, dynamics, name) for name in names]
 
     def _under(
         self, x: PathsLike, control: ControlLike | None

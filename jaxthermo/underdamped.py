@@ -11,11 +11,17 @@ from jaxtyping import Array, Float
 from jaxthermo import checks, pipeline
 from jaxthermo._errors import InputError
 from jaxthermo._shapes import MatrixLike
+from jaxthermo._tracing import is_traced
 from jaxthermo.data.instrument import Instrument
 from jaxthermo.data.sources import PathsLike, as_source
 from jaxthermo.data.specimen import Specimen
 from jaxthermo.data.trajectories import ArraysLike
-from jaxthermo.dynamics.underdamped import underdamped, velocity_score
+from jaxthermo.dynamics.underdamped import (
+    FROM_POSITIONS,
+    WITH_VELOCITIES,
+    underdamped,
+    velocity_score,
+)
 from jaxthermo.estimators.solution import Estimate
 from jaxthermo.options import Model, Options, Period, TimeFunctions
 from jaxthermo.reduction.paths import reduced
@@ -23,6 +29,7 @@ from jaxthermo.results.assembly import assembled
 from jaxthermo.results.fields import Matrices, Scalars, States, Vectors, When, Where
 from jaxthermo.results.langevin import LangevinFit
 from jaxthermo.results.tables import Ledger, Running
+from jaxthermo.results.traced import as_paths
 
 if TYPE_CHECKING:
     from pandas import DataFrame
@@ -133,6 +140,11 @@ class UnderdampedFit(LangevinFit):
         return self._ledger(source, underdamped(source)).table()
 
     def _totals(self, x: PathsLike, velocity: ArraysLike | None, *names: str) -> list[Running]:
+        if is_traced(x, velocity):
+            paths, dim = as_paths(x, len(self.coordinates)), len(self.coordinates)
+            speeds = None if velocity is None else as_paths(velocity, dim, "velocity")
+            dynamics = FROM_POSITIONS if speeds is None else WITH_VELOCITIES
+            return [self._traced(paths, speeds, dynamics, name) for name in names]
         source = as_source(x, velocity)
         return self._running(source, underdamped(source), names)
 

@@ -1,6 +1,5 @@
 """What the commands do."""
 
-import warnings
 from contextlib import suppress
 from dataclasses import replace
 from pathlib import Path
@@ -9,7 +8,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 import jaxthermo as jt
-from jaxthermo._errors import InputError, ReliabilityWarning
+from jaxthermo._errors import InputError, withheld
 from jaxthermo._files import COMPARISON_FILES, RESULT_FILES, printable, require_room
 from jaxthermo.cli import OF_MOVIES
 from jaxthermo.cli.cache import kept_compilations
@@ -62,7 +61,7 @@ def fit_files(
     under = {}
     if controls and isinstance(data, jt.Trajectories):
         data, under["control"] = _parted(data, len(controls))
-    with kept_compilations(), warnings.catch_warnings(action="ignore", category=ReliabilityWarning):
+    with kept_compilations(), withheld():
         settings, stiffness = _parsed_all(settings, data)
         fit = getattr(jt, "movies" if dynamics == "movie" else dynamics).fit(
             data, **settings, **under
@@ -102,7 +101,7 @@ def compare_files(
         require_room(folders[name], RESULT_FILES, overwrite)
         say([f"{name}:"])
         conditions[name] = _taken(reading, out, settings)
-    with kept_compilations(), warnings.catch_warnings(action="ignore", category=ReliabilityWarning):
+    with kept_compilations(), withheld():
         settings, stiffness = _parsed_all(settings, next(iter(conditions.values())))
         found = jt.compare(conditions, dynamics=flags["dynamics"], **settings)
         for name, fit in found.fits.items():
@@ -188,14 +187,12 @@ def _parsed_all(settings: dict[str, Any], data: Any) -> tuple[dict[str, Any], An
 def _say_further(fit: Any, stiffness: Any) -> None:
     from jaxthermo.results.wording import asked_figures
 
-    with warnings.catch_warnings(
-        record=True, action="always", category=ReliabilityWarning
-    ) as doubts:
+    with withheld() as doubts:
         figures = asked_figures(fit, stiffness)
     say(
         [
             *(f"{name}: {text}" for name, text in figures.items()),
-            *(str(own.message) for own in doubts),
+            *doubts,
         ]
     )
 
@@ -211,7 +208,7 @@ def demo(out: Path, paths: int, seed: int, overwrite: bool, command: str) -> Non
     system, steps, dt = jt.systems.paper_beads(), 60, 0.01
     say([f"Simulating and fitting {paths:,} paths of five beads that relax between two baths."])
     fresh = system.sample(2000, steps, dt, seed=seed + 1)
-    with warnings.catch_warnings(action="ignore", category=ReliabilityWarning):
+    with withheld():
         fit = jt.overdamped.fit(system.sample(paths, steps, dt, seed=seed), dt, seed=seed)
         learned, exact = fit.path_entropy(fresh), system.path_entropy(fresh, dt)
     missed = jt.systems.unexplained_variance(learned[:, -1], exact[:, -1])

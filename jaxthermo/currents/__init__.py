@@ -12,15 +12,18 @@ from jaxthermo.currents.overdamped import (
 )
 from jaxthermo.currents.stencils import Stencil, centred, forward, from_positions, noise_immune
 from jaxthermo.currents.underdamped import UnderdampedCurrents, underdamped_currents
+from jaxthermo.currents.windows import Windows, cut_windows
 
 __all__ = [
     "Current",
     "Stencil",
     "UnderdampedCurrents",
+    "Windows",
     "centred",
     "correlation",
     "cosine_loss",
     "cosine_scale",
+    "cut_windows",
     "diffusion_current",
     "drift_current",
     "forward",

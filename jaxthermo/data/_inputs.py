@@ -10,6 +10,7 @@ from jaxtyping import Float, Int, Shaped
 
 from jaxthermo._errors import InputError
 from jaxthermo._shapes import ArrayLike, RowInts
+from jaxthermo._tracing import require_untraced
 from jaxthermo.data.limits import MAX_STATES
 
 _Row = Shaped[ArrayLike, " _"] | Sequence[float | str | bytes | None]
@@ -49,6 +50,7 @@ def square_matrix(value: object, dim: int, name: str) -> Float[np.ndarray, "dim 
 
 def real_array(x: Any, name: str) -> Float[np.ndarray, "..."]:
     """`x` as float32 if it is so already, else float64; masked entries become NaN."""
+    require_untraced(x, name)
     try:
         array = np.asarray(x)
         if array.dtype.kind in "cmMV":

@@ -9,6 +9,7 @@ import numpy as np
 from jaxtyping import Float, Int
 
 from jaxthermo._errors import InputError
+from jaxthermo._tracing import require_untraced
 from jaxthermo.data import _inputs
 from jaxthermo.data.limits import require_coordinates
 from jaxthermo.data.trajectories import ArraysLike, Trajectories, coordinate_names
@@ -77,6 +78,7 @@ class Source:
 
 def as_source(x: Any, velocity: ArraysLike | None = None) -> Source:
     """`x` as a source, if it is `PathsLike`."""
+    require_untraced([x, velocity], "the paths")
     if hasattr(x, "columns"):
         raise InputError("This is a table; pass it through jaxthermo.read, or pass an array.")
     if isinstance(x, Iterator):

@@ -9,6 +9,7 @@ from jaxtyping import Array, Float
 
 from jaxthermo._errors import InputError
 from jaxthermo._progress import progress
+from jaxthermo._tracing import is_traced
 from jaxthermo.estimators.solution import Estimate
 from jaxthermo.ledger import local
 from jaxthermo.ledger.motion import Motion, States
@@ -61,10 +62,13 @@ def potential(motion: Motion, x: States, t: float) -> Estimate[np.ndarray]:
     """The U that minimises ⟨(Φ − ∇·D + D∇U)ᵀ D⁻¹ (…)⟩ near a time; its mean there is 0."""
     if motion.controls:
         raise InputError("Under a control there is no single potential; see force or formula.")
-    z = motion.near(t, _POINTS)
-    best, pushes = _best(motion, list(_bases(motion)), z, t, np.ones(len(z)))
-    centre = values(best.features, z[:, motion.positions]).mean(axis=0)
-    found = best.weights(pushes) @ (centre - values(best.features, x)).T
+    with jax.core.eval_context():
+        z = motion.near(t, _POINTS)
+        best, pushes = _best(motion, list(_bases(motion)), z, t, np.ones(len(z)))
+        centre = values(best.features, z[:, motion.positions]).mean(axis=0)
+        weights, there = best.weights(pushes), None if is_traced(x) else values(best.features, x)
+    there = best.features(x.T).T if there is None else there
+    found = weights @ (centre[None] - there).T
     kept = motion.replicas
     return Estimate(found[0], kept.folds.stderr(found), kept.bias * abs(found[0]))
 

@@ -5,6 +5,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Float
 
+from jaxthermo._tracing import namespace
 from jaxthermo.estimators.solution import Estimate
 from jaxthermo.ledger.motion import Motion, States, Times
 from jaxthermo.models.embedding import mix
@@ -62,5 +63,5 @@ def rate(motion: Motion, z: States, t: Times) -> Estimate[np.ndarray]:
     """uᵀD⁻¹u, or under a control uᵀD⁻¹(Φ − ∇·D), with its factors from different folds."""
     folds, flow = motion.replicas.folds, motion.scattered(velocity, z, t)
     other = motion.scattered(force if motion.controls else pull, z, t)
-    rows = np.r_[folds.paired(flow, other), folds.crossed(flow, other)]
+    rows = namespace(flow).concatenate([folds.paired(flow, other), folds.crossed(flow, other)])
     return Estimate(rows[0], folds.stderr_of_square(rows), motion.replicas.bias * abs(rows[0]))

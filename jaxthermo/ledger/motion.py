@@ -2,7 +2,7 @@
 
 from collections.abc import Callable
 from functools import partial
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import numpy as np
@@ -10,6 +10,7 @@ from jaxtyping import Array, Float, Int
 
 from jaxthermo._errors import InputError
 from jaxthermo._progress import progress
+from jaxthermo._tracing import is_traced
 from jaxthermo.solvers.fields import Fields, Points, Replica, Time, Values
 from jaxthermo.solvers.jackknife import Folds
 
@@ -87,7 +88,7 @@ class Motion(NamedTuple):
         """The values, and then those without each fold."""
         kept = self.replicas
         found = _evaluated(quantity, kept.fields, z, t, kept.folds.replicas)
-        return found - found[0] + self.values(quantity, z, t) if kept.borrowed else found
+        return found - found[:1] + self.values(quantity, z, t)[None] if kept.borrowed else found
 
 
 @progress("Evaluating the fields")
@@ -95,15 +96,28 @@ def _evaluated(
     quantity: Quantity, fields: Fields, z: States, t: Times, replicas: Int[np.ndarray, " replica"]
 ) -> Float[np.ndarray, "replica points _"]:
     """Time by time, in chunks of one shape."""
+    if is_traced(z, t):
+        return _traced(quantity, fields, z, t, replicas)
     times = np.broadcast_to(t, len(z))
-    order, fields = np.argsort(times, kind="stable"), jax.device_put(fields)
-    parts = []
-    for rows in np.split(order, np.flatnonzero(np.diff(times[order])) + 1):
-        for some in np.split(rows, range(_CHUNK, len(rows), _CHUNK)):
-            columns, now = z[np.resize(some, _CHUNK)].T.astype("f4"), np.float32(times[some[0]])
-            found = np.asarray(_of_chunk(quantity, fields, columns, now, replicas), float)
-            parts.append(found[..., : len(some)].mT)
+    order, parts = np.argsort(times, kind="stable"), []
+    with jax.core.eval_context():
+        fields = jax.device_put(fields)
+        for rows in np.split(order, np.flatnonzero(np.diff(times[order])) + 1):
+            for some in np.split(rows, range(_CHUNK, len(rows), _CHUNK)):
+                columns, now = z[np.resize(some, _CHUNK)].T.astype("f4"), np.float32(times[some[0]])
+                found = np.asarray(_of_chunk(quantity, fields, columns, now, replicas), float)
+                parts.append(found[..., : len(some)].mT)
     return np.concatenate(parts, axis=1)[:, np.argsort(order)]
+
+
+def _traced(quantity: Quantity, fields: Fields, z: Any, t: Any, replicas: np.ndarray) -> Any:
+    if not np.ndim(t):
+        return _of_chunk(quantity, fields, z.T, t, replicas).mT
+
+    def at(point: Array, now: Array) -> Array:
+        return _of_chunk(quantity, fields, point[:, None], now, replicas)[..., 0]
+
+    return jax.lax.map(lambda own: at(*own), (z, t), batch_size=256).swapaxes(0, 1)
 
 
 @partial(jax.jit, static_argnums=0)

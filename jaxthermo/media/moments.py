@@ -4,7 +4,7 @@ import math
 from collections.abc import Callable, Iterator
 from functools import partial
 from itertools import pairwise
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -235,11 +235,12 @@ def running(
 def _steps(
     block: tuple[int, ...], shared: tuple[Equations, Array], frames: Array, owned: Array
 ) -> Array:
-    def of_stretch(shared: tuple[Equations, Array], frames: Array) -> Array:
-        terms, outputs, present, _ = shared[0].fields(frames)
-        changes = jnp.diff(outputs, axis=0) * (present[1:] * present[:-1])[:, None]
-        means, changes = (in_cells(own, block) for own in ((terms[1:] + terms[:-1]) / 2, changes))
-        found = jnp.einsum("...ko,...kts->...ots", shared[1], means) * changes
-        return found.reshape(-1, *found.shape[-2:]).sum(axis=(0, 2))
+    return map_items(lambda shared, own: frame_steps(block, *shared, own), shared, frames)
 
-    return map_items(of_stretch, shared, frames)
+
+def frame_steps(block: tuple[int, ...], equations: Equations, forces: Any, frames: Array) -> Array:
+    terms, outputs, present, _ = equations.fields(frames)
+    changes = jnp.diff(outputs, axis=0) * (present[1:] * present[:-1])[:, None]
+    means, changes = (in_cells(own, block) for own in ((terms[1:] + terms[:-1]) / 2, changes))
+    found = jnp.einsum("...ko,...kts->...ots", forces, means, precision="highest") * changes
+    return found.reshape(-1, *found.shape[-2:]).sum(axis=(0, 2))

@@ -1,6 +1,5 @@
 """Gather the candidate models into one set of features, so that one pass serves them all."""
 
-import warnings
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
 from itertools import combinations_with_replacement, product
@@ -13,7 +12,7 @@ from jaxtyping import Bool, Float, Int
 from scipy.cluster.vq import kmeans2
 from scipy.spatial.distance import cdist
 
-from jaxthermo._errors import InputError
+from jaxthermo._errors import InputError, ignoring
 from jaxthermo.models.embedding import Embedding, Sample, embed, whitener
 from jaxthermo.models.features import AnyFeatures, CustomFeatures, Factor, Features
 from jaxthermo.models.linear import Custom, Fourier, LinearModel, Polynomial, Radial
@@ -189,8 +188,7 @@ def _bumps(
     points = np.random.default_rng(seed).permutation(points)[: max(_CLUSTERED_POINTS, 10 * count)]
     # Positions on a pixel grid may offer fewer distinct points than centres.
     distinct = points[np.sort(np.unique(points.round(4), axis=0, return_index=True)[1])]
-    with warnings.catch_warnings():
-        warnings.filterwarnings("ignore", "One of the clusters is empty")
+    with ignoring("One of the clusters is empty"):
         centres = kmeans2(points, distinct[:count], iter=15, minit="matrix")[0]
     distances = np.sort(cdist(centres, centres), axis=1)[:, 1 : 1 + min(points.shape[1] + 1, 4)]
     return centres, _BUMP_WIDTH * np.maximum(distances.mean(axis=1), 1e-3)

@@ -5,7 +5,6 @@ import json
 import math
 import os
 import re
-import warnings
 from collections.abc import Iterable, Mapping, Sequence
 from contextlib import suppress
 from dataclasses import asdict
@@ -20,7 +19,7 @@ from matplotlib.figure import Figure
 from pyarrow import csv as arrow_csv
 
 from jaxthermo import __version__
-from jaxthermo._errors import InputError, ReliabilityWarning
+from jaxthermo._errors import InputError, withheld
 from jaxthermo._files import COMPARISON_FILES, RESULT_FILES, printable, staged
 from jaxthermo._progress import progress
 from jaxthermo._shapes import MatrixLike
@@ -46,7 +45,7 @@ def summary(fit: Fit, stiffness: MatrixLike | None = None) -> dict[str, Any]:
     >>> summary(fit)["warning_codes"]
     ['few-jumps']
     """
-    with warnings.catch_warnings(action="ignore", category=ReliabilityWarning):
+    with withheld():
         dissipation = fit.dissipation(stiffness)
     return _plain(
         {
@@ -130,7 +129,7 @@ def write(
         )
         curve = np.column_stack([fit.times, *fit.rate_curve]).tolist()
         _write_csv(scratch / "rate.csv", ("time", "rate", "stderr", "systematic"), curve)
-        with warnings.catch_warnings(action="ignore", category=ReliabilityWarning):
+        with withheld():
             ledger = own_ledger(fit)
         _write_running(
             scratch / "running.csv", ledger.table() if ledger and running is None else running

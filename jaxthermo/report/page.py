@@ -1,7 +1,6 @@
 """The self-contained pages."""
 
 import base64
-import warnings
 from collections.abc import Mapping
 from contextlib import suppress
 
@@ -10,7 +9,7 @@ import numpy as np
 from markupsafe import Markup
 
 from jaxthermo import __version__
-from jaxthermo._errors import InputError, ReliabilityWarning
+from jaxthermo._errors import InputError, withheld
 from jaxthermo._files import printable
 from jaxthermo._shapes import MatrixLike
 from jaxthermo._threads import in_order
@@ -58,7 +57,7 @@ def page(fit: Fit, pictures: Pictures, command: str, stiffness: MatrixLike | Non
             settings |= {f"{name} of {n.replace('_', ' ')}": v for n, v in value.items()}
         else:
             settings[name] = value
-    with warnings.catch_warnings(action="ignore", category=ReliabilityWarning):
+    with withheld():
         return rendered(
             "page.html",
             pictures,

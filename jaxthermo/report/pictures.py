@@ -1,7 +1,6 @@
 """Which pictures a fit gets. One that has nothing to say is left out."""
 
 import io
-import warnings
 from collections.abc import Callable, Iterator
 from contextlib import suppress
 from dataclasses import replace
@@ -14,7 +13,7 @@ from matplotlib.image import imsave
 from matplotlib.ticker import FixedLocator
 from matplotlib.transforms import Bbox
 
-from jaxthermo._errors import InputError, ReliabilityWarning
+from jaxthermo._errors import InputError, ignoring, withheld
 from jaxthermo.ledger import split
 from jaxthermo.report import agreement, modes, movies, particles, tracks
 from jaxthermo.report.fields import plot_edges, plot_field, plot_map, plot_potential
@@ -36,7 +35,7 @@ Panel = Callable[..., object]
 
 def pictures(fit: Fit, ledger: Ledger | None) -> Pictures:
     found: Pictures = {}
-    with warnings.catch_warnings(action="ignore", category=ReliabilityWarning):
+    with withheld():
         for section, panel in _panels(fit, ledger):
             if picture := drawn(panel):
                 found.setdefault(section, {}).update([picture])
@@ -71,8 +70,7 @@ def drawn(panel: Panel) -> tuple[str, Image] | None:
 
 def pixels(figure: Figure) -> Image:
     buffer = io.BytesIO()
-    with warnings.catch_warnings():
-        warnings.filterwarnings("ignore", "Glyph .* missing")
+    with ignoring("Glyph .* missing"):
         figure.savefig(buffer, format="rgba", dpi=_DPI)
     width = int(figure.get_figwidth() * _DPI + 1e-6)
     return np.frombuffer(buffer.getvalue(), np.uint8).reshape(-1, width, 4)

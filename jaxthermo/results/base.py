@@ -1,7 +1,6 @@
 """What every kind of fit holds."""
 
 import textwrap
-import warnings
 from collections.abc import Mapping
 from dataclasses import dataclass, fields, replace
 from functools import cached_property
@@ -11,7 +10,7 @@ from flax.core import FrozenDict
 from jaxtyping import Float, Shaped
 from numpy import ndarray
 
-from jaxthermo._errors import InputError, ReliabilityWarning
+from jaxthermo._errors import InputError, warn
 from jaxthermo._shapes import MatrixLike
 from jaxthermo.checks.base import Findings
 from jaxthermo.data.instrument import Instrument
@@ -157,7 +156,7 @@ class Fit:
     def _announced(self) -> Self:
         """Raise the warnings at the caller of the front door."""
         for text in self.warnings:
-            warnings.warn(text, ReliabilityWarning, stacklevel=3)
+            warn(text, stacklevel=3)
         return self
 
     def __post_init__(self) -> None:
@@ -265,10 +264,9 @@ class Fit:
             raise InputError("This fit changes with time; give t.")
         slack = (self.dt or self.times[1] - self.times[0]) / 2
         if first < self.times[0] - slack or last > self.times[-1] + slack:
-            warnings.warn(
+            warn(
                 f"Times outside the fitted range of {self.times[0]:g} to {self.times[-1]:g} were "
                 "given the fields of the nearest end; fit a record that covers them.",
-                ReliabilityWarning,
                 stacklevel=4,
             )
 

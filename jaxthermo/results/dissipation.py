@@ -1,12 +1,11 @@
 """What the whole system dissipates at least, from an overdamped record."""
 
 import math
-import warnings
 from typing import TYPE_CHECKING
 
 import numpy as np
 
-from jaxthermo._errors import InputError, ReliabilityWarning
+from jaxthermo._errors import InputError, warn
 from jaxthermo._shapes import MatrixLike
 from jaxthermo.estimators.solution import Estimate
 from jaxthermo.ledger import local
@@ -63,4 +62,4 @@ def _heat(fit: "LangevinFit", trap: np.ndarray) -> Estimate[float]:
 
 
 def _warn(text: str) -> None:
-    warnings.warn(text, ReliabilityWarning, stacklevel=4)
+    warn(text, stacklevel=4)

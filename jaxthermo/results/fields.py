@@ -1,6 +1,5 @@
 """The fields of a fit to continuous paths, in the user's units."""
 
-import warnings
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 from typing import Self
@@ -10,8 +9,9 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Int
 
-from jaxthermo._errors import InputError, ReliabilityWarning
+from jaxthermo._errors import InputError, warn
 from jaxthermo._shapes import ArrayLike
+from jaxthermo._tracing import is_traced, namespace
 from jaxthermo.data._inputs import real_array
 from jaxthermo.data.chart import Chart
 from jaxthermo.reduction.modes import Reduction
@@ -119,7 +119,7 @@ class FieldsFit(Fit):
 
     def _points(self, x: Where, name: str = "x") -> States:
         """`x` as `(..., dim)`; in float64 unless it is being traced."""
-        points = x if isinstance(x, jax.core.Tracer) else real_array(x, name).astype(float)
+        points = jnp.asarray(x) if is_traced(x) else real_array(x, name).astype(float)
         dim = len(self.coordinates) + len(self._controls)
         if dim == 1 and points.shape[-1:] != (1,):
             return points[..., None]
@@ -143,7 +143,7 @@ class FieldsFit(Fit):
         chart, timeless = self._chart, timeless or self.stationary
         if t is None and not timeless:
             self._check_times(None, None)
-        t = 0.0 if t is None else t if isinstance(t, jax.core.Tracer) else real_array(t, "t")
+        t = 0.0 if t is None else t if is_traced(t) else real_array(t, "t")
         if self._reduction:
             state = self._reduction.amplitudes(state, self._learned.damping is not None)
         state = self._about_a_centre(state)
@@ -177,7 +177,7 @@ class FieldsFit(Fit):
             jnp.asarray(x),
             batch_size=256,
         )
-        xp = np if isinstance(state, np.ndarray) else jnp
+        xp = namespace(state, nearest)
         anchors = np.pad(anchors, ((0, 0), (0, state.shape[-1] - len(gain))))
         return state - xp.asarray(anchors)[xp.asarray(nearest)].reshape(state.shape)
 
@@ -187,9 +187,8 @@ class FieldsFit(Fit):
         outside = np.abs(points - (low + high) / 2) > 0.6 * (high - low)
         share = outside[:, plain].any(axis=1).mean() if len(points) else 0.0
         if share > allowed:
-            warnings.warn(
+            warn(
                 f"{share:.1%} of these points lie outside the range of the fitted data, where the "
                 "fields are an extrapolation; fit data that cover them.",
-                ReliabilityWarning,
                 stacklevel=4,
             )

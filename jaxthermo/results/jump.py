@@ -1,19 +1,20 @@
 """The fit of a jump process."""
 
-import warnings
 from collections.abc import Callable
 from contextlib import suppress
 from dataclasses import dataclass, replace
-from typing import TYPE_CHECKING, ClassVar, NamedTuple
+from typing import TYPE_CHECKING, Any, ClassVar, NamedTuple
 
+import jax
 import numpy as np
 from jaxtyping import Float, Shaped
 from scipy import sparse
 from scipy.sparse.csgraph import connected_components
 
-from jaxthermo._errors import InputError, ReliabilityWarning
+from jaxthermo._errors import InputError, warn
 from jaxthermo._progress import progress
 from jaxthermo._shapes import ArrayLike, MatrixLike
+from jaxthermo._tracing import is_traced, require_untraced
 from jaxthermo.data import dwells
 from jaxthermo.data._inputs import StatesLike, real_array, sequences, whole
 from jaxthermo.data.counts import Counts
@@ -27,10 +28,12 @@ from jaxthermo.ledger import jumps
 from jaxthermo.ledger.motion import TOO_OLD
 from jaxthermo.ledger.parts import Parts
 from jaxthermo.records.jumps import JumpData, JumpPaths, as_jump_data
+from jaxthermo.results import traced_jumps
 from jaxthermo.results.base import Fit
 from jaxthermo.results.fitted import as_block
 from jaxthermo.results.hidden_states import relabelled
 from jaxthermo.results.tables import Ledger, Running
+from jaxthermo.results.traced_jumps import in_time
 from jaxthermo.solvers import jump_fields as fields
 from jaxthermo.statespace.hmm.levels import Levels
 from jaxthermo.statespace.hmm.posterior import ChainSmoother
@@ -96,10 +99,12 @@ class JumpFit(Fit):
         groups = connected_components(incidence.T @ incidence, directed=False)[0]
         return self._may_change or len(self.edges) > len(self.states) - groups
 
+    @in_time
     def forces(self, t: float | None = None) -> Float[np.ndarray, " edges"]:
         """log(flux / reverse flux) along each of `edges`, from its first state to its second."""
         return self._row(self._learned.forces, t)
 
+    @in_time
     def temporal_score(self, t: float | None = None) -> Float[np.ndarray, " states"]:
         """∂ₜ log p of each state."""
         if self.stationary:
@@ -107,6 +112,7 @@ class JumpFit(Fit):
         slopes = np.gradient(self._learned.levels, self._learned.times, axis=1)
         return self._row(slopes, t) / self._clock[1]
 
+    @in_time
     def probabilities(self, t: float | None = None) -> Float[np.ndarray, " states"]:
         """The probability of each state."""
         p = self._known(t)[: len(self.states)]
@@ -117,10 +123,12 @@ class JumpFit(Fit):
         graph, rates = self._learned.graph, self._known(t)[len(self.states) :] / self._clock[1]
         return sparse.csr_array((rates, (graph.origins, graph.targets)), (graph.states,) * 2)
 
+    @in_time
     def potential(self, t: float | None = None) -> Estimate[np.ndarray]:
         """−log π of each state, where π is the steady state of the rates of that moment."""
         return jumps.potential(self._learned, self._kept, self._now(t))
 
+    @in_time
     def local_rate(self, t: float | None = None) -> Estimate[np.ndarray]:
         """The rate on each of `edges` at one time; `edge_rates` has the means over time."""
         if self.stationary:
@@ -144,19 +152,21 @@ class JumpFit(Fit):
         given at `times`, which by default are the fit's. With `memory` it is
         log P[x] − log P[x reversed] of the record so far.
         """
-        return self._running(states, times, _same).entropy
+        return self._total(states, times, _same)
 
     def path_heat(self, states: JumpsLike, times: When = None) -> Running:
         """The running heat to the baths, Σ log(rate / reverse rate), in k_BT."""
-        return self._running(states, times, jumps.heat_fields).entropy
+        return self._total(states, times, jumps.heat_fields)
 
     def path_system_entropy(self, states: JumpsLike, times: When = None) -> Running:
         """−Δ log p, which without memory is `path_entropy` less `path_heat`."""
+        if is_traced(states):
+            return self.path_entropy(states, times) - self.path_heat(states, times)
         return self._running(states, times, _same, jumps.heat_fields).columns["system_entropy"]
 
     def path_dissipated_work(self, states: JumpsLike, times: When = None) -> Running:
         """−∫ ∂ₜ log π dt. Under detailed balance this is W − ΔF in k_BT."""
-        return self._running(states, times, jumps.work_fields).entropy
+        return self._total(states, times, jumps.work_fields)
 
     def path_ledger(self, states: JumpsLike, times: When = None) -> "DataFrame":
         """A table of all those running totals that are defined, by track and time."""
@@ -217,9 +227,16 @@ class JumpFit(Fit):
                 return self._running(states, times, _same, jumps.heat_fields, jumps.work_fields)
         return self._running(states, times, _same, jumps.heat_fields)
 
+    def _total(self, states: JumpsLike, times: When, part: _Part) -> Any:
+        if is_traced(states):
+            return traced_jumps.running(self, part(self._learned), states, times)
+        return self._running(states, times, part).entropy
+
+    @jax.core.eval_context()
     @progress("Following the paths")
     def _running(self, states: JumpsLike, times: When, *parts: _Part) -> Ledger:
         """The totals of these parts, in the ledger's order."""
+        require_untraced(states, "the states")
         data, (origin, unit) = as_jump_data(states), self._clock
         if isinstance(data, Counts):
             raise InputError("Counts hold no paths; give sampled states or Events.")
@@ -290,9 +307,10 @@ class JumpFit(Fit):
         unseen = np.count_nonzero(self._learned.graph.find(states[rows], states[rows + 1]) < 0)
         if unseen and self._learned.gains is None:
             text = f"{unseen:,} jumps follow edges that the fit never saw, and add no entropy."
-            warnings.warn(text, ReliabilityWarning, stacklevel=3)
+            warn(text, stacklevel=3)
 
     def _now(self, t: float | None) -> float:
+        require_untraced(t, "t")
         self._check_times(t, t)
         return float(t or 0) / self._clock[1] - self._clock[0]
 

@@ -1,13 +1,13 @@
 """The ledger of a fit to continuous paths, in the user's units."""
 
-import warnings
 from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
 from jaxtyping import Float
 
-from jaxthermo._errors import InputError, ReliabilityWarning
+from jaxthermo._errors import InputError, warn
+from jaxthermo._tracing import namespace, require_untraced
 from jaxthermo.data._inputs import whole
 from jaxthermo.data.specimen import Specimen
 from jaxthermo.estimators.solution import Estimate
@@ -60,10 +60,11 @@ class LangevinFit(RunningFit):
 
         It is the true potential if the force is conservative.
         """
-        points = np.asarray(self._points(x))
-        rest = np.zeros_like(points) if self._motion.inertial else points[..., :0]
-        z, _, shape = self._rows(np.concatenate([points, rest], axis=-1), t)
-        found = gradients.potential(self._motion, z[:, self._motion.positions], self._frame(t))
+        points = self._points(x)
+        xp, frame = namespace(points), self._frame(t)
+        rest = xp.zeros_like(points) if self._motion.inertial else points[..., :0]
+        z, _, shape = self._rows(xp.concatenate([points, rest], axis=-1), t)
+        found = gradients.potential(self._motion, z[:, self._motion.positions], frame)
         return Estimate(*(part.reshape(shape) for part in found))
 
     def formula(self, t: float | None = None) -> Formula:
@@ -76,7 +77,7 @@ class LangevinFit(RunningFit):
                 f"The formula leaves {found.unexplained:.0%} of the fitted drift's mean square: "
                 "the rest is noise, or is no short sum of such terms. See drift_estimate."
             )
-            warnings.warn(text, ReliabilityWarning, stacklevel=2)
+            warn(text, stacklevel=2)
         return found
 
     def simulate(self, paths: int, steps: int, seed: int = 0) -> Sampled:
@@ -93,7 +94,7 @@ class LangevinFit(RunningFit):
                 f"{lost:.1%} of these paths ran away: beyond the data the fitted drift pushes "
                 "outwards. Leave them out, or fit a model of lower degree."
             )
-            warnings.warn(text, ReliabilityWarning, stacklevel=2)
+            warn(text, stacklevel=2)
         elif self._chart.period.any() or not self.stationary:
             self._check_range(found[:, :: steps // 50 + 1].reshape(-1, found.shape[2]), 0.05)
         modes = self._reduction
@@ -127,12 +128,14 @@ class LangevinFit(RunningFit):
         raise NotImplementedError
 
     def _frame(self, t: float | None) -> float:
+        require_untraced(t, "t")
         self._check_times(t, t)
         return 0.0 if t is None else float(t) / self._step - float(self._edges[0])
 
     def _rows(self, state: States, t: When) -> tuple[np.ndarray, np.ndarray, tuple[int, ...]]:
         z, frames, shape = self._placed(state, t)
-        return np.asarray(z), np.asarray(frames) * (not self.stationary), shape
+        xp = namespace(z, frames)
+        return xp.asarray(z), np.zeros(()) if self.stationary else xp.asarray(frames), shape
 
     def _drift_estimate(self, state: States, t: When) -> Estimate[np.ndarray]:
         z, frames, shape = self._rows(state, t)

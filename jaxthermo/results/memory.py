@@ -1,6 +1,5 @@
 """What was found of a record's memory, in the user's units."""
 
-import warnings
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import partial
@@ -9,7 +8,7 @@ from typing import Literal, NamedTuple, Self
 import numpy as np
 from jaxtyping import Float
 
-from jaxthermo._errors import InputError, ReliabilityWarning
+from jaxthermo._errors import InputError, warn
 from jaxthermo._shapes import ArrayLike, MatrixLike
 from jaxthermo.data._inputs import positive, real_array, square_matrix
 from jaxthermo.estimators.result import LangevinResult
@@ -152,7 +151,7 @@ class Memory:
             )
         if self._bound and self._bound.value > 3 * np.hypot(*self._bound[1:]):
             text = "The bead is not passive, so these are not the medium's moduli."
-            warnings.warn(text, ReliabilityWarning, stacklevel=2)
+            warn(text, stacklevel=2)
         angular = _not_negative(angular_frequency, "angular_frequency") * self._dt
         gain = (self._pascal if unit and self._pascal else 1) / (
             6 * np.pi * positive(radius, "radius")

@@ -4,18 +4,21 @@ import hashlib
 from dataclasses import dataclass, replace
 from typing import TYPE_CHECKING, Any, ClassVar, NamedTuple
 
+import jax
+import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Bool, Float
+from jaxtyping import Array, Bool, Float
 
 from jaxthermo._errors import InputError
 from jaxthermo._runtime import fitting
 from jaxthermo._shapes import MatrixLike
+from jaxthermo._tracing import is_traced, require_untraced, untraceable
 from jaxthermo.data.movies import Film, Movie, as_movie
 from jaxthermo.estimators.solution import Estimate
 from jaxthermo.ledger.formula import Formula
 from jaxthermo.media.heat import Forces
 from jaxthermo.media.illumination import Light
-from jaxthermo.media.moments import running
+from jaxthermo.media.moments import frame_steps, running
 from jaxthermo.media.survey import surveyed
 from jaxthermo.reduction.movies import Filmed
 from jaxthermo.results.base import Fit
@@ -50,6 +53,18 @@ class Exposure(NamedTuple):
         if self.light.varies:
             film = self.light.undone(film, surveyed(film).means)
         return replace(film, background=self.background)
+
+    def traced(self, frames: Array) -> Float[Array, "frames channels *grid"]:
+        """As its `film` would read them."""
+        if self.light.varies:
+            raise untraceable("bleaching and flicker are undone on the host", "fit with mend=False")
+        # Empty frames of the same shape take the film's checks.
+        self.film(np.broadcast_to(np.float32(0), frames.shape))
+        each = (..., *[None] * self.mask.ndim)
+        x = jnp.moveaxis(frames, -1, 1) if self.channels else frames[:, None]
+        x = (x - self.centre[each]) / self.spread[each]
+        x = x if self.background is None else x - self.background[None]
+        return jnp.where(self.mask[None, None], x, jnp.nan)
 
 
 class Stills(NamedTuple):
@@ -120,12 +135,32 @@ class MovieFit(Fit):
 
     def path_ledger(self, frames: Any | Movie) -> "DataFrame":
         """A table of those two and their difference, by time."""
+        require_untraced(frames, "the frames")
         entropy, heat = (own[None] for own in self._totals(frames, "entropy", "heat"))
         times, seen = (self.dt or 1) * np.arange(heat.shape[1]), np.ones(heat.shape, bool)
         return Ledger(times, self.ids, seen, entropy, heat, None, entropy - heat).table()
 
+    def _totals(self, frames: Any, *names: str) -> list[Any]:
+        if not is_traced(frames):
+            return self._streamed(frames, *names)
+        x = self._exposure.traced(frames)
+        if self.motions and self._filmed:
+            if self._filmed.side > 1:
+                raise untraceable("frames so large are binned on the host", "trace fit.motions")
+            flat = jnp.where(self._exposure.mask[None, None], x, 0).reshape(len(x), -1)
+            return [
+                own[0]
+                for own in self.motions._totals(self._filmed.modes.amplitudes(flat), None, *names)
+            ]
+        steps = (
+            sum(frame_steps(own.block, own.equations, _of(own, name)[0], x) for own in self._forces)
+            for name in names
+        )
+        return [jnp.pad(jnp.cumsum(own), (1, 0)) for own in steps]
+
+    @jax.core.eval_context()
     @fitting()
-    def _totals(self, frames: Any, *names: str) -> list[Running]:
+    def _streamed(self, frames: Any, *names: str) -> list[Running]:
         film = self._exposure.film(frames)
         if self.motions and self._filmed:
             return [
@@ -155,8 +190,11 @@ class MovieFit(Fit):
 
 
 def _medium_total(film: Film, forces: Forces, replicas: slice, name: str) -> Running:
-    own = forces.coefficients - forces.gradient * (name == "entropy")
-    return running(film, forces.equations, own[replicas].astype("f4"), forces.block)
+    return running(film, forces.equations, _of(forces, name)[replicas], forces.block)
+
+
+def _of(forces: Forces, name: str) -> np.ndarray:
+    return (forces.coefficients - forces.gradient * (name == "entropy")).astype("f4")
 
 
 def digest(film: Film) -> str:

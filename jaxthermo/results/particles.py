@@ -14,6 +14,7 @@ from scipy.integrate import cumulative_trapezoid
 
 from jaxthermo._errors import InputError
 from jaxthermo._shapes import ArrayLike
+from jaxthermo._tracing import is_traced, require_untraced
 from jaxthermo.data._inputs import real_array
 from jaxthermo.data.configurations import Configurations, Label, configurations, label_of
 from jaxthermo.estimators.solution import Estimate
@@ -22,6 +23,7 @@ from jaxthermo.interactions.law import Law, heats
 from jaxthermo.interactions.slabs import Cells
 from jaxthermo.interactions.survey import Units
 from jaxthermo.options import time_step
+from jaxthermo.results import traced_particles
 from jaxthermo.results.base import Fit
 from jaxthermo.results.tables import Ledger, Running
 from jaxthermo.solvers.jackknife import Folds
@@ -167,11 +169,13 @@ class ParticleFit(Fit):
         own = partial(self._own, 0)
         return jax.vmap(lambda x, way: own(x, self._kind(kind), way))(*rows).reshape(points.shape)
 
-    def path_heat(self, x: Any, kinds: Any = None, heading: Any = None) -> Running:
+    def path_heat(self, x: Any, kinds: Any = None, heading: Any = None) -> Running | Array:
         """Each particle's running heat in k_B, `(particles, frames)`. It holds still over a gap.
 
         The fitted record gets, in each stretch of time, the law that did not see that stretch.
         """
+        if is_traced(x, heading):
+            return traced_particles.running(self, x, kinds, heading)
         return self._ledger(x, kinds, heading).entropy
 
     def path_ledger(self, x: Any, kinds: Any = None, heading: Any = None) -> "DataFrame":
@@ -270,7 +274,7 @@ class ParticleFit(Fit):
 
     def _points(self, x: Any, name: str) -> Array:
         points, dim = (
-            jnp.asarray(x if isinstance(x, jax.core.Tracer) else real_array(x, name)),
+            jnp.asarray(x if is_traced(x) else real_array(x, name)),
             self._basis.dim,
         )
         if dim == 1 and points.shape[-1:] != (1,):
@@ -279,7 +283,9 @@ class ParticleFit(Fit):
             raise InputError(f"{name} has shape {points.shape}; its last axis must be {dim} long.")
         return points
 
+    @jax.core.eval_context()
     def _ledger(self, x: Any, kinds: Any, heading: Any) -> Ledger:
+        require_untraced(x, "the positions")
         box = self._units.box if self._units.box.any() else None
         data = configurations(x, kinds, heading, box, self.kinds)
         if data.dim != self._basis.dim or bool(data.headings) != bool(self.rotational_diffusion):

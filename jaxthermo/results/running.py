@@ -1,15 +1,15 @@
 """The totals of a fit to continuous paths, along those or others."""
 
-import warnings
 from collections.abc import Sequence
 from contextlib import suppress
 from dataclasses import dataclass, replace
-from typing import cast
+from typing import Any, cast
 
+import jax
 import numpy as np
 from jaxtyping import Float
 
-from jaxthermo._errors import InputError, ReliabilityWarning
+from jaxthermo._errors import InputError, warn
 from jaxthermo._progress import progress
 from jaxthermo.cleaning import centres
 from jaxthermo.cleaning.interference import Interference
@@ -25,12 +25,13 @@ from jaxthermo.data.stretches import joined, places, standardised
 from jaxthermo.data.survey import survey
 from jaxthermo.diagnosis.smoothing import Fitted, mirrored_draws, recorded_chart
 from jaxthermo.dynamics.base import Langevin
-from jaxthermo.dynamics.integrals import running_totals
+from jaxthermo.dynamics.integrals import StepTotal, running_totals
 from jaxthermo.estimators.drag import friction
 from jaxthermo.ledger import frozen
 from jaxthermo.ledger.motion import Motion, Replicas, States
 from jaxthermo.records.continuous import periods
 from jaxthermo.reduction.paths import held
+from jaxthermo.results import traced
 from jaxthermo.results.fields import FieldsFit
 from jaxthermo.results.tables import Ledger, Running
 from jaxthermo.solvers.fields import Fields, LearnedField
@@ -82,15 +83,26 @@ class RunningFit(FieldsFit):
     def _frozen(self) -> LearnedField:
         field, error = frozen.surprisal(self._motion)
         if error > _VAGUE and not self.stationary:
-            warnings.warn(
+            warn(
                 f"All paths' dissipated works may be off by {error:.1g} k_BT together, since the "
                 "free energy of a weak trap is poorly known. Record for longer before and after "
                 "the protocol, or more repeats.",
-                ReliabilityWarning,
                 stacklevel=5,
             )
         return field
 
+    def _traced(self, x: Any, beside: Any, dynamics: Langevin, name: str) -> Any:
+        """One of the totals of `_running`."""
+        if name == "system":
+            entropy, heat = (self._traced(x, beside, dynamics, n) for n in ("entropy", "heat"))
+            return entropy - heat
+        fields = self._learned
+        if name == "work":
+            with jax.core.eval_context():
+                fields = replace(fields, named={**fields.named, "frozen": self._frozen()})
+        return traced.running(self, dynamics, fields, _steps(dynamics)[name], x, beside)
+
+    @jax.core.eval_context()
     @progress("Following the paths")
     def _running(
         self,
@@ -157,16 +169,11 @@ class RunningFit(FieldsFit):
             models = self._fitted.models if self._fitted and known.max() >= 0 else None
             fitted = models and Fitted(known, layout, models, self.settings["seed"])
             sources = mirrored_draws(self._smoother, sources[0], chart, dt, rows, fitted)
-        steps = {
-            "entropy": dynamics.entropy.step,
-            "heat": dynamics.entropy.heat,
-            "work": frozen.step_work,
-        }
         needed = {
             *names,
             *("entropy", "heat") * bool("system" in names or (process and process.force)),
         }
-        parts = {name: step for name, step in steps.items() if name in needed}
+        parts = {name: step for name, step in _steps(dynamics).items() if name in needed}
         size = tracks, int(nodes[-1]) + count, next(on_frames.blocks()).values.dtype
         streams = (Stream(own, chart, layout, points * count, dynamics.states) for own in sources)
         wanted = slice(None, None, count) if stride == 1 else nodes
@@ -231,3 +238,8 @@ class RunningFit(FieldsFit):
                 standardised(block, chart), matrix
             )
         return steps.cumsum(axis=1)
+
+
+def _steps(dynamics: Langevin) -> dict[str, StepTotal]:
+    entropy = dynamics.entropy
+    return {"entropy": entropy.step, "heat": entropy.heat, "work": frozen.step_work}

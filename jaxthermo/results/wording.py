@@ -2,12 +2,11 @@
 
 import math
 import textwrap
-import warnings
 from contextlib import suppress
 from html import escape
 from typing import TYPE_CHECKING
 
-from jaxthermo._errors import InputError, ReliabilityWarning
+from jaxthermo._errors import InputError, withheld
 from jaxthermo._shapes import MatrixLike
 from jaxthermo.estimators.solution import Estimate
 from jaxthermo.ledger.rounding import rounded
@@ -64,7 +63,7 @@ def kind_lines(fit: "Fit") -> list[str]:
 
 def _least_dissipation(fit: "Fit") -> Estimate[float]:
     """The fit's own warnings say why, if it is only the rate."""
-    with warnings.catch_warnings(action="ignore", category=ReliabilityWarning):
+    with withheld():
         return fit.dissipation()
 
 

@@ -158,11 +158,11 @@ def _run(
 
     The calls, of a block for each device, are dealt out among the hosts and their cores.
     """
-    count, size = len(tasks.training), jax.local_device_count() * block
-    size = size if jax.default_backend() == "cpu" else size * -(-count // size)
+    count, (host, hosts) = len(tasks.training), host_share() if shared else (0, 1)
+    size = call_size(count, hosts, block)
     optimizer = model.optimizer or _adam(model.learning_rate, model.weight_decay)
     out = jax.tree.map(lambda leaf: np.zeros(leaf.shape, leaf.dtype), tasks.params)
-    out, (host, hosts) = (out, tuple(np.zeros((2, count)))), host_share() if shared else (0, 1)
+    out = out, tuple(np.zeros((2, count)))
 
     def call(first: int) -> None:
         part = _rows(tasks, np.arange(first, first + size).clip(0, count - 1))
@@ -177,6 +177,12 @@ def _run(
     if not all(np.isfinite(leaf).all() for leaf in jax.tree.leaves(out[0])):
         raise InputError("The network's training diverged; lower its learning_rate.")
     return out
+
+
+def call_size(count: int, hosts: int, block: int) -> int:
+    """A CPU takes a block at a time, and an accelerator its host's whole share of the tasks."""
+    size = jax.local_device_count() * block
+    return size if jax.default_backend() == "cpu" else size * -(-count // (size * hosts))
 
 
 @cache

@@ -6,6 +6,7 @@ import numpy as np
 from jaxtyping import Bool, Float, Int
 
 from jaxthermo._errors import InputError
+from jaxthermo._tracing import namespace
 
 FEWEST_FOLDS = 4
 
@@ -58,16 +59,16 @@ class Folds(NamedTuple):
 
         Any rows after those come from `crossed`.
         """
-        count = len(self.shares)
+        count, xp = len(self.shares), namespace(replicas)
         left_out, crossed = replicas[1 : count + 1], replicas[count + 1 :]
-        deviations = left_out - np.tensordot((1 - self.shares) / (count - 1), left_out, 1)
-        variance = np.tensordot(1 - self.shares, deviations**2, 1)
+        deviations = left_out - xp.tensordot((1 - self.shares) / (count - 1), left_out, 1)[None]
+        variance = xp.tensordot(1 - self.shares, deviations**2, 1)
         if len(crossed):
             # The jackknife doubles the variance of noise times noise, which rules at equilibrium.
-            excess = 2 * (count - 1) ** 3 / count * np.mean(crossed**2, axis=0)
-            variance = np.maximum(variance - excess, variance / 2)
+            excess = 2 * (count - 1) ** 3 / count * xp.mean(crossed**2, axis=0)
+            variance = xp.maximum(variance - excess, variance / 2)
         # The spread of Student's t, so that two errors cover 95% despite the few folds.
-        return np.sqrt(variance * (count - 1) / max(count - 3, 1))
+        return xp.sqrt(variance * (count - 1) / max(count - 3, 1))
 
     def stderr_of_square(
         self, replicas: Float[np.ndarray, " rows *shape"]
@@ -83,7 +84,8 @@ class Folds(NamedTuple):
         # The trace of the noise's covariance, and that of its square.
         trace = -((count - 1) ** 2) * crossed.mean(axis=0)
         squares = (count - 1) ** 3 / count * crossed.var(axis=0)
-        return np.hypot(error, 2 * squares / np.maximum(trace, np.sqrt(squares) + 1e-300))
+        xp, tiny = namespace(replicas), np.finfo(squares.dtype).tiny
+        return xp.hypot(error, 2 * squares / xp.maximum(trace, xp.sqrt(squares) + tiny))
 
     def stderr_of_sum(self, parts: Float[np.ndarray, " fold"]) -> float:
         """Of the sum of one part for each fold."""
@@ -95,7 +97,7 @@ class Folds(NamedTuple):
 
     def crossed(self, left: Replicas, right: Replicas) -> Float[np.ndarray, "pair slice"]:
         """Products of the noises of every two folds."""
-        moved_left, moved_right = left[1:] - left[0], right[1:] - right[0]
+        moved_left, moved_right = left[1:] - left[:1], right[1:] - right[:1]
         products = moved_left.swapaxes(0, 1) @ moved_right.transpose(1, 2, 0)
         first, second = np.triu_indices(len(self.shares), 1)
         return (products[:, first, second] + products[:, second, first]).T / 2
@@ -106,20 +108,20 @@ class Folds(NamedTuple):
         That product is what fakes dissipation at equilibrium. Taking it out equals pairing only
         different folds, and, where folds adjoin, only those that share no end point.
         """
-        count = len(self.shares)
+        count, xp = len(self.shares), namespace(left, right)
         products = (left * right).sum(axis=-1)
-        moved_left, moved_right = left[1:] - left[0], right[1:] - right[0]
+        moved_left, moved_right = left[1:] - left[:1], right[1:] - right[:1]
         noise = (moved_left * moved_right).sum(axis=-1)
         own, scale = noise, 1.0
         if self.adjoin and count >= 6:
             shared = sum(
-                (a * (np.roll(b, 1, axis=0) + np.roll(b, -1, axis=0))).sum(axis=-1) / 2
+                (a * (xp.roll(b, 1, axis=0) + xp.roll(b, -1, axis=0))).sum(axis=-1) / 2
                 for a, b in ((moved_left, moved_right), (moved_right, moved_left))
             )
             noise, own, scale = noise + shared, own + 2 * shared, (count - 1) / (count - 3)
-        value = products[0] - scale * np.tensordot(1 - self.shares, noise, 1)
+        value = products[0] - scale * xp.tensordot(1 - self.shares, noise, 1)
         left_out = products[1:] + own * count / (count - 2)
-        return np.concatenate([value[None], left_out - left_out.mean(axis=0) + value])
+        return xp.concatenate([value[None], left_out - left_out.mean(axis=0)[None] + value[None]])
 
 
 def filled(

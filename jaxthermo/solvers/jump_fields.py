@@ -7,11 +7,13 @@ from jaxtyping import Float, Int
 from scipy import sparse
 
 from jaxthermo._errors import InputError
+from jaxthermo._tracing import namespace
 from jaxthermo.data.events import Events
 
 Index = Int[np.ndarray, "*#shape"]
 Times = Float[np.ndarray, "*#shape"]
 Table = Float[np.ndarray, "_replica slice _item"]
+_ENDS = slice(-1), slice(1, None)
 
 
 class Graph(NamedTuple):
@@ -45,10 +47,11 @@ class Graph(NamedTuple):
 
     def find(self, origin: Index, target: Index) -> Index:
         """Index of each directed edge; −1 where there is none."""
-        keys = self.low * self.states + self.high
-        wanted = np.minimum(origin, target) * self.states + np.maximum(origin, target)
-        place = np.searchsorted(keys, wanted).clip(0, len(keys) - 1)
-        return np.where(keys[place] == wanted, place + len(keys) * (origin > target), -1)
+        xp = namespace(origin, target)
+        keys = xp.asarray(self.low * self.states + self.high)
+        wanted = xp.minimum(origin, target) * self.states + xp.maximum(origin, target)
+        place = xp.searchsorted(keys, wanted).clip(0, len(keys) - 1)
+        return xp.where(keys[place] == wanted, place + len(keys) * (origin > target), -1)
 
     def incidence(self) -> sparse.csr_array:
         """`(edges, states)`: −1 where an edge starts and +1 where it ends."""
@@ -84,6 +87,7 @@ class JumpFields(NamedTuple):
 
     def read(self, table: Table, replica: Index | int, t: Times, item: Index) -> Times:
         """Linear between slices, and for half a slice beyond the outermost."""
+        table = namespace(item).asarray(table)
         if len(self.times) == 1:
             return table[replica, 0, item] + 0 * t
         later = np.searchsorted(self.times, t).clip(1, len(self.times) - 1)
@@ -100,22 +104,34 @@ class JumpFields(NamedTuple):
         """What falls by the entropy that a dwell gains."""
         if self.gains is None:
             return self.read(self.levels, replica, t, state)
-        return -self.gains[replica, state, state] * t
+        return -namespace(state).asarray(self.gains)[replica, state, state] * t
 
     def dwell_totals(self, events: Events, replicas: Index) -> Float[np.ndarray, " dwells"]:
         """The entropy of each dwell, with that of the jump which ends it."""
         rows, states = events._jumps(), events.states.astype(np.int64)
         totals = self._level(replicas, events.starts, states)
         totals -= self._level(replicas, events.ends, states)
-        if self.gains is not None:
-            totals[rows] += self.gains[replicas[rows], states[rows], states[rows + 1]]
-            return totals
-        edge, size = self.graph.find(states[rows], states[rows + 1]), len(self.graph.low)
-        sign = np.where(edge >= size, -1.0, edge >= 0)
-        totals[rows] += sign * self.read(
-            self.forces, replicas[rows], events.ends[rows], edge % size
+        totals[rows] += self._jump(
+            replicas[rows], events.ends[rows], states[rows], states[rows + 1]
         )
         return totals
+
+    def _jump(self, replica: Index | int, t: Times, origin: Index, target: Index) -> Times:
+        xp = namespace(origin)
+        if self.gains is not None:
+            return xp.asarray(self.gains)[replica, origin, target]
+        edge, size = self.graph.find(origin, target), len(self.graph.low)
+        return xp.where(edge >= size, -1.0, edge >= 0) * self.read(
+            self.forces, replica, t, edge % size
+        )
+
+    def step_totals(self, states: Index, times: Times) -> Times:
+        """Between samples, with each jump half-way. The `times` have the shape of the `states`."""
+        (origin, start), (target, end) = ((states[:, own], times[:, own]) for own in _ENDS)
+        middle = (start + end) / 2
+        before = self._level(0, start, origin) - self._level(0, middle, origin)
+        after = self._level(0, middle, target) - self._level(0, end, target)
+        return before + after + (origin != target) * self._jump(0, middle, origin, target)
 
     def running_totals(
         self, events: Events, times: Times, replicas: Index

@@ -79,3 +79,49 @@ def test_mismatched_shapes_are_named():
         currents.quadratic_loss(SPIN, WINDOWS[:, :2], 0.1, **SETUP)
     with pytest.raises(jt.InputError, match="needs 1"):
         currents.quadratic_loss(SPIN, WINDOWS, 0.1, **SETUP | {"current": currents.score_current})
+
+
+LOSSES = [
+    getattr(currents, name)
+    for name in ("quadratic_loss", "correlation", "cosine_loss", "cosine_scale")
+]
+PLAIN = {"current": currents.velocity_current, "stencil": currents.centred(2)}
+PATHS = np.random.default_rng(0).normal(size=(5, 8, 6)).astype("f4")
+
+
+def singular(k, x):
+    return k * x / jnp.linalg.norm(x)
+
+
+@pytest.mark.parametrize("loss", LOSSES)
+def test_a_mask_keeps_nan_from_the_loss_and_its_gradient(loss):
+    paths = PATHS.copy()
+    paths[0, 0] = paths[2, 4, 1] = np.nan
+    frames, _, mask = currents.cut_windows(paths, PLAIN["stencil"]).pooled()
+    assert (~mask).sum() == 4
+
+    def total(k, frames, **more):
+        return loss(k, frames, 0.1, w=singular, **PLAIN, **more).sum()
+
+    both = jax.value_and_grad(total)
+    np.testing.assert_allclose(both(2.0, frames, mask=mask), both(2.0, frames[mask]), 1e-4, 1e-4)
+
+
+@pytest.mark.parametrize("stencil", [currents.centred(2), currents.from_positions(1)])
+def test_times_steps_and_shapes_go_with_each_window(stencil):
+    frames, t, _ = currents.cut_windows(PATHS.reshape(5, 8, 2, 3), stencil, 0.5).pooled()
+    dt, shapes = np.linspace(0.1, 0.2, len(t)), []
+    settings = {"current": currents.velocity_current, "stencil": stencil}
+
+    def timed(k, x, t):
+        shapes.append(x.shape)
+        return k * t * x
+
+    found = currents.quadratic_loss(2.0, frames, dt, w=timed, t=t, **settings)
+    assert {*shapes} == {(2,) * (1 + stencil.positions_only) + (3,)}
+    for n in (0, 7, 29):
+        flat = frames[n].reshape(1, -1, 6)
+        alone = currents.quadratic_loss(2 * t[n], flat, dt[n], w=jnp.multiply, **settings)
+        np.testing.assert_allclose(found[n], alone[0], 1e-4)
+    with pytest.raises(jt.InputError, match="there are 30 windows"):
+        currents.quadratic_loss(2.0, frames, dt[:3], w=jnp.multiply, **settings)

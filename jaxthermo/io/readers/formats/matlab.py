@@ -2,12 +2,11 @@
 
 import re
 import struct
-import warnings
 from pathlib import Path
 
 import numpy as np
 
-from jaxthermo._errors import InputError
+from jaxthermo._errors import InputError, ignoring
 from jaxthermo.io.readers.arrays import Dense, from_variables, leaf
 from jaxthermo.io.readers.formats.matlab_tags import checked_size
 from jaxthermo.io.readers.memory import require_memory
@@ -49,7 +48,7 @@ def of_binary(path: Path) -> Variables:
     size = checked_size(raw) if raw.startswith(b"MATLAB ") else len(raw)
     del raw
     require_memory(2 * size)
-    with path.open("rb") as file, warnings.catch_warnings(action="ignore"):
+    with path.open("rb") as file, ignoring(module="scipy|jaxthermo.io"):
         content = loadmat(file)
     found = flattened({n: plain(v) for n, v in content.items() if not n.startswith("__")}, ".")
     if not found and any(isinstance(value, MatlabOpaque) for value in content.values()):

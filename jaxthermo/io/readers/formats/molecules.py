@@ -1,7 +1,6 @@
 """Trajectories of molecular dynamics, through MDAnalysis."""
 
 import re
-import warnings
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 from pathlib import Path
@@ -10,7 +9,7 @@ from typing import Any
 
 import numpy as np
 
-from jaxthermo._errors import InputError
+from jaxthermo._errors import InputError, ignoring
 from jaxthermo.io.readers.formats.snapshots import Snapshots
 from jaxthermo.io.readers.memory import require_memory
 from jaxthermo.io.readers.request import Request
@@ -46,7 +45,7 @@ def format_of(path: Path, opening: bytes, request: Request) -> str | None:
 
 def read(path: Path, kind: str, request: Request) -> Table:
     """Each atom is a track, in Å and ps."""
-    with warnings.catch_warnings(action="ignore"), _opened(path, kind, request) as universe:
+    with ignoring(module="MDAnalysis|numpy|jaxthermo.io"), _opened(path, kind, request) as universe:
         atoms, frames = _chosen(universe, request), universe.trajectory
         if len(frames) < 2:
             raise InputError(f"This .{kind} file holds one snapshot; give the trajectory.")
