@@ -27,8 +27,9 @@ if TYPE_CHECKING:
     from jaxthermo.io.saved import load, save
     from jaxthermo.ledger.formula import Formula
     from jaxthermo.results.base import Fit
+    from jaxthermo.results.trap import Trap
 
-__version__ = "0.1.0"
+__version__ = "0.3.0"
 
 __all__ = [
     "Comparison",
@@ -41,6 +42,7 @@ __all__ = [
     "Instrument",
     "ReliabilityWarning",
     "Trajectories",
+    "Trap",
     "compare",
     "currents",
     "jump",
@@ -66,6 +68,7 @@ _HOMES = {
     "Formula": "ledger.formula",
     "Instrument": "data.instrument",
     "Trajectories": "data.trajectories",
+    "Trap": "results.trap",
     "compare": "conditions",
     "load": "io.saved",
     "read": "io.readers",

@@ -20,6 +20,12 @@ RESULT_FILES = (
     "summary.json",
 )
 COMPARISON_FILES = ("comparison.csv", "comparison.html")
+PICTURES = "pictures"
+
+
+def require_kind(pictures: str | None) -> None:
+    if pictures not in (None, "pdf", "svg"):
+        raise InputError(f'pictures must be "pdf" or "svg", not {pictures!r}.')
 
 
 def printable(text: str) -> str:

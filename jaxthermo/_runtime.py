@@ -2,7 +2,7 @@
 
 import threading
 from collections.abc import Iterator
-from contextlib import contextmanager, suppress
+from contextlib import ExitStack, contextmanager, suppress
 from pathlib import Path
 
 import jax
@@ -13,7 +13,7 @@ from jaxthermo._progress import progress
 _MAPPINGS, _MOST_MAPPINGS = Path("/proc/self/maps"), Path("/proc/sys/vm/max_map_count")
 # A fit with an instrument, curved forces and memory takes 8,000.
 _SPARE_MAPPINGS = 20_000
-_lock, _limits = threading.Lock(), list[threadpool_limits]()
+_limiting = threading.Lock()
 
 
 @contextmanager
@@ -27,16 +27,12 @@ def fitting() -> Iterator[None]:
 
 @contextmanager
 def _one_blas_thread() -> Iterator[None]:
-    """The limit is the whole process's, so the first fit sets it and the last one lifts it."""
-    with _lock:
-        _limits.append(_limits[0] if _limits else threadpool_limits(1, "blas"))
-    try:
+    """The limit is the process's, so of fits that overlap only the first sets and lifts it."""
+    with ExitStack() as stack:
+        if _limiting.acquire(blocking=False):
+            stack.callback(_limiting.release)
+            stack.enter_context(threadpool_limits(1, "blas"))
         yield
-    finally:
-        with _lock:
-            limit = _limits.pop()
-            if not _limits:
-                limit.restore_original_limits()
 
 
 def make_room_to_compile() -> None:

@@ -176,6 +176,10 @@ def _fit(
     method: Annotated[str | None, _option("What it shows: medium or object.", "KIND")] = None,
     control: Annotated[str | None, _option("Columns of a recorded protocol.", "A,B")] = None,
     temperature: Annotated[float | None, _option("Of the bath, for joules and pN.", "K")] = None,
+    radius: Annotated[
+        float | None, _option("Of the bead, in the file's unit, for the viscosity.", "R")
+    ] = None,
+    pictures: Annotated[str | None, _option("Also save them as pdf or svg.", "KIND")] = None,
     seed: _Seed = 0,
     overwrite: _Overwrite = False,
 ) -> None:

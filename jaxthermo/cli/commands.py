@@ -9,7 +9,7 @@ import numpy as np
 
 import jaxthermo as jt
 from jaxthermo._errors import InputError, withheld
-from jaxthermo._files import COMPARISON_FILES, RESULT_FILES, printable, require_room
+from jaxthermo._files import COMPARISON_FILES, RESULT_FILES, printable, require_kind, require_room
 from jaxthermo.cli import OF_MOVIES
 from jaxthermo.cli.cache import kept_compilations
 from jaxthermo.cli.words import say
@@ -47,6 +47,7 @@ def fit_files(
     from jaxthermo.io.readers.request import checked
 
     require_room(out, RESULT_FILES, overwrite)
+    shown = _shown(flags)
     settings, dynamics = _settings(flags), flags["dynamics"]
     if control and dynamics != "overdamped":
         raise InputError("--control is for overdamped dynamics alone.")
@@ -62,17 +63,13 @@ def fit_files(
     if controls and isinstance(data, jt.Trajectories):
         data, under["control"] = _parted(data, len(controls))
     with kept_compilations(), withheld():
-        settings, stiffness = _parsed_all(settings, data)
+        settings, shown["stiffness"] = _parsed_all(settings, data)
         fit = getattr(jt, "movies" if dynamics == "movie" else dynamics).fit(
             data, **settings, **under
         )
         say(fit.notes[len(data.notes) :])
         print(f"\n{fit}", flush=True)
-        _say_further(fit, stiffness)
-        running = _running(fit, data, under)
-        jt.report.write(
-            fit, out, overwrite=overwrite, command=command, running=running, stiffness=stiffness
-        )
+        _write(fit, out, _running(fit, data, under), overwrite=overwrite, command=command, **shown)
     print(f"\nWrote {out / 'report.html'} and the files beside it.")
 
 
@@ -83,10 +80,12 @@ def compare_files(
     from jaxthermo.io.readers.ensemble import read_all, read_groups
     from jaxthermo.io.readers.request import checked
     from jaxthermo.report.folder import folders_of, write_comparison
+    from jaxthermo.results import wording
 
     require_room(out, COMPARISON_FILES, overwrite)
     if flags["dynamics"] == "movie":
         raise InputError("Movies share no model; fit each one by itself.")
+    shown = _shown(flags)
     settings, request = _settings(flags), checked(**flags)
     if group:
         readings = read_groups(files, group, request)
@@ -102,20 +101,14 @@ def compare_files(
         say([f"{name}:"])
         conditions[name] = _taken(reading, out, settings)
     with kept_compilations(), withheld():
-        settings, stiffness = _parsed_all(settings, next(iter(conditions.values())))
+        settings, shown["stiffness"] = _parsed_all(settings, next(iter(conditions.values())))
         found = jt.compare(conditions, dynamics=flags["dynamics"], **settings)
         for name, fit in found.fits.items():
             print(f"\n{name}: {fit}", flush=True)
-            _say_further(fit, stiffness)
             running = _running(fit, conditions[name], {})
-            jt.report.write(
-                fit,
-                folders[name],
-                overwrite=overwrite,
-                command=command,
-                running=running,
-                stiffness=stiffness,
-            )
+            _write(fit, folders[name], running, overwrite=overwrite, command=command, **shown)
+        if all(wording.trap_of(fit, None) for fit in found.fits.values()):
+            found = replace(found, radius=shown["radius"])
         write_comparison(found, out, overwrite, command)
     print(f"\n{found}\n\nWrote {out / 'comparison.html'} and the files beside it.")
 
@@ -184,17 +177,30 @@ def _parsed_all(settings: dict[str, Any], data: Any) -> tuple[dict[str, Any], An
     return found, stiffness
 
 
-def _say_further(fit: Any, stiffness: Any) -> None:
-    from jaxthermo.results.wording import asked_figures
+def _shown(flags: dict[str, Any]) -> dict[str, Any]:
+    """Take the report's flags out. They are checked before a long fit."""
+    shown = {name: flags.pop(name) for name in ("radius", "pictures")}
+    require_kind(shown["pictures"])
+    if shown["radius"] is not None and not (shown["radius"] > 0 and flags["temperature"]):
+        raise InputError("--radius must be positive, and needs --temperature.")
+    return shown
 
+
+def _write(fit: Any, out: Path, running: Any, radius: float | None, **settings: Any) -> None:
+    """A fit that shows no trap is still saved, if a radius was given in vain."""
+    from jaxthermo.results.wording import asked_figures, trap_of
+
+    try:
+        trap_of(fit, radius)
+    except InputError as error:
+        say([f"--radius was left out. {error}"])
+        radius = None
     with withheld() as doubts:
-        figures = asked_figures(fit, stiffness)
-    say(
-        [
-            *(f"{name}: {text}" for name, text in figures.items()),
-            *doubts,
-        ]
-    )
+        figures = asked_figures(fit, settings["stiffness"], radius)
+        say([*(f"{name}: {text}" for name, text in figures.items()), *doubts])
+        doubts.clear()
+        jt.report.write(fit, out, running=running, radius=radius, **settings)
+    say(doubts)
 
 
 @kept_compilations()

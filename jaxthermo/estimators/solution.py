@@ -3,7 +3,7 @@
 import math
 from collections.abc import Mapping
 from dataclasses import dataclass, field
-from typing import Generic, NamedTuple, TypeVar
+from typing import Any, Generic, NamedTuple, TypeVar
 
 import numpy as np
 from jaxtyping import Float
@@ -107,9 +107,19 @@ class Estimate(NamedTuple, Generic[Numbers]):
 
     def __str__(self) -> str:
         if np.ndim(self.value):
-            return f"Estimate of shape {np.shape(self.value)}"
+            parts = np.broadcast_arrays(*map(np.asarray, self))
+
+            def entry(place: Any) -> str:
+                return str(Estimate(*(float(part.flat[place]) for part in parts)))
+
+            places = np.arange(parts[0].size).reshape(parts[0].shape)
+            return np.array2string(
+                places, 100, separator=", ", formatter={"all": entry}, threshold=60
+            )
         value, stderr, systematic = map(float, self)
         size, error = abs(value), max(stderr, systematic / 10)
+        if not math.isfinite(size + error):
+            return f"{value:.4g} ± {stderr:.2g} (stat) ± {systematic:.2g} (sys)"
         digits = 4 if not (size and error) else math.floor(math.log10(size)) + 2
         digits -= math.floor(math.log10(error)) if size and error else 0
         parts = f"{value:.{min(max(digits, 1), 7)}g}", f"{stderr:.2g}", f"{systematic:.2g}"

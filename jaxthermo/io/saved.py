@@ -3,6 +3,7 @@
 import json
 import os
 from collections.abc import Mapping
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
@@ -10,7 +11,6 @@ import jax
 import numpy as np
 from jaxtyping import Float
 
-from jaxthermo import __version__
 from jaxthermo._errors import InputError
 from jaxthermo._files import staged
 from jaxthermo.io.schema import FORMAT_VERSION, RECORDS, UPGRADES
@@ -39,7 +39,7 @@ def save(fit: Fit, path: str | os.PathLike[str], *, overwrite: bool = False) -> 
     if not isinstance(fit, Fit):
         raise InputError(f"save takes a fit and then a path, not {type(fit).__name__}.")
     arrays: dict[str, Any] = {}
-    tree = {"format_version": FORMAT_VERSION, "jaxthermo": __version__}
+    tree = {"format_version": FORMAT_VERSION, "jaxthermo": fit.version}
     tree["fit"] = _encoded(fit, arrays)
     if _WITNESS in arrays and isinstance(fit, LangevinFit):
         arrays[_WITNESS] = _witness(fit)
@@ -80,7 +80,7 @@ def load(
             fit = _decoded(tree["fit"], arrays, model, diffusion or model)
             if _WITNESS in archive:
                 _require_same_code(fit, archive[_WITNESS])
-            return fit
+            return replace(fit, version=tree["jaxthermo"])
     except InputError:
         raise
     except Exception as error:

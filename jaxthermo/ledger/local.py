@@ -25,10 +25,15 @@ def pull(fields: Fields, z: Points, t: Time, replica: Replica) -> Values:
     return fields.diffusion.solve(z, t, velocity(fields, z, t, replica))
 
 
+def slopes(fields: Fields, z: Points, t: Time, replica: Replica) -> Values:
+    """Of the drift along each entry of the state, row by row."""
+    found = jax.jacfwd(lambda shift: drift(fields, z + shift[:, None], t, replica))(0 * z[:, 0])
+    return found.mT.reshape(-1, z.shape[1])
+
+
 def divergence(fields: Fields, z: Points, t: Time, replica: Replica) -> Values:
     """Of the drift."""
-    slopes = jax.jacfwd(lambda shift: drift(fields, z + shift[:, None], t, replica))(0 * z[:, 0])
-    return jnp.trace(slopes, axis1=0, axis2=2)[None]
+    return jnp.trace(slopes(fields, z, t, replica).reshape(-1, *z.shape))[None]
 
 
 def diffusion(fields: Fields, z: Points, t: Time, replica: Replica) -> Values:

@@ -12,11 +12,13 @@ from jaxthermo.data.events import Events
 from jaxthermo.data.instrument import Instrument
 from jaxthermo.data.sources import as_source
 from jaxthermo.data.spectra import segments, steps_of, transforms
-from jaxthermo.report.plots import COLOURS, GREY, labelled, prepared, short, with_unit
+from jaxthermo.data.stretches import joined
+from jaxthermo.report.plots import COLOURS, GREY, labelled, prepared, short, smoothed, with_unit
 from jaxthermo.results.jump import JumpFit
 from jaxthermo.results.langevin import LangevinFit
 
-_SEGMENT, _TWIN_VALUES, _PARTS, _SHOWN, _WARMING = 1024, 2**16, 8, 3, 16
+_SEGMENT, _TWIN_VALUES, _PARTS, _SHOWN, _WARMING = 1024, 2**18, 8, 3, 16
+_TWIN_DWELLS = 60_000
 _WITHOUT = "without memory"
 
 Paths = Float[np.ndarray, "paths frames dim"]
@@ -64,7 +66,7 @@ def plot_spectrum(fit: LangevinFit, pair: Pair, ax: Axes) -> Axes | None:
     dt = fit.dt or 1.0
 
     def spectrum(paths: Paths) -> Curve:
-        block = next(as_source(paths).blocks())
+        block = joined(as_source(paths).blocks())
         starts, length = segments(block, pair.twin.shape[1] - 1, 4)
         power = (abs(transforms(steps_of(block.values, starts, length), 1.0)) ** 2).mean(axis=0)
         frequencies = np.arange(len(power)) / length
@@ -72,7 +74,9 @@ def plot_spectrum(fit: LangevinFit, pair: Pair, ax: Axes) -> Axes | None:
         sizes = np.diff(edges, append=len(power))
         middles = np.add.reduceat(frequencies, edges) / sizes
         gains = sizes * 2 * np.sin(np.pi * middles) ** 2
-        return middles / dt, np.add.reduceat(power, edges) * dt / gains[:, None]
+        found = middles / dt, np.add.reduceat(power, edges) * dt / gains[:, None]
+        # Through the window, neighbouring frequencies share half of their noise.
+        return found if paths is pair.data else _smooth(*found, np.sqrt(2 / sizes / len(starts)))
 
     if pair.twin.shape[1] < 16 or np.isnan(pair.data[:, :16].sum(axis=2)).mean() > 0.6:
         return None
@@ -80,7 +84,10 @@ def plot_spectrum(fit: LangevinFit, pair: Pair, ax: Axes) -> Axes | None:
     for line in fit.instrument.lines or () if fit.instrument else ():
         ax.axvline(line, color=GREY, lw=0.6, ls=":")
     frequency = with_unit("frequency", f"1/{fit.time_unit}" * bool(fit.time_unit))
-    return labelled(ax, frequency, "power density", "Spectrum: data (dots) and model")
+    power = f"{fit.length_unit}²·{fit.time_unit}" * bool(fit.length_unit and fit.time_unit)
+    return labelled(
+        ax, frequency, with_unit("power density", power), "Spectrum: data (dots) and model"
+    )
 
 
 def plot_displacement(fit: LangevinFit, pair: Pair, ax: Axes) -> Axes:
@@ -127,9 +134,12 @@ def plot_dwells(fit: JumpFit, ax: Axes) -> Axes:
     assert fit._specimen
     events, ax = fit._specimen.events, prepared(ax)
     duration = np.mean(events.ends[events.offsets[1:] - 1] - events.starts[events.offsets[:-1]])
-    drawn = {"o": events}
+    drawn, count = (
+        {"o": events},
+        min(_TWIN_DWELLS * len(events.ids) // len(events.states) + 1, 8192),
+    )
     for style, recalls in {"-": True, ":": False}.items() if fit.memory else [("-", True)]:
-        twin = fit._twin(min(4 * len(events.ids), 1000), duration, 0, recalls)
+        twin = fit._twin(count, duration, 0, recalls)
         drawn[style] = _in_frames(fit, twin, fit.dt) if fit.dt else twin
     busiest = np.argsort(-np.bincount(events.states))[: len(COLOURS)]
     for state, colour in zip(busiest, COLOURS, strict=False):
@@ -143,6 +153,9 @@ def plot_dwells(fit: JumpFit, ax: Axes) -> Axes:
             )
             longer = 1 - np.searchsorted(dwells, times * (1 - 1e-6)) / max(len(dwells), 1)
             name = " " + short(fit.states[state]).replace("$", r"\$") if style == "o" else None
+            if style != "o" and len(times):
+                times, logs = smoothed(times, np.log(longer), (len(dwells) * longer) ** -0.5)
+                longer = np.exp(logs)
             ax.semilogy(times, longer, style, ms=3, lw=1.2, color=colour, label=name)
     if fit.memory:
         ax.plot([], [], ":", color=GREY, label=_WITHOUT)
@@ -153,7 +166,7 @@ def plot_dwells(fit: JumpFit, ax: Axes) -> Axes:
 
 def _in_frames(fit: JumpFit, events: Events, dt: float) -> Events:
     """As the fitted instrument would record them."""
-    times = np.arange(events.starts.min(), events.ends.max(), dt)[: 2**20 // len(events.ids)]
+    times = np.arange(events.starts.min(), events.ends.max(), dt)[: 2**22 // len(events.ids)]
     states = events.states[events._rows_at(times)]
     if fit._smoother:
         chances = fit._smoother.chain.emissions.cumsum(axis=1)[:, :-1]
@@ -161,6 +174,12 @@ def _in_frames(fit: JumpFit, events: Events, dt: float) -> Events:
     tracks, frames = (part.ravel() for part in np.indices(states.shape))
     edges = frames * dt, (frames + 1) * dt
     return Events._from_rows(states.ravel(), *edges, tracks, events.ids, events.labels)
+
+
+def _smooth(x: np.ndarray, y: np.ndarray, shares: np.ndarray) -> Curve:
+    """On logarithmic axes, given the errors as `shares`."""
+    curves = [smoothed(np.log(x), np.log(own + 1e-300), shares) for own in y.T]
+    return np.exp(curves[0][0]), np.exp([own for _, own in curves]).T
 
 
 def _both(fit: LangevinFit, pair: Pair, measure: Callable[[Paths], Curve], ax: Axes) -> Axes:
@@ -172,9 +191,5 @@ def _both(fit: LangevinFit, pair: Pair, measure: Callable[[Paths], Curve], ax: A
         ax.loglog(same, twin[:, axis], lw=1.2, color=colour)
         if plain is not None:
             ax.loglog(same, plain[:, axis], ":", color=colour, label=_WITHOUT * (not axis))
-    ax.minorticks_off()
-    for scale in (ax.xaxis, ax.yaxis):
-        # Powers of ten would be typeset, which takes longer than the rest of the picture.
-        scale.set_major_formatter("{x:g}")
     ax.legend(frameon=False, fontsize="small")
     return ax

@@ -1,11 +1,13 @@
 """Plots of what was learned."""
 
 import numpy as np
-from jaxtyping import Float, Int
+from jaxtyping import Float
 from matplotlib.axes import Axes
 
 from jaxthermo._errors import InputError
+from jaxthermo.estimators.solution import Estimate
 from jaxthermo.jump import JumpFit
+from jaxthermo.ledger import local
 from jaxthermo.report.plots import (
     BLUE,
     GREY,
@@ -16,16 +18,18 @@ from jaxthermo.report.plots import (
     short,
     with_unit,
 )
+from jaxthermo.report.ticks import readable
+from jaxthermo.report.views import States, View, per_time, view_of
 from jaxthermo.results.langevin import LangevinFit
+from jaxthermo.results.wording import quoted
 
 _TITLES = {
     "overdamped": {"drift": "Drift", "velocity": "Probability velocity"},
     "underdamped": {"drift": "Acceleration", "velocity": "Irreversible velocity"},
 }
-_SHOWN = 2048
+# A map that varies by less than this share says nothing.
+_EVEN = 0.1
 _SCALARS = {"temporal_score": "Temporal score", "diffusion": "Diffusion"}
-
-States = Float[np.ndarray, "_points state"]
 
 
 def plot_field(
@@ -49,69 +53,91 @@ def plot_field(
         )
     ax, dim = prepared(ax), len(fit.coordinates)
     t = float(fit.times[0] + fit.times[-1]) / 2 if t is None else t
-    states, shown, names = _states(fit, t), np.sort(fit._chart.columns)[:2], _names(fit)
-    title = titles[name] + _when(fit, t)
-    points = _grid(fit, states, shown)
-    values = np.asarray(getattr(fit, name)(points, t), float)
-    first = shown[0]
+    view, title = view_of(fit, t), titles[name] + _when(fit, t)
+    points, shown = _grid(fit, view), view.shown
+    values, places = np.asarray(getattr(fit, name)(points, t), float), view.places(points)
+    first, names = shown[0], [view.names[column] for column in shown]
     if len(shown) == 2 and shown[1] < dim and name not in _SCALARS:
-        ax.plot(*states[:, shown].T, ".", color="#c8c8c8", ms=2, zorder=0)
+        ax.plot(*view.places(view.states), ".", color="#c8c8c8", ms=2, zorder=0)
         if np.abs(values[:, shown]).max() > 0:
-            ax.quiver(*points[:, shown].T, *values[:, shown].T, color=BLUE, angles="xy")
-        return labelled(
-            ax, names[first], names[shown[1]], title + ", at rest" * fit._motion.inertial
-        )
+            ax.quiver(*places, *values[:, shown].T, color=BLUE, angles="xy")
+        return labelled(ax, names[0], names[1], title + ", at rest" * fit._motion.inertial)
     values = values[(slice(None), *[first] * (values.ndim - 1))]
+    unit = "" if name in _SCALARS else per_time(fit, 1 + fit._motion.inertial)
+    if name == "diffusion" and per_time(fit, 1):
+        unit = f"{fit.length_unit}²/{fit.time_unit}{'³' * fit._motion.inertial}"
+    quantity = with_unit(titles[name].lower(), unit)
     if len(shown) == 2:
         size = np.abs(values).max() or 1.0
-        dots = ax.scatter(points[:, first], points[:, shown[1]], c=values, marker="s", s=90)
+        dots = ax.scatter(places[0], places[1], c=values, marker="s", s=90)
         if name != "diffusion":
             dots.set(cmap="RdBu_r", clim=(-size, size))
-        ax.figure.colorbar(dots, ax=ax)
-        return labelled(ax, names[first], names[shown[1]], title)
-    ax.plot(points[:, first], values, color=BLUE)
+        bar = ax.figure.colorbar(dots, ax=ax)
+        bar.set_label(readable(bar.ax.yaxis, quantity), parse_math=False)
+        return labelled(ax, names[0], names[1], title)
+    ax.plot(places[0], values, color=BLUE)
     if name == "drift" and fit._replicas:
-        _band(ax, points[:, first], np.array(fit._drift_estimate(points, t))[..., first])
+        _band(ax, places[0], np.array(fit._drift_estimate(points, t))[..., first])
     ax.axhline(0, color=GREY, lw=0.6)
-    return labelled(ax, names[first], titles[name].lower(), title)
+    return labelled(ax, names[0], quantity, title)
 
 
-def plot_map(fit: LangevinFit, ax: Axes) -> Axes:
-    """The local rate at typical states, when the rate is about at its greatest."""
-    ax, names, shown = prepared(ax), _names(fit), np.sort(fit._chart.columns)[:2]
+def plot_velocity(fit: LangevinFit, ax: Axes) -> Axes | None:
+    """Unless it is one level line."""
+    plot_field(fit, "velocity", ax)
+    curve = np.asarray([] if ax.collections else ax.lines[0].get_ydata())
+    return None if len(curve) and np.ptp(curve) < _EVEN * np.abs(curve).max() else ax
+
+
+def plot_map(fit: LangevinFit, ax: Axes) -> Axes | None:
+    """The local rate at typical states, when the rate is about at its greatest, if it varies."""
     produced = np.cumsum(fit.rate_curve.value.clip(0))
     t = float(fit.times[np.searchsorted(produced, produced[-1] / 2)])
-    states, title = _states(fit, t), "Local rate" + _when(fit, t)
-    if len(shown) == 1:
-        points = _grid(fit, states, shown)
-        found = fit._local_rate(points, t)
-        ax.plot(points[:, shown[0]], found.value, color=BLUE)
-        _band(ax, points[:, shown[0]], np.array(found))
+    ax, view, title = prepared(ax), view_of(fit, t), "Local rate" + _when(fit, t)
+    names = [view.names[column] for column in view.shown]
+    points = _grid(fit, view) if len(names) == 1 else view.states
+    found, places = fit._local_rate(points, t), view.places(points)
+    low, high = np.quantile(found.value, [0.02, 0.98])
+    if high - low < _EVEN * high:
+        return None
+    if len(names) == 1:
+        ax.plot(places[0], found.value, color=BLUE)
+        _band(ax, places[0], np.array(found))
         ax.set_ylim(bottom=min(0, found.value.min()))
-        return labelled(ax, names[shown[0]], rate_label(fit), title)
-    rates = fit._local_rate(states, t).value
-    low, high = np.quantile(rates, [0.02, 0.98])
-    dots = ax.scatter(
-        states[:, shown[0]],
-        states[:, shown[1]],
-        c=rates,
-        s=9,
-        cmap="magma_r",
-        vmin=min(low, 0),
-        vmax=high,
-    )
+        return labelled(ax, names[0], rate_label(fit), title)
+    dots = ax.scatter(*places, c=found.value, s=9, cmap="magma_r", vmin=min(low, 0), vmax=high)  # type: ignore[misc]
     ax.figure.colorbar(dots, ax=ax).set_label(rate_label(fit), parse_math=False)
-    return labelled(ax, names[shown[0]], names[shown[1]], title)
+    return labelled(ax, names[0], names[1], title)
 
 
 def plot_potential(fit: LangevinFit, ax: Axes) -> Axes:
     """Of one coordinate, in the middle of the record."""
-    ax, t, column = prepared(ax), float(fit.times[0] + fit.times[-1]) / 2, fit._moving[0]
-    points = _grid(fit, _states(fit, t), fit._moving)[:, : len(fit.coordinates)]
-    found = fit.potential(points, t)
-    ax.plot(points[:, column], found.value, color=BLUE)
-    _band(ax, points[:, column], np.array(found))
-    return labelled(ax, _names(fit)[column], "k_BT", "Potential" + _when(fit, t))
+    ax, t = prepared(ax), float(fit.times[0] + fit.times[-1]) / 2
+    view = view_of(fit, t)._replace(shown=fit._moving)
+    points, title = _grid(fit, view), "Potential" + _when(fit, t)
+    if fit._chart.period.any() or fit._controls:
+        found = _against_the_force(fit, points, t)
+        tilt = Estimate(*(-own[-1] for own in found))
+        if not fit._controls and abs(tilt.value) > 2 * np.hypot(*tilt[1:]):
+            title = f"Tilted {title.lower()}: {quoted(tilt).removeprefix('−')} k_BT a turn"
+    else:
+        found = fit.potential(points[:, : len(fit.coordinates)], t)
+    ax.plot(place := view.places(points)[0], found.value, color=BLUE)
+    _band(ax, place, np.array(found))
+    return labelled(ax, view.names[fit._moving[0]], "k_BT", title)
+
+
+def _against_the_force(fit: LangevinFit, points: States, t: float) -> Estimate[np.ndarray]:
+    """The work from the first point, or under a control from the lowest."""
+    motion, (z, frames, _) = fit._motion, fit._rows(points, t)
+    forces, kept = motion.scattered(local.force, z, frames)[..., 0], motion.replicas
+    forces *= (kept.diffusions[0] / kept.diffusions)[:, 0]
+    steps = np.diff(points[:, fit._moving[0]]) / fit._chart.scale[motion.positions]
+    works = np.pad(
+        -np.cumsum((forces[:, 1:] + forces[:, :-1]) / 2 * steps, axis=1), ((0, 0), (1, 0))
+    )
+    works -= works[:, [works[0].argmin() if fit._controls else 0]]
+    return Estimate(works[0], kept.folds.stderr(works), kept.bias * abs(works[0]))
 
 
 def plot_edges(fit: JumpFit, ax: Axes | None = None) -> Axes:
@@ -142,44 +168,9 @@ def _band(ax: Axes, x: Float[np.ndarray, " points"], found: Float[np.ndarray, "3
     ax.fill_between(x, found[0] - half, found[0] + half, color="#b5cde6", lw=0)
 
 
-def _names(fit: LangevinFit) -> list[str]:
-    names = [with_unit(name, fit.length_unit) for name in fit.coordinates]
-    return [*names, *map(short, fit._controls or (f"velocity of {n}" for n in fit.coordinates))]
-
-
 def _when(fit: LangevinFit, t: float) -> str:
     return "" if fit.stationary else f" at t = {t:.3g}"
 
 
-def _states(fit: LangevinFit, t: float) -> States:
-    """Typical states near time `t`, in the user's units."""
-    chart, kept = fit._chart, fit._preview.astype(float)
-    if not fit.stationary:
-        distance = np.abs(kept[:, -1] - (t - fit.times[0]) / fit._step)
-        kept = kept[distance <= np.quantile(distance, 0.3)]
-    kept, more = kept[:_SHOWN], len(fit._controls) + len(fit.coordinates) * fit._motion.inertial
-    states = np.tile(np.r_[fit._bounds[0], np.zeros(more)], (len(kept), 1))
-    values = chart.centre + chart.scale * kept[:, :-1]
-    states[:, chart.columns] = np.where(
-        chart.period > 0, values % np.where(chart.period > 0, chart.period, 1), values
-    )
-    return states
-
-
-def _grid(fit: LangevinFit, states: States, shown: Int[np.ndarray, " shown"]) -> States:
-    """Even points over the shown variables, where there are data."""
-    low, high = np.quantile(states[:, shown], [0.005, 0.995], axis=0)
-    periods = fit._chart.period[np.argsort(fit._chart.columns)][: len(shown)]
-    low, high = np.where(periods > 0, 0, low), np.where(periods > 0, periods, high)
-    count = 200 if len(shown) == 1 else 16
-    cells = np.indices((count,) * len(shown)).reshape(len(shown), -1).T
-    if len(shown) > 1:
-        places = np.round(
-            (states[:, shown] - low) / np.where(high > low, high - low, 1) * (count - 1)
-        )
-        cells = np.unique(places.clip(0, count - 1), axis=0)
-    rest = np.median(states, axis=0)
-    rest[len(fit.coordinates) + len(fit._controls) :] = 0
-    points = np.tile(rest, (len(cells), 1))
-    points[:, shown] = low + (high - low) * cells / (count - 1)
-    return points
+def _grid(fit: LangevinFit, view: View) -> States:
+    return view.grid(len(fit.coordinates) + len(fit._controls))

@@ -1,56 +1,70 @@
 """The folder of results."""
 
+import base64
 import csv
 import json
 import math
 import os
 import re
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from contextlib import suppress
 from dataclasses import asdict
-from functools import partial
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any, Literal
 
 import numpy as np
 import pandas as pd
 import pyarrow as pa
-from matplotlib.figure import Figure
 from pyarrow import csv as arrow_csv
 
-from jaxthermo import __version__
-from jaxthermo._errors import InputError, withheld
-from jaxthermo._files import COMPARISON_FILES, RESULT_FILES, printable, staged
+from jaxthermo._errors import InputError, warn, withheld
+from jaxthermo._files import (
+    COMPARISON_FILES,
+    PICTURES,
+    RESULT_FILES,
+    printable,
+    require_kind,
+    staged,
+)
 from jaxthermo._progress import progress
 from jaxthermo._shapes import MatrixLike
 from jaxthermo.conditions import Comparison
 from jaxthermo.estimators.solution import Estimate
 from jaxthermo.io.saved import save
-from jaxthermo.report.page import page, rendered
-from jaxthermo.report.pictures import drawn, pictures, pixels, png, tiled
-from jaxthermo.report.plots import plot_conditions
-from jaxthermo.report.tracks import own_ledger
+from jaxthermo.report.kept import own_ledger
+from jaxthermo.report.page import Pictures, page, rendered
+from jaxthermo.results import wording
 from jaxthermo.results.base import Fit
 from jaxthermo.results.langevin import LangevinFit
+from jaxthermo.results.methods import methods
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
 
 SUMMARY_VERSION = 1
+# A PNG of one clear pixel.
+_BLANK = base64.b64decode(
+    "iVBORw0KGgoAAAANSUhEUgAAAAEAAAABCAYAAAAfFcSJAAAADUlEQVR42mNkYPhfDwAChwGA60e6kgAAAABJRU5ErkJggg=="
+)
 
 
-def summary(fit: Fit, stiffness: MatrixLike | None = None) -> dict[str, Any]:
+def summary(
+    fit: Fit, stiffness: MatrixLike | None = None, radius: float | None = None
+) -> dict[str, Any]:
     """The content of `summary.json`. What does not apply to the dynamics is None.
 
-    The `stiffness` is that of `fit.dissipation`.
+    The `stiffness` is that of `fit.dissipation`, and the `radius` that of `fit.trap`.
 
     >>> fit = jt.jump.fit(jt.Counts.from_matrix([[0, 20], [20, 0]], 60.0))
     >>> summary(fit)["warning_codes"]
     ['few-jumps']
     """
     with withheld():
-        dissipation = fit.dissipation(stiffness)
+        dissipation, trap = fit.dissipation(stiffness), wording.trap_of(fit, radius)
     return _plain(
         {
             "format_version": SUMMARY_VERSION,
-            "jaxthermo": __version__,
+            "jaxthermo": fit.version,
             **{name: getattr(fit, name) for name in ("dynamics", "method", "error_budget")},
             **{name: getattr(fit, name) for name in ("entropy", "rate", "rate_by_order")},
             "diffusion": getattr(fit, "mean_diffusion", None),
@@ -68,6 +82,8 @@ def summary(fit: Fit, stiffness: MatrixLike | None = None) -> dict[str, Any]:
             "diffusion_estimate": fit.diffusion_estimate
             if isinstance(fit, LangevinFit) and fit._replicas
             else None,
+            "trap": trap or None,
+            "methods": methods(fit),
             "thermal_energy": {"J": fit.thermal_energy(), "pN nm": fit.thermal_energy("pN nm")}
             if fit.temperature
             else None,
@@ -98,9 +114,11 @@ def write(
     *,
     overwrite: bool = False,
     command: str = "",
-    figure: Figure | None = None,
+    figure: "Figure | None" = None,
     running: pd.DataFrame | None = None,
     stiffness: MatrixLike | None = None,
+    radius: float | None = None,
+    pictures: Literal["pdf", "svg"] | None = None,
 ) -> None:
     """Write `report.html`, `summary.json`, `figure.png`, `fit.npz` and three tables.
 
@@ -113,12 +131,15 @@ def write(
         running: A `path_ledger`, for `running.csv`. By default it is that of the tracks which the
             fit keeps for its pictures; steady ones are then timed from their own starts.
         stiffness: Of the trap, for the heat that `fit.dissipation` gives with it.
+        radius: Of the bead, for the viscosity that `fit.trap` gives with it.
+        pictures: Also save each picture in this format, in the folder `pictures`.
 
     >>> write(jt.jump.fit(jt.Counts.from_matrix([[0, 900], [900, 0]], 60.0)), "results")
     >>> jt.load("results").points
     1800
     """
     command = printable(command)
+    require_kind(pictures)
     with staged(Path(folder), RESULT_FILES, overwrite) as scratch:
         save(fit, scratch / "fit.npz")
         tracks = map(_as_text, fit.ids.tolist())
@@ -130,18 +151,53 @@ def write(
         curve = np.column_stack([fit.times, *fit.rate_curve]).tolist()
         _write_csv(scratch / "rate.csv", ("time", "rate", "stderr", "systematic"), curve)
         with withheld():
-            ledger = own_ledger(fit)
+            ledger, asked = own_ledger(fit), wording.asked_figures(fit, stiffness, radius)
         _write_running(
             scratch / "running.csv", ledger.table() if ledger and running is None else running
         )
-        found = pictures(fit, ledger)
-        (scratch / "figure.png").write_bytes(
-            png(lead := pixels(figure) if figure else tiled(found))
+        text = json.dumps(
+            summary(fit, stiffness, radius) | {"command": command}, indent=2, allow_nan=False
         )
-        found = {"": {"The main figure": lead}} | found if figure else found
-        (scratch / "report.html").write_text(page(fit, found, command, stiffness), "utf-8")
-        text = json.dumps(summary(fit, stiffness) | {"command": command}, indent=2, allow_nan=False)
         (scratch / "summary.json").write_text(text + "\n", encoding="utf-8")
+        found, lead, trouble, vectors = _drawn(
+            lambda own: own.panels(fit, ledger), figure, pictures
+        )
+        (scratch / "figure.png").write_bytes(lead or _BLANK)
+        (scratch / "report.html").write_text(page(fit, found, command, asked, trouble), "utf-8")
+    if pictures:
+        _write_vectors(Path(folder, PICTURES), vectors, pictures, overwrite)
+    if trouble:
+        warn(trouble, stacklevel=3)
+
+
+def _drawn(
+    panels: Callable[[Any], Iterable], lead: "Figure | None", kind: str | None
+) -> tuple[Pictures, bytes, str, dict[str, bytes]]:
+    """Whatever goes wrong here, the numbers are still written."""
+    try:
+        from jaxthermo.report import drawing, pictures
+
+        found, main, failures, vectors = drawing.drawn(panels(pictures), lead, kind)
+    except Exception as error:
+        found, main, failures, vectors = {}, b"", [error], {}
+    causes = (printable(repr(error))[:300] for error in failures[:1])
+    which = f"{len(failures)} of the" if found else "The"
+    trouble = "".join(
+        f"{which} pictures could not be drawn: {own}. The numbers stand." for own in causes
+    )
+    return found, main, trouble, vectors
+
+
+def _write_vectors(folder: Path, files: dict[str, bytes], kind: str, overwrite: bool) -> None:
+    """Those of an earlier fit would pass for this one's, and go."""
+    words = ("-".join(re.findall("[a-z0-9]+", title.lower()))[:48] for title in files)
+    names = [f"{number:02}-{own}.{kind}" for number, own in enumerate(words, 1)]
+    earlier = {*folder.glob(f"[0-9][0-9]-*.{kind}")} if overwrite else set()
+    with staged(folder, names, overwrite) as scratch:
+        for name, content in zip(names, files.values(), strict=True):
+            (scratch / name).write_bytes(content)
+    for path in earlier - {folder / name for name in names}:
+        path.unlink()
 
 
 def folders_of(conditions: Iterable[str]) -> dict[str, str]:
@@ -152,8 +208,7 @@ def folders_of(conditions: Iterable[str]) -> dict[str, str]:
 
 def write_comparison(found: Comparison, folder: Path, overwrite: bool, command: str) -> None:
     """The page and the table above the conditions' own folders."""
-    picture = drawn(partial(plot_conditions, found.fits))
-    assert picture
+    pictures = _drawn(lambda own: own.of_conditions(found.fits), None, None)[0]
     with staged(folder, COMPARISON_FILES, overwrite) as scratch:
         table = found.table()
         rows = [(_as_text(name), *row) for name, *row in table.itertuples()]
@@ -161,11 +216,10 @@ def write_comparison(found: Comparison, folder: Path, overwrite: bool, command: 
         values = {
             "fits": found.fits,
             "sentences": found._sentences(),
+            "rows": found._side_by_side(),
             "folders": folders_of(found.fits),
         }
-        text = rendered(
-            "comparison.html", {"The rates": dict([picture])}, printable(command), **values
-        )
+        text = rendered("comparison.html", pictures, printable(command), **values)
         (scratch / "comparison.html").write_text(text, "utf-8")
 
 

@@ -11,17 +11,18 @@ from markupsafe import Markup
 from jaxthermo import __version__
 from jaxthermo._errors import InputError, withheld
 from jaxthermo._files import printable
-from jaxthermo._shapes import MatrixLike
-from jaxthermo._threads import in_order
 from jaxthermo.estimators.solution import Estimate
-from jaxthermo.report.pictures import Pictures, png
 from jaxthermo.results import wording
 from jaxthermo.results.base import Fit
 from jaxthermo.results.langevin import LangevinFit
+from jaxthermo.results.methods import methods
 from jaxthermo.results.movies import MovieFit
 from jaxthermo.results.particles import ParticleFit
 
 _EXTREMES, _SHOWN_COORDINATES, _MOST_TERMS = 5, 6, 8
+
+# By section, each picture's title and its PNG.
+Pictures = dict[str, dict[str, bytes]]
 
 
 def rendered(template: str, pictures: Pictures, command: str, **values: object) -> str:
@@ -29,9 +30,8 @@ def rendered(template: str, pictures: Pictures, command: str, **values: object) 
     loader = jinja2.PackageLoader("jaxthermo.report", ".")
     environment = jinja2.Environment(loader=loader, autoescape=True, trim_blocks=True)
     environment.filters["subscripts"] = _with_subscripts
-    files = in_order(png, (image for own in pictures.values() for image in own.values()))
     sections = {
-        section: {title: base64.b64encode(next(files)).decode() for title in own}
+        section: {title: base64.b64encode(file).decode() for title, file in own.items()}
         for section, own in pictures.items()
     }
     page = environment.get_template(template)
@@ -43,7 +43,8 @@ def _with_subscripts(text: str) -> Markup:
     return Markup("k<sub>B</sub>").join(text.split("k_B"))
 
 
-def page(fit: Fit, pictures: Pictures, command: str, stiffness: MatrixLike | None) -> str:
+def page(fit: Fit, pictures: Pictures, command: str, asked: dict[str, str], trouble: str) -> str:
+    """With the figures that were `asked` for, and any `trouble` in drawing."""
     ranked = np.argsort(fit.entropies, kind="stable")
     dissipates = fit.rate.value > 2 * fit.rate.stderr
     count = min(_EXTREMES, len(ranked) // 2)
@@ -63,9 +64,9 @@ def page(fit: Fit, pictures: Pictures, command: str, stiffness: MatrixLike | Non
             pictures,
             command,
             fit=fit,
-            figures=wording.figures(fit)
-            | _further_figures(fit, dissipates)
-            | wording.asked_figures(fit, stiffness),
+            figures=wording.figures(fit) | _further_figures(fit, dissipates) | asked,
+            trouble=trouble,
+            methods=methods(fit),
             formula=_formula(fit),
             extremes=extremes,
             negative=np.mean(fit.entropies < 0) if len(ranked) else 0,

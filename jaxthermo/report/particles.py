@@ -8,7 +8,16 @@ from matplotlib.colors import CenteredNorm
 from scipy import special
 
 from jaxthermo.data.neighbours import wrapped
-from jaxthermo.report.plots import BLUE, GREY, ORANGE, labelled, prepared, short, with_unit
+from jaxthermo.report.plots import (
+    BLUE,
+    GREY,
+    ORANGE,
+    labelled,
+    prepared,
+    short,
+    smoothed,
+    with_unit,
+)
 from jaxthermo.results.particle_assembly import neighbours
 from jaxthermo.results.particles import ParticleFit
 
@@ -44,9 +53,11 @@ def plot_frame(fit: ParticleFit, ax: Axes) -> Axes:
     return _in_space(fit, ax, dots, "One frame, and each particle's mean heat")
 
 
-def plot_map(fit: ParticleFit, ax: Axes) -> Axes:
-    """Summed along any third axis."""
+def plot_map(fit: ParticleFit, ax: Axes) -> Axes | None:
+    """Summed along any third axis. It is left out if most of its variation is noise."""
     ax, (value, stderr, _), edges = prepared(ax), fit.heat_map, fit.map_edges
+    if value.var() < 2 * np.mean(stderr**2):
+        return None
     if value.ndim == 1:
         ax.stairs(value + 2 * stderr, edges[0], baseline=value - 2 * stderr, fill=True, alpha=0.25)
         ax.stairs(value, edges[0], baseline=None, color=BLUE)
@@ -91,7 +102,14 @@ def plot_structure(fit: ParticleFit, ax: Axes) -> Axes:
     counts = neighbours(list(x.swapaxes(0, 1).astype(float)), edges, box)
     r = (edges[1:] + edges[:-1]) / 2
     ax.plot(r, frame.neighbours / shells / density, "o", ms=3, color=BLUE, label="data")
-    ax.plot(r, counts / shells / density, color=ORANGE, label="twin")
+    unit = len(x) * x.shape[1] / 2
+    ax.plot(
+        *smoothed(
+            r, counts / shells / density, np.sqrt(counts + 1 / unit) / unit**0.5 / shells / density
+        ),
+        color=ORANGE,
+        label="twin",
+    )
     ax.legend(frameon=False, fontsize="small")
     return labelled(ax, with_unit("distance", fit.length_unit), "g(r)", "The pair correlation")
 

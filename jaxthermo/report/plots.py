@@ -7,6 +7,7 @@ from jaxtyping import Float
 from matplotlib.axes import Axes
 
 from jaxthermo._shapes import ArrayLike
+from jaxthermo.report.ticks import readable
 from jaxthermo.results.base import Fit
 
 BLUE, ORANGE, GREY = "#1f63a8", "#d9761a", "#555555"
@@ -114,6 +115,19 @@ def plot_conditions(fits: Mapping[str, Fit], ax: Axes) -> Axes:
     return labelled(ax, "", rate_label(next(iter(fits.values()))), "The rates, with two errors")
 
 
+def smoothed(
+    x: Float[np.ndarray, " points"], y: Float[np.ndarray, " points"], errors: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
+    """The spline with the fewest knots that is within a simulated curve's errors."""
+    from scipy.interpolate import splev, splrep
+
+    if len(x) < 5 or not np.isfinite(y).all():
+        return x, y
+    # Twice the mean χ², so that chance adds no knot.
+    spline = splrep(x, y, 1 / errors, s=2 * len(x), full_output=True)[0]
+    return (fine := np.linspace(x[0], x[-1], 200)), splev(fine, spline)
+
+
 def prepared(ax: Axes | None) -> Axes:
     """The given axes, or new ones."""
     if ax is None:
@@ -126,8 +140,8 @@ def prepared(ax: Axes | None) -> Axes:
 
 def labelled(ax: Axes, x: str, y: str, title: str) -> Axes:
     """Names come from users' files, so a dollar sign in one is not mathematics."""
-    ax.set_xlabel(x, parse_math=False)
-    ax.set_ylabel(y, parse_math=False)
+    ax.set_xlabel(readable(ax.xaxis, x), parse_math=False)
+    ax.set_ylabel(readable(ax.yaxis, y), parse_math=False)
     ax.set_title(title, parse_math=False, loc="left", fontsize="medium")
     return ax
 

@@ -6,6 +6,7 @@ from matplotlib.axes import Axes
 from matplotlib.collections import LineCollection
 
 from jaxthermo.report.plots import BLUE, COLOURS, GREY, ORANGE, labelled, prepared, short, with_unit
+from jaxthermo.report.views import is_dragged
 from jaxthermo.results.base import Fit
 from jaxthermo.results.jump import JumpFit
 from jaxthermo.results.langevin import LangevinFit
@@ -16,22 +17,6 @@ _TRACKS, _MANY_TRACKS, _FRAMES, _DWELLS = 8, 600, 1500, 60
 _REACH = 2.0
 
 Values = Float[np.ndarray, "tracks frames columns"]
-
-
-def own_ledger(fit: Fit) -> Ledger | None:
-    """Of the tracks that the fit has kept, if any."""
-    if isinstance(fit, LangevinFit) and (specimen := fit._specimen):
-        found = fit._in_modes._own_ledger(specimen)
-        return found.part(specimen.ids, slice(specimen.first, None))
-    if isinstance(fit, JumpFit) and fit._specimen:
-        events = fit._specimen.events
-        first, last = events.starts.min(), events.ends.max()
-        count = (
-            round((last - first) / fit.dt) if fit.dt else 8 * len(events.states) // len(events.ids)
-        )
-        count = min(count if fit.stationary else len(fit.times) - 1, 2**18 // len(events.ids))
-        return fit._ledger(events, np.linspace(first, last, max(count, 2) + 1))
-    return None
 
 
 def plot_data(fit: Fit, ledger: Ledger, ax: Axes) -> Axes:
@@ -49,13 +34,16 @@ def plot_data(fit: Fit, ledger: Ledger, ax: Axes) -> Axes:
         ax.plot(times, values[:count, :, 0].T, lw=1, drawstyle="steps-mid")
         return labelled(ax, time, "state", _some(fit, min(count, len(values))))
     assert isinstance(fit, LangevinFit)
+    if dragged := is_dragged(fit):
+        values = values.copy()
+        values[..., fit._moving] -= values[..., len(fit.coordinates) :]
     for column, colour in zip(fit._moving, COLOURS, strict=False):
         lines = ax.plot(times, values[:count, :, column].T, color=colour, lw=0.7, alpha=0.8)
         lines[0].set_label(" " + short(fit.coordinates[column]).replace("$", r"\$"))
-    if fit._controls:
+    if fit._controls and not dragged:
         ax.plot(times, values[0, :, len(fit.coordinates)], color=GREY, lw=1, label="control")
     ax.legend(frameon=False, fontsize="small", ncols=4)
-    vertical = with_unit("position", fit.length_unit)
+    vertical = with_unit("position" + " in the trap" * dragged, fit.length_unit)
     return labelled(ax, time, vertical, _some(fit, min(count, len(values))))
 
 

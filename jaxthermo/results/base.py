@@ -10,10 +10,12 @@ from flax.core import FrozenDict
 from jaxtyping import Float, Shaped
 from numpy import ndarray
 
+from jaxthermo import __version__
 from jaxthermo._errors import InputError, warn
 from jaxthermo._shapes import MatrixLike
 from jaxthermo.checks.base import Findings
 from jaxthermo.data.instrument import Instrument
+from jaxthermo.data.units import BOLTZMANN, ENERGIES
 from jaxthermo.estimators.errors import UNSEEN
 from jaxthermo.estimators.result import Result
 from jaxthermo.estimators.solution import Estimate
@@ -21,7 +23,6 @@ from jaxthermo.ledger.parts import Parts
 from jaxthermo.options import time_step
 from jaxthermo.results import tables, wording
 from jaxthermo.results.fitted import FittedTracks
-from jaxthermo.results.units import BOLTZMANN, ENERGIES
 
 if TYPE_CHECKING:
     from pandas import DataFrame
@@ -55,6 +56,7 @@ class Fit:
         spectral_rate: The rate that a steady record's spectrum shows, without any model. None for
             jumps and transients.
         memory: What was found of hidden coordinates or states; None if there are none.
+        version: Of the jaxthermo that made the fit.
 
     >>> counts = jt.Counts.from_matrix([[0, 2000, 1000], [1000, 0, 2000], [2000, 1000, 0]], 3000.0)
     >>> fit = jt.jump.fit(counts, temperature=298)
@@ -87,6 +89,7 @@ class Fit:
     spectral_rate: Estimate[float] | None = None
     irreversibility: Estimate[float] | None = None
     memory: Any = None
+    version: str = __version__
     _by_path: Mapping[str, ndarray] | None = None
     _fitted: FittedTracks | None = None
 

@@ -10,6 +10,7 @@ from jaxthermo._errors import InputError, warn
 from jaxthermo._tracing import namespace, require_untraced
 from jaxthermo.data._inputs import whole
 from jaxthermo.data.specimen import Specimen
+from jaxthermo.data.units import metres
 from jaxthermo.estimators.solution import Estimate
 from jaxthermo.ledger import gradients, local, split, twin
 from jaxthermo.ledger.formula import Formula, formula
@@ -18,7 +19,7 @@ from jaxthermo.ledger.parts import Parts
 from jaxthermo.results.fields import States, When, Where
 from jaxthermo.results.running import RunningFit
 from jaxthermo.results.tables import Ledger
-from jaxthermo.results.units import metres
+from jaxthermo.results.trap import Trap, trap
 
 _UNEXPLAINED = 0.05
 
@@ -35,6 +36,9 @@ class LangevinFit(RunningFit):
     [2.] ['x']
     >>> print(fit.simulate(paths=10, steps=50).shape, fit.diffusion_estimate.value.round(1))
     (10, 51, 1) [[1.]]
+    >>> bead = jt.Trajectories.from_array(x / 10, 0.02, length_unit="µm", time_unit="s")
+    >>> print(jt.overdamped.fit(bead, temperature=298).trap(radius=1.0).stiffness.value.round(1))
+    [0.4]
     """
 
     @property
@@ -66,6 +70,13 @@ class LangevinFit(RunningFit):
         z, _, shape = self._rows(xp.concatenate([points, rest], axis=-1), t)
         found = gradients.potential(self._motion, z[:, self._motion.positions], frame)
         return Estimate(*(part.reshape(shape) for part in found))
+
+    def trap(self, radius: float | None = None) -> Trap:
+        """Stiffness, corner frequency, friction and D, given the temperature and units.
+
+        The bead's `radius`, in the positions' own unit, adds the viscosity.
+        """
+        return trap(self, radius)
 
     def formula(self, t: float | None = None) -> Formula:
         """The drift as a few powers of the coordinates, or harmonics of angles, with errors."""

@@ -11,9 +11,9 @@ from jaxtyping import Float
 from jaxthermo._errors import InputError, warn
 from jaxthermo._shapes import ArrayLike, MatrixLike
 from jaxthermo.data._inputs import positive, real_array, square_matrix
+from jaxthermo.data.units import BOLTZMANN, metres
 from jaxthermo.estimators.result import LangevinResult
 from jaxthermo.estimators.solution import Estimate
-from jaxthermo.results.units import BOLTZMANN, metres
 from jaxthermo.solvers.jackknife import Folds
 from jaxthermo.statespace.memory import linear
 from jaxthermo.statespace.memory.process import HiddenProcess

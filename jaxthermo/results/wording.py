@@ -10,6 +10,7 @@ from jaxthermo._errors import InputError, withheld
 from jaxthermo._shapes import MatrixLike
 from jaxthermo.estimators.solution import Estimate
 from jaxthermo.ledger.rounding import rounded
+from jaxthermo.results.trap import UNITS
 
 if TYPE_CHECKING:
     from jaxthermo.results.base import Fit
@@ -71,16 +72,38 @@ def memory_figures(fit: "Fit") -> dict[str, str]:
     """The bound of a jump process takes a search, and is left to whoever asks for it."""
     if not fit.memory:
         return {}
-    times = ", ".join(quoted(Estimate(*own)) for own in zip(*fit.memory.times, strict=True))
-    found = {"Times of the memory": f"{times} {fit.time_unit}".rstrip()}
+    found = {"Times of the memory": f"{along(fit.memory.times)} {fit.time_unit}".rstrip()}
     if fit.dynamics != "jump":
         found["Dissipation, at least"] = f"{quoted(_least_dissipation(fit))} k_B{per_time(fit)}"
     return found
 
 
-def asked_figures(fit: "Fit", stiffness: MatrixLike | None) -> dict[str, str]:
-    """Those that take a stiffness or a search, and the readings of an active force."""
-    found, time = {}, f" {fit.time_unit}".rstrip()
+def trap_of(fit: "Fit", radius: float | None) -> dict[str, Estimate]:
+    """Nothing if it shows no trap in known units, unless a radius asks for one."""
+    if radius is not None and not hasattr(fit, "trap"):
+        raise InputError("Only a trapped bead has a radius.")
+    with suppress(*[InputError] * (radius is None)):
+        found = fit.trap(radius)._asdict() if hasattr(fit, "trap") else {}
+        return {name: own for name, own in found.items() if own}
+    return {}
+
+
+def along(estimate: Estimate) -> str:
+    """Each entry of a vector."""
+    return ", ".join(quoted(Estimate(*own)) for own in zip(*estimate, strict=True))
+
+
+def titled(name: str) -> str:
+    return name.replace("_", " ").capitalize()
+
+
+def asked_figures(fit: "Fit", stiffness: MatrixLike | None, radius: float | None) -> dict[str, str]:
+    """A trap's, those that take a stiffness or a search, and the readings of an active force."""
+    time, apparent = f" {fit.time_unit}".rstrip(), ", apparent" * bool(fit.memory)
+    found = {
+        titled(name) + apparent: f"{along(own)} {UNITS[name]}"
+        for name, own in trap_of(fit, radius).items()
+    }
     if stiffness is not None or (fit.memory and fit.dynamics == "jump"):
         name = "Dissipation, at least" if stiffness is None else "Heat, with this stiffness"
         found[name] = f"{quoted(fit.dissipation(stiffness))} k_B{per_time(fit)}"

@@ -8,12 +8,13 @@ import pandas as pd
 from jaxtyping import Shaped
 
 from jaxthermo._errors import InputError
+from jaxthermo.data.units import seconds_in
 from jaxthermo.io.readers.axes import arranged, order_of
 from jaxthermo.io.readers.request import Column, Request
 from jaxthermo.io.readers.structs import from_elements, is_position
 from jaxthermo.io.readers.table import Table
 from jaxthermo.io.readers.variables import Variables, is_numeric, is_vector, native
-from jaxthermo.io.readers.vocabulary import axis_of, plain_name, role_of, seconds_in, unit_of
+from jaxthermo.io.readers.vocabulary import axis_of, plain_name, role_of, unit_of
 
 _USUAL = re.compile(
     "xy?z?|pos|positions?|coords|coordinates|paths|traj|trajectories|tracks|states?|data"

@@ -7,10 +7,10 @@ import numpy as np
 from jaxthermo._errors import InputError
 from jaxthermo._shapes import RowFloats
 from jaxthermo.data.events import Events
+from jaxthermo.data.units import seconds_in
 from jaxthermo.io.readers.points import Points
 from jaxthermo.io.readers.request import Request
 from jaxthermo.io.readers.timing import resolution
-from jaxthermo.io.readers.vocabulary import seconds_in
 
 # A usual pause below this share of a usual bout is the logger's, and no time unseen.
 _TICK = 0.05

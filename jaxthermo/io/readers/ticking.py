@@ -7,6 +7,7 @@ import numpy as np
 
 from jaxthermo._errors import InputError
 from jaxthermo._shapes import RowFloats
+from jaxthermo.data.units import seconds_in
 from jaxthermo.io.readers.clocks import ROLES, seconds_or_numbers
 from jaxthermo.io.readers.dates import is_stamp
 from jaxthermo.io.readers.request import Request
@@ -15,7 +16,6 @@ from jaxthermo.io.readers.table import Table
 from jaxthermo.io.readers.timing import ticks
 from jaxthermo.io.readers.vocabulary import (
     axis_of,
-    seconds_in,
     words,
 )
 

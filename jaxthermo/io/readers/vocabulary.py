@@ -3,6 +3,8 @@
 import re
 from functools import lru_cache
 
+from jaxthermo.data.units import SECONDS
+
 # For each role, its names without case, punctuation or unit, the most telling first.
 _NAMES = {
     "track": "trackid trackn trackno tracknr tracknum tracknumber trackindex trackidx trackname "
@@ -45,19 +47,8 @@ _ABOUT_A_POINT = re.compile(
 _POSITION = "position|pos|centroid|center|centre|location|coord|coordinate"
 _GLUED_AXIS = re.compile(rf"({_POSITION}|c|v|vel|velocity)?([xyz])(?:m|c|{_POSITION})?")
 _CONFIDENCE_WORDS = {"likelihood", "confidence", "score"}
-_SECONDS = {
-    "fs": 1e-15,
-    "ps": 1e-12,
-    "ns": 1e-9,
-    "[µμu]s|[µμu]sec|microseconds?": 1e-6,
-    "ms|msec|milliseconds?": 1e-3,
-    "s|secs?|seconds?": 1.0,
-    "mins?|minutes?": 60.0,
-    "h|hrs?|hours?": 3600.0,
-    "days?": 86400.0,
-}
 _PIXELS = "px|pix|pixels?"
-_UNIT = rf"(?:[µμunmc]?m|microns?|micromet(?:er|re)s?|{_PIXELS}|rad|deg|{'|'.join(_SECONDS)})"
+_UNIT = rf"(?:[µμunmc]?m|microns?|micromet(?:er|re)s?|{_PIXELS}|rad|deg|{'|'.join(SECONDS)})"
 _BRACKETED = r"[(\[（]\s*([^()\[\]]{1,20}?)\s*[)\]）]\s*$"
 _SUFFIX = rf"(?<=\w)(?:[_ ]|\s*[/,]\s*)(?:in )?({_UNIT})$"
 # Alone, the short units h, min and s mean other things as often.
@@ -71,11 +62,6 @@ def unit_of(cell: str, alone: bool = False) -> str:
     patterns = [_BRACKETED, _SUFFIX, _ONLY_TIME] + [f"^({_UNIT})$"] * alone
     ending = cell[-_LONGEST_NAME:]
     return next((found[1] for p in patterns if (found := re.search(p, ending, re.I))), "")
-
-
-def seconds_in(unit: str) -> float | None:
-    """The length of a unit of time; None for any other unit."""
-    return next((size for p, size in _SECONDS.items() if re.fullmatch(p, unit, re.I)), None)
 
 
 def calibration(unit: str) -> int:

@@ -5,10 +5,11 @@ import re
 import numpy as np
 
 from jaxthermo._errors import InputError
+from jaxthermo.data.units import seconds_in
 from jaxthermo.io.readers.formats import cellprofiler, deeplabcut, sleap
 from jaxthermo.io.readers.request import Request
 from jaxthermo.io.readers.table import Table
-from jaxthermo.io.readers.vocabulary import calibration, seconds_in
+from jaxthermo.io.readers.vocabulary import calibration
 
 
 def recognised(table: Table, request: Request) -> Table:

@@ -6,11 +6,12 @@ import numpy as np
 import pandas as pd
 
 from jaxthermo._errors import InputError
+from jaxthermo.data.units import seconds_in
 from jaxthermo.io.readers import delimited
 from jaxthermo.io.readers.formats import simulations
 from jaxthermo.io.readers.request import Request
 from jaxthermo.io.readers.table import Table
-from jaxthermo.io.readers.vocabulary import plain_name, seconds_in, unit_of
+from jaxthermo.io.readers.vocabulary import plain_name, unit_of
 
 _DIRECTIVE = re.compile(rb'^@ *(TYPE xy|(title|[xy]axis +label|s\d+ legend) +")', re.M | re.I)
 _GREEK = str.maketrans("abcdfglmnpqrstwxyDFQW", "αβχδφγλµνπθρστωξψΔΦΘΩ")
