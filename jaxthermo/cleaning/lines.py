@@ -4,8 +4,9 @@ from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
+import scipy
 from jaxtyping import Float
-from scipy import ndimage, sparse, special
+from scipy import sparse, special
 
 from jaxthermo.data.sources import Block
 from jaxthermo.data.spectra import Segments, transforms
@@ -52,8 +53,8 @@ def peaks(steps: Segments) -> list[SpectralPeak]:
     limit = special.gammainccinv(samples, _CHANCE / power.size) / samples
     limit = max(limit * np.exp(3 / np.sqrt(samples * size)), _LEAST_RISE)
     ratio, found = (power / floor).max(axis=1), []
-    labels = ndimage.label(ratio > 1 + (limit - 1) / 2)[0]
-    for (region,) in ndimage.find_objects(labels):
+    labels = scipy.ndimage.label(ratio > 1 + (limit - 1) / 2)[0]
+    for (region,) in scipy.ndimage.find_objects(labels):
         top = region.start + np.argmax(ratio[region])
         # The crest of a broad hump rises above the running median too, but not above its sides.
         sides = np.r_[

@@ -42,6 +42,6 @@ def _own_folder() -> Path | None:
             folder.mkdir(parents=True, exist_ok=True, mode=0o700)
             if os.access(folder, os.W_OK):
                 jax.config.update("jax_compilation_cache_dir", str(folder))
-                jax.config.update("jax_persistent_cache_min_compile_time_secs", 0.1)
+                jax.config.update("jax_persistent_cache_min_compile_time_secs", 0)
                 return folder
     return None

@@ -139,7 +139,7 @@ def _currents(
     for name, own in {"dt": dt, "t": t, "mask": mask}.items():
         if own is not None and jnp.shape(own) not in ((), (count,)):
             raise InputError(f"{name} is {jnp.shape(own)}, but there are {count} windows.")
-    each = windows.reshape(count, stencil.width, -1), dt, *([] if t is None else [t])
+    each: tuple = windows.reshape(count, stencil.width, -1), dt, *([] if t is None else [t])
     if mask is not None:
         # A sound window stands in, since w may be singular anywhere else.
         rows = jnp.where(mask, jnp.arange(count), jnp.argmax(mask))

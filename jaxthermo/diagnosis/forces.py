@@ -67,7 +67,7 @@ def steady_model(search: Search, shape: tuple[Features, np.ndarray] | None) -> M
     """Linear, unless the steps have a `curved_part`."""
     record = search.observations
     if shape is None:
-        return search.linear()
+        return search.straight
     (features, curved), (_, z, changes) = shape, record.rough_states()
     z, noisy = np.where(record.angles, z % (2 * np.pi), z), record.noisy
     phi, force = values(features, z), _force(record, features)

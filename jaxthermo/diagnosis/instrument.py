@@ -7,6 +7,7 @@ import numpy as np
 
 from jaxthermo._errors import InputError
 from jaxthermo._progress import progress
+from jaxthermo._threads import meanwhile
 from jaxthermo.data.instrument import Instrument
 from jaxthermo.data.sources import Source
 from jaxthermo.data.sparse import ROWS
@@ -84,9 +85,10 @@ def undone(
     search = Search(observations, held(paths, options), steady=not changes)
     course, gaussian, settled = None, False, not changes
     if not changes:
-        fit = fit or forces.steady_model(
-            search, forces.curved_part(observations, paths.sample, options.seed)
-        )
+        if not fit:
+            with meanwhile(lambda: search.straight):
+                shape = forces.curved_part(observations, paths.sample, options.seed)
+            fit = forces.steady_model(search, shape)
     else:
         apart, course = (
             (observations, None) if paths.adjoin else forces.about_the_mean(observations)

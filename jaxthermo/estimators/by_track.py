@@ -11,10 +11,12 @@ from jaxthermo.data.sources import Block
 from jaxthermo.data.stretches import standardised
 from jaxthermo.diagnosis import ContinuousDiagnosis, JumpDiagnosis
 from jaxthermo.dynamics.integrals import track_totals
+from jaxthermo.dynamics.overdamped import OVERDAMPED
 from jaxthermo.estimators.drag import friction
 from jaxthermo.estimators.solution import Solution
 from jaxthermo.regression.continuous import diffusions
 from jaxthermo.regression.passes import stream_of
+from jaxthermo.solvers.fields import LinearField, Square
 
 ByTrack = Float[np.ndarray, " tracks"]
 
@@ -38,7 +40,10 @@ def of_continuous_paths(diagnosis: ContinuousDiagnosis, solution: Solution) -> T
     # Under a curved force the log ratio lacks the system's entropy, and under a linear one nothing.
     curved = diagnosis.memory and diagnosis.memory.fit.force
     parts = (entropy.step,) if ratios is None else (entropy.step, entropy.heat) if curved else ()
-    totals = track_totals(stream, fields, parts, count, whitener)
+    if count == 1 and _is_in_the_moments(diagnosis, solution):
+        totals = _from_the_moments(solution, whitener)
+    else:
+        totals = track_totals(stream, fields, parts, count, whitener)
     if diagnosis.correction:
         mirrored = replace(stream, source=diagnosis.correction.mirrored)
         totals = (totals + track_totals(mirrored, fields, parts, count, whitener)) / 2
@@ -56,6 +61,27 @@ def of_continuous_paths(diagnosis: ContinuousDiagnosis, solution: Solution) -> T
 
         entropies = entropies + np.sum(of_blocks(record.as_read, dragged), axis=(0, 1))
     return Totals(*(own[record.survey.counts > 0] for own in (entropies, *rest)))
+
+
+def _is_in_the_moments(diagnosis: ContinuousDiagnosis, solution: Solution) -> bool:
+    """Whether a step's entropy is the velocity's current, with coefficients for each fold."""
+    plain = diagnosis.dynamics is OVERDAMPED and solution.method == "currents" and diagnosis.steady
+    velocity = solution.fields.named.get("velocity")
+    return (
+        plain and isinstance(velocity, LinearField) and not (diagnosis.correction or solution.past)
+    )
+
+
+def _from_the_moments(solution: Solution, whitener: Square) -> Float[np.ndarray, "3 1"]:
+    """What `track_totals` would find of all tracks together, without a pass."""
+    selection, fields = solution.selection, solution.fields
+    moments, folds = selection.averages.moments, selection.averages.folds
+    assert moments.spread is not None
+    currents = moments.currents["velocity"][:, :, 0].sum(axis=1)[:, selection.indices("velocity")]
+    blind = fields.named["velocity"].coefficients[folds.replicas[1:], 0]
+    squares = np.trace(whitener @ moments.spread[:, :, 0].sum(axis=(0, 1)) @ whitener.T)
+    entropy = np.sum(blind @ fields.diffusion.inverse * currents)
+    return np.array([[entropy], [moments.counts[:, :, 0].sum()], [squares]])
 
 
 def of_jumps(diagnosis: JumpDiagnosis, solution: Solution) -> Totals:

@@ -107,12 +107,12 @@ class Estimate(NamedTuple, Generic[Numbers]):
 
     def __str__(self) -> str:
         if np.ndim(self.value):
-            parts = np.broadcast_arrays(*map(np.asarray, self))
+            arrays = np.broadcast_arrays(*map(np.asarray, self))
 
             def entry(place: Any) -> str:
-                return str(Estimate(*(float(part.flat[place]) for part in parts)))
+                return str(Estimate(*(float(part.flat[place]) for part in arrays)))
 
-            places = np.arange(parts[0].size).reshape(parts[0].shape)
+            places = np.arange(arrays[0].size).reshape(arrays[0].shape)
             return np.array2string(
                 places, 100, separator=", ", formatter={"all": entry}, threshold=60
             )

@@ -1,9 +1,12 @@
 """The irreversibility that a steady record's cross-spectrum shows, which needs no model."""
 
+from functools import partial
 from itertools import pairwise
 
 import numpy as np
+from jaxtyping import Complex
 
+from jaxthermo._threads import in_order
 from jaxthermo.data import spectra
 from jaxthermo.data.layout import FOLDS
 from jaxthermo.data.stretches import joined, standardised
@@ -15,6 +18,8 @@ from jaxthermo.solvers.jackknife import FEWEST_FOLDS, Folds
 _VALUES, _PRODUCTS, _SEGMENT = 2**22, 2**27, 2**15
 # Bands widen by this factor, and hold so many independent values for each coordinate.
 _WIDENING, _FEWEST = 1.03, 60
+
+Waves = Complex[np.ndarray, "columns frequency segment"]
 
 
 def spectral_rate(paths: ContinuousPaths) -> Estimate[float]:
@@ -31,25 +36,32 @@ def spectral_rate(paths: ContinuousPaths) -> Estimate[float]:
     starts, length = spectra.segments(block, _SEGMENT, 2 * FOLDS)
     if len(starts) < FEWEST_FOLDS or len(starts) * length < 4 * _FEWEST * dim or length < 4:
         return Estimate(0.0, np.inf, 0.0)
-    waves = spectra.transforms(spectra.steps_of(block.values, starts, length), 0.2)
+    steps = np.array_split(spectra.steps_of(block.values, starts, length), min(FOLDS, len(starts)))
+    groups, powers = zip(*in_order(_transformed, steps), strict=True)
     # Otherwise a sharp resonance would speak for its whole band.
-    waves /= np.sqrt((waves.real**2 + waves.imag**2).mean(axis=0).mean(axis=1)[:, None] + 1e-30)
+    weights = 1 / (sum(powers) / len(starts) + 1e-30)
     edges, least = [1], int(np.ceil(_FEWEST * dim / len(starts)))
     while edges[-1] < (top := (length + 1) // 2):
         edge = max(round(edges[-1] * _WIDENING), edges[-1] + least)
         edges.append(edge if edge + least <= top else top)
-    groups = np.array_split(waves, min(FOLDS, len(starts)))
-    sums = np.zeros((len(groups), len(edges) - 1, dim, dim), complex)
-    for fold, group in enumerate(groups):
-        for band, (low, high) in enumerate(pairwise(edges)):
-            flat = group[:, low:high].reshape(-1, dim)
-            sums[fold, band] = flat.T @ flat.conj()
+    sums = np.array([*in_order(partial(_in_bands, edges, weights), groups)], complex)
     folds = Folds.of(np.array([len(group) for group in groups]), False)
     shares, pairs = 2 * np.diff(edges) / length / paths.unit, np.arange(0, len(edges) - 1, 2)
     fine = _rates(folds, sums, shares)
     wide = _rates(folds, np.add.reduceat(sums, pairs, axis=1), np.add.reduceat(shares, pairs))
     error = max(float(folds.stderr_of_square(fine)), 0.1 / (len(starts) * length * paths.unit))
     return Estimate(float(fine[0]), error, float(abs(wide[0] - fine[0])))
+
+
+def _transformed(steps: spectra.Segments) -> tuple[Waves, np.ndarray]:
+    """With each frequency's power, summed over the segments."""
+    waves = np.ascontiguousarray(spectra.transforms(steps, 0.2).transpose(2, 1, 0))
+    return waves, np.einsum("cfs,cfs->f", *[waves.view(waves.real.dtype)] * 2) / len(waves)
+
+
+def _in_bands(edges: list[int], weights: np.ndarray, waves: Waves) -> list[np.ndarray]:
+    left, right = (own.reshape(len(waves), -1) for own in (waves * weights[:, None], waves.conj()))
+    return [left[:, a:b] @ right[:, a:b].T for a, b in pairwise(np.multiply(edges, waves.shape[2]))]
 
 
 def _rates(folds: Folds, sums: np.ndarray, shares: np.ndarray) -> np.ndarray:

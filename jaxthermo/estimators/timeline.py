@@ -4,8 +4,8 @@ from collections.abc import Mapping
 from typing import NamedTuple
 
 import numpy as np
+import scipy
 from jaxtyping import Float
-from scipy.interpolate import make_interp_spline
 
 from jaxthermo.estimators.solution import BySlice, Production
 from jaxthermo.records.base import ByTrack, Paths
@@ -45,7 +45,9 @@ def timeline(slices: BySlice, paths: Paths) -> Timeline:
     # Cubic where slices are even, so that coarse frames do not limit the order.
     even = np.allclose(np.diff(slices), slices[1] - slices[0])
     degree = min(3, len(slices) - 1) if even else 1
-    area = make_interp_spline(slices, np.eye(len(slices)), degree).antiderivative()
+    area = scipy.interpolate.make_interp_spline(
+        slices, np.eye(len(slices)), degree
+    ).antiderivative()
 
     def mean_area(ends: ByTrack) -> BySlice:
         values, counts = np.unique(ends, return_counts=True)

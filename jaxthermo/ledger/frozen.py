@@ -7,10 +7,11 @@ from typing import cast
 
 import jax.numpy as jnp
 import numpy as np
+import scipy
 from flax import struct
 from jax.scipy.ndimage import map_coordinates
 from jaxtyping import Float
-from scipy import linalg, ndimage, sparse, special
+from scipy import linalg, sparse, special
 from scipy.sparse.linalg import spsolve
 
 from jaxthermo._errors import InputError
@@ -179,7 +180,7 @@ def _on_grid(motion: Motion, times: Nodes) -> _Tabulated:
     visited = np.zeros(shape, bool)
     visited[tuple(np.round(x @ placing[:, 1:].T + placing[:, 0]).astype(int).T % shape[0])] = True
     # Far from all data the force is an extrapolation, and is taken as zero.
-    known = ndimage.binary_dilation(visited, iterations=round(_MARGIN * shape[0]))
+    known = scipy.ndimage.binary_dilation(visited, iterations=round(_MARGIN * shape[0]))
     edge = np.zeros(shape, bool)
     for axis in np.flatnonzero(~angles):
         edge |= np.isin(np.indices(shape)[axis], (0, shape[0] - 1))

@@ -1,9 +1,10 @@
 """The part of a field that is a gradient: the potential, and excess against housekeeping."""
 
 from collections.abc import Iterator
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
@@ -66,8 +67,8 @@ def potential(motion: Motion, x: States, t: float) -> Estimate[np.ndarray]:
         z = motion.near(t, _POINTS)
         best, pushes = _best(motion, list(_bases(motion)), z, t, np.ones(len(z)))
         centre = values(best.features, z[:, motion.positions]).mean(axis=0)
-        weights, there = best.weights(pushes), None if is_traced(x) else values(best.features, x)
-    there = best.features(x.T).T if there is None else there
+        weights, plain = best.weights(pushes), None if is_traced(x) else values(best.features, x)
+    there: Any = best.features(jnp.transpose(x)).T if plain is None else plain
     found = weights @ (centre[None] - there).T
     kept = motion.replicas
     return Estimate(found[0], kept.folds.stderr(found), kept.bias * abs(found[0]))

@@ -3,8 +3,8 @@
 import math
 
 import numpy as np
+import scipy
 from jaxtyping import Bool, Float
-from scipy import ndimage
 
 from jaxthermo.media.blocks import summed
 from jaxthermo.media.heat import Heat
@@ -24,7 +24,7 @@ def mapped(
     draws, variance = rows[1 : len(folds.shares) + 1] - rows[0], np.sum(folds.stderr(rows) ** 2)
 
     def blurred(values: np.ndarray, width: float) -> np.ndarray:
-        return ndimage.gaussian_filter(values, width, mode=edges, axes=range(-sites.ndim, 0))
+        return scipy.ndimage.gaussian_filter(values, width, mode=edges, axes=range(-sites.ndim, 0))
 
     def smoothed(values: np.ndarray, width: float) -> np.ndarray:
         return blurred(values, width) * sites / blurred(sites, width).clip(1e-300)

@@ -235,7 +235,9 @@ def running(
 def _steps(
     block: tuple[int, ...], shared: tuple[Equations, Array], frames: Array, owned: Array
 ) -> Array:
-    return map_items(lambda shared, own: frame_steps(block, *shared, own), shared, frames)
+    return map_items(
+        lambda shared, own: frame_steps(block, shared[0], shared[1], own), shared, frames
+    )
 
 
 def frame_steps(block: tuple[int, ...], equations: Equations, forces: Any, frames: Array) -> Array:

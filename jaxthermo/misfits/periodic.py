@@ -1,8 +1,8 @@
 """g = the features × exp(iωt), scanned over ω: a periodic protocol in a record that was pooled."""
 
 import numpy as np
+import scipy
 from jaxtyping import Float
-from scipy import optimize
 
 from jaxthermo.cleaning import lines
 from jaxthermo.data import spectra
@@ -89,7 +89,7 @@ def fundamental(block: Block, series: Series) -> float:
         return -float(np.sum(np.abs(wave @ segments) ** 2))
 
     near = found[0] + np.array([-0.7, 0.7]) / length
-    best = optimize.minimize_scalar(cost, bounds=near, options={"xatol": 1e-3 / length}).x
+    best = scipy.optimize.minimize_scalar(cost, bounds=near, options={"xatol": 1e-3 / length}).x
     cycles = (best / own for own in found)
     return float(
         best

@@ -3,8 +3,9 @@
 from typing import NamedTuple
 
 import numpy as np
+import scipy
 from jaxtyping import Bool, Float
-from scipy import fft, optimize, special
+from scipy import fft, special
 
 from jaxthermo.data.layout import WINDOW
 from jaxthermo.misfits.scores import CHANCE
@@ -81,7 +82,7 @@ def _strongest(space: _Space, residuals: Points) -> Vector | None:
 
     if (free := free & (wave != 0)).any():
         bounds = np.c_[wave[free] - 1.5, wave[free] + 1.5]
-        wave[free] = optimize.minimize(cost, wave[free], jac=True, bounds=bounds).x
+        wave[free] = scipy.optimize.minimize(cost, wave[free], jac=True, bounds=bounds).x
     return wave
 
 

@@ -8,8 +8,8 @@ from typing import NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
+import scipy
 from jaxtyping import Bool, Float, Int
-from scipy.cluster.vq import kmeans2
 from scipy.spatial.distance import cdist
 
 from jaxthermo._errors import InputError, ignoring
@@ -189,7 +189,7 @@ def _bumps(
     # Positions on a pixel grid may offer fewer distinct points than centres.
     distinct = points[np.sort(np.unique(points.round(4), axis=0, return_index=True)[1])]
     with ignoring("One of the clusters is empty"):
-        centres = kmeans2(points, distinct[:count], iter=15, minit="matrix")[0]
+        centres = scipy.cluster.vq.kmeans2(points, distinct[:count], iter=15, minit="matrix")[0]
     distances = np.sort(cdist(centres, centres), axis=1)[:, 1 : 1 + min(points.shape[1] + 1, 4)]
     return centres, _BUMP_WIDTH * np.maximum(distances.mean(axis=1), 1e-3)
 

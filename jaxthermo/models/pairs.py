@@ -6,8 +6,8 @@ from typing import NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
+import scipy
 from jaxtyping import Array, Float, Int
-from scipy.interpolate import BSpline
 
 # Every function of distance is a sum of so many cubic splines. Coarser ones are sums of those.
 FINE = 24
@@ -65,8 +65,10 @@ def _mixer(coarse: Coarse) -> Mixer:
     end, count = coarse
     grid, degree = np.linspace(0, end, 8 * end, endpoint=False), min(count, 3)
     knots = np.r_[[0] * degree, np.linspace(0, end, count - degree + 2), [end] * degree]
-    wanted = BSpline.design_matrix(grid, knots, degree).toarray()[:, :count]
-    fine = BSpline.design_matrix(grid, np.arange(-3.0, end + 4), 3).toarray()[:, :end]
+    wanted = scipy.interpolate.BSpline.design_matrix(grid, knots, degree).toarray()[:, :count]
+    fine = scipy.interpolate.BSpline.design_matrix(grid, np.arange(-3.0, end + 4), 3).toarray()[
+        :, :end
+    ]
     return np.pad(np.linalg.lstsq(fine, wanted)[0], ((0, FINE - end), (0, 0)))
 
 

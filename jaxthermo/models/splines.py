@@ -3,8 +3,8 @@
 from typing import NamedTuple
 
 import numpy as np
+import scipy
 from jaxtyping import Float
-from scipy.interpolate import BSpline
 
 _LADDER = (1, 2, 3, 4, 5, 6, 8, 11, 15, 20, 28, 40)
 
@@ -29,7 +29,7 @@ class TimeBasis(NamedTuple):
             clock = np.log1p(self.stretch * clock) / np.log1p(self.stretch)
         degree = min(3, self.size - 1)
         knots = np.r_[[0] * degree, np.linspace(0, 1, self.size - degree + 1), [1] * degree]
-        return BSpline.design_matrix(clock.clip(0, 1), knots, degree).toarray()
+        return scipy.interpolate.BSpline.design_matrix(clock.clip(0, 1), knots, degree).toarray()
 
 
 def sizes(slices: int) -> list[int]:

@@ -10,8 +10,8 @@ from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
+import scipy
 from jaxtyping import Float
-from scipy import optimize
 from scipy.linalg import lapack
 
 from jaxthermo.protocols.clock import Shares
@@ -122,7 +122,7 @@ def tuned(design: Design, shape: Shape, like: Protocol | None = None) -> Protoco
         likelihood = design.likelihood(guess)
         normal = terms.normal(design.slices, likelihood)
         settings = {"maxiter": 40, "gtol": 0.02, "ftol": 1e-13}
-        hyperparameters = optimize.minimize(
+        hyperparameters = scipy.optimize.minimize(
             loss, hyperparameters, (normal,), "L-BFGS-B", jac=True, bounds=bounds, options=settings
         ).x
         variances = terms.variances(hyperparameters)[0]

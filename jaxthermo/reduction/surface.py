@@ -11,8 +11,8 @@ from math import comb
 import jax
 import jax.numpy as jnp
 import numpy as np
+import scipy
 from jaxtyping import Array, Float
-from scipy.optimize import minimize
 
 from jaxthermo.reduction.lasting import Frames, Sample
 
@@ -159,7 +159,9 @@ def _best(
         return float(value), np.asarray(slope, float)
 
     starts = np.linalg.eigh(spread)[1].T[len(chosen) :][-3:]
-    found = (minimize(cost, own, jac=True, method="L-BFGS-B", tol=1e-6) for own in starts)
+    found = (
+        scipy.optimize.minimize(cost, own, jac=True, method="L-BFGS-B", tol=1e-6) for own in starts
+    )
     direction = min(found, key=lambda own: own.fun).x @ mixer
     return direction / np.linalg.norm(direction)
 

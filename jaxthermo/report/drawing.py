@@ -43,7 +43,7 @@ def _usual_settings() -> Iterator[None]:
 
 def drawn(panels: Iterable[tuple[str, Panel]], lead: Figure | None, kind: str | None) -> Drawn:
     """The `lead` is the user's own figure, and `kind` a format of vectors."""
-    images, failures, vectors = {}, [], {}
+    images, failures, vectors = {}, [], dict[str, bytes]()
     with _usual_settings():
         for section, panel in [("", lambda ax: None)] * bool(lead) + [*panels]:
             try:

@@ -1,9 +1,9 @@
 """Pictures of a fit in many coordinates: each one's part, and the plane that circulates most."""
 
 import numpy as np
+import scipy
 from matplotlib.axes import Axes
 from matplotlib.ticker import MaxNLocator
-from scipy.stats import binned_statistic_2d
 
 from jaxthermo.ledger import local
 from jaxthermo.ledger.split import Plane
@@ -75,7 +75,9 @@ def plot_plane(fit: LangevinFit, plane: Plane, name: str, ax: Axes) -> Axes:
         ax.figure.colorbar(dots, ax=ax).set_label(rate_label(fit), parse_math=False)
     else:
         ax.plot(*points.T, ".", color="#c8c8c8", ms=2, zorder=0)
-    sums = binned_statistic_2d(*points.T, [np.ones(len(z)), *points.T, *arrows.T], "sum", _CELLS)[0]
+    sums = scipy.stats.binned_statistic_2d(
+        *points.T, [np.ones(len(z)), *points.T, *arrows.T], "sum", _CELLS
+    )[0]
     full = sums[0] >= _FEWEST_IN_CELL
     if full.any() and arrows.any():
         ax.quiver(*(sums[1:, full] / sums[0, full]), color=BLUE, angles="xy")

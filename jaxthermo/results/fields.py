@@ -143,7 +143,7 @@ class FieldsFit(Fit):
         chart, timeless = self._chart, timeless or self.stationary
         if t is None and not timeless:
             self._check_times(None, None)
-        t = 0.0 if t is None else t if is_traced(t) else real_array(t, "t")
+        t = 0.0 if t is None else jnp.asarray(t) if is_traced(t) else real_array(t, "t")
         if self._reduction:
             state = self._reduction.amplitudes(state, self._learned.damping is not None)
         state = self._about_a_centre(state)

@@ -20,7 +20,7 @@ _CURRENTS = "from the correlations of trial functions with the steps"
 _RESTORED = "from paths that were restored with a model of the system and its instrument"
 _SOURCES = {
     "currents": _CURRENTS,
-    "table": "from the counts of jumps in both directions",
+    "counts": "from the counts of jumps in both directions",
     "sparse": f"{_CURRENTS}, with only the couplings that the data need",
     "local-diffusion": f"{_CURRENTS}, under a diffusion that varies in space",
     "curved": "as the heat of a nonlinear drift, whose terms were chosen on held-out data",
@@ -34,6 +34,7 @@ _SOURCES = {
     "memory": "as the irreversibility of a model with hidden coordinates",
     "hidden-states": "as the irreversibility of a network with hidden states",
     "particle-heat": "as one particle's heat under the fitted pair forces",
+    "particle-bound": "as a bound, from the currents of the fitted pair terms",
     "medium": "from one local law for all sites of the movie",
     "object": "from the few motions that the movie shows",
 }

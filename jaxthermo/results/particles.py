@@ -9,8 +9,8 @@ from typing import TYPE_CHECKING, Any, ClassVar, NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
+import scipy
 from jaxtyping import Array, Float, Int
-from scipy.integrate import cumulative_trapezoid
 
 from jaxthermo._errors import InputError
 from jaxthermo._shapes import ArrayLike
@@ -237,7 +237,9 @@ class ParticleFit(Fit):
         yield "repulsion", repulsion
         yield (
             "potential",
-            -cumulative_trapezoid(repulsion[:, ::-1], reach[::-1], initial=0)[:, ::-1],
+            -scipy.integrate.cumulative_trapezoid(repulsion[:, ::-1], reach[::-1], initial=0)[
+                :, ::-1
+            ],
         )
         yield "transverse", forces[:, mine, theirs, 1] if self._basis.dim == 2 else 0 * repulsion
         yield "nonreciprocal", (repulsion - forces[:, theirs, mine, 0]) / 2

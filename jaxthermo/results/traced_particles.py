@@ -65,7 +65,7 @@ def _shortest(fit: "ParticleFit", ways: Float[Array, "_a _b dim"]) -> Array:
 
 
 def _drifts(
-    fit: "ParticleFit", channel: int, x: Paths, ways: Paths, kinds: np.ndarray, seen: Array
+    fit: "ParticleFit", channel: int, x: Paths, ways: Paths, kinds: Any, seen: Array
 ) -> Paths:
     def pair(apart: Array, mine: Array, theirs: Array, way: Array, other: Array) -> Array:
         return fit._pair(channel, apart, (mine, theirs), (way, other))

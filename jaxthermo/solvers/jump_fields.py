@@ -1,6 +1,6 @@
 """The learned fields of a jump process, and σ = Σ forces over the jumps − ∫ ∂ₜ log p dt."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from jaxtyping import Float, Int
@@ -125,7 +125,7 @@ class JumpFields(NamedTuple):
             self.forces, replica, t, edge % size
         )
 
-    def step_totals(self, states: Index, times: Times) -> Times:
+    def step_totals(self, states: Any, times: Times) -> Times:
         """Between samples, with each jump half-way. The `times` have the shape of the `states`."""
         (origin, start), (target, end) = ((states[:, own], times[:, own]) for own in _ENDS)
         middle = (start + end) / 2

@@ -6,8 +6,8 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
+import scipy
 from jaxtyping import Array, Bool, Float, PyTree
-from scipy import optimize
 
 Parameters = Float[np.ndarray, " parameters"]
 Mask = Bool[np.ndarray, " parameters"]
@@ -60,7 +60,7 @@ class Maximum(NamedTuple):
         step, root = -self.parameters * dropped, np.linalg.cholesky(self.precision(kept))
         wanted = np.linalg.solve(root, (gradient - precision @ step)[kept])
         room = (self.bounds - self.parameters)[:, kept]
-        step[kept] = optimize.lsq_linear(root.T, wanted, room, "bvls").x.clip(*room)
+        step[kept] = scipy.optimize.lsq_linear(root.T, wanted, room, "bvls").x.clip(*room)
         return self.value + gradient @ step - step @ precision @ step / 2, self.parameters + step
 
 
@@ -133,7 +133,7 @@ def _improve(
 
     room = np.r_[centre - low, high - centre].clip(max=_TRUSTED_STEP)
     sides = np.r_[axes, -axes]
-    result = optimize.minimize(
+    result = scipy.optimize.minimize(
         cost,
         0 * centre,
         jac=True,

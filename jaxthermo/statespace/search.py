@@ -2,7 +2,7 @@
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
-from functools import partial
+from functools import cached_property, partial
 from itertools import combinations, takewhile
 from typing import ClassVar, Protocol
 
@@ -112,6 +112,11 @@ class Search:
     def prior(self, model: StateSpaceModel) -> Prior:
         return self.observations.prior(self.steady, model.noise)
 
+    @cached_property
+    def straight(self) -> ModelFit | None:
+        """`linear`, which any curved model starts from too."""
+        return self.linear()
+
     def linear(self) -> ModelFit | None:
         """Under a force that is linear and does not change; None if the record is too short."""
         family = around_regression(self.observations)
@@ -141,7 +146,7 @@ class Search:
         with meanwhile(np.errstate(all="ignore")(partial(likelihood.at, family, family.start))):
             with np.errstate(all="ignore"):
                 likelihood.value(model)
-            return self.linear()
+            return self.straight
 
     def on_filter(
         self, model: StateSpaceModel, force: Force | None, substeps: int, work: float

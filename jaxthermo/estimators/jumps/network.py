@@ -7,8 +7,8 @@ import flax.linen as nn
 import jax
 import jax.numpy as jnp
 import numpy as np
+import scipy
 from jaxtyping import Array, Float
-from scipy.integrate import cumulative_trapezoid
 
 from jaxthermo._errors import InputError
 from jaxthermo.currents.jump import jump_score_loss, ratio_loss
@@ -107,7 +107,7 @@ def estimate(diagnosis: JumpDiagnosis, exact: Solution[JumpFields]) -> Solution[
         scores = scale * finer(
             _trained(model, exact, states, states, sums, scale, corrects * known)
         )
-        added = cumulative_trapezoid(scores, table.times, axis=1, initial=0)
+        added = scipy.integrate.cumulative_trapezoid(scores, table.times, axis=1, initial=0)
         added -= added.mean(axis=1, keepdims=True)
         levels = corrects * levels + added
         # A force holds the log of the ratio of probabilities, which must move with them.

@@ -9,8 +9,9 @@ from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
+import scipy
 from jaxtyping import Bool, Float
-from scipy import ndimage, special
+from scipy import special
 
 from jaxthermo._errors import InputError
 from jaxthermo.data.trajectories import Trajectories
@@ -174,7 +175,7 @@ def _spread_out(rows: np.ndarray) -> np.ndarray:
 
 def _fitted(trace: Trace, size: int) -> tuple[float, Levels]:
     """From levels that are even in the signal's range, or in its share of the time."""
-    calm, shares = ndimage.median_filter(trace.now, 5), (np.arange(size) + 0.5) / size
+    calm, shares = scipy.ndimage.median_filter(trace.now, 5), (np.arange(size) + 0.5) / size
     low, high = np.quantile(calm, [0.005, 0.995])
     starts = np.linspace(low, high, size), np.quantile(calm, shares)
     innovation_sds = np.full(size, trace.now.std() / size / 1.5 + 1e-300)
