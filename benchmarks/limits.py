@@ -75,20 +75,26 @@ def start_up():
         fit = ["fit", f"{folder}/small.npy", "--dt", "0.01", "--out", folder, "--overwrite"]
 
         def timed(*words):
+            """To any printed rate, and to the end."""
             began, env = time.perf_counter(), os.environ | {"XDG_CACHE_HOME": folder}
-            subprocess.run([sys.executable, *words], env=env, capture_output=True, check=True)
-            return time.perf_counter() - began
+            env.pop("PYTHONDONTWRITEBYTECODE", None)
+            with subprocess.Popen([sys.executable, *words], env=env, stdout=subprocess.PIPE) as run:
+                printed = [time.perf_counter() for line in run.stdout if line.startswith(b"  rate")]
+            assert not run.returncode
+            return np.array([*printed, *[time.perf_counter()] * 2][:2]) - began
 
-        first, bare = timed("-m", "jaxthermo", *fit), "import jax.numpy as jnp; jnp.ones(1)"
-        commands = {
-            "JAX alone": ["-c", bare],
-            "`--help`": ["-m", "jaxthermo", "--help"],
-            "`fit` of 10⁴ points with its report, again": ["-m", "jaxthermo", *fit],
-            "Its imports alone": ["-c", f"{bare}; from jaxthermo import overdamped, read, report"],
-        }
-        least = np.min([[timed(*words) for words in commands.values()] for _ in range(3)], axis=0)
-        for name, seconds in [*zip(commands, least, strict=True), ("Its first run", first)]:
-            row(name, seconds, seconds / least[0])
+        first = timed("-m", "jaxthermo", *fit)[1]
+        commands = ["-c", "import jax.numpy as jnp; jnp.ones(1)"], ["-m", "jaxthermo", "--help"]
+        commands += (["-m", "jaxthermo", *fit],)
+        bare, helping, again = np.min([[timed(*own) for own in commands] for _ in range(5)], axis=0)
+        for name, seconds in {
+            "JAX alone": bare[1],
+            "`--help`": helping[1],
+            "`fit` of 10⁴ points again, to the printed rate": again[0],
+            "To the end of its report": again[1],
+            "Its first run": first,
+        }.items():
+            row(name, seconds, seconds / bare[1])
 
 
 if __name__ == "__main__":

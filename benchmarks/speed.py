@@ -1,6 +1,6 @@
-"""Whole fits against a Gram matrix, and against the last release, which git must be able to reach.
+"""Whole fits against a Gram matrix, a plain fit, and a release that git must be able to reach.
 
-Arguments: the tables to print (gram, release).
+Arguments: the tables to print (gram, camera, release).
 """
 
 import os
@@ -14,6 +14,7 @@ from pathlib import Path
 import numpy as np
 
 import jaxthermo as jt
+from benchmarks import steady
 from benchmarks.tools import heading, row
 
 RELEASE = "c2bf9cd"
@@ -48,6 +49,16 @@ def gram():
     row(fitting, multiplying, fitting / multiplying)
 
 
+def camera():
+    blurred = steady.Camera(exposure=1, noise=0.3)
+    experiment = steady.linear_system([[-1, -0.7], [0.7, -1]], 1, 0.5, blurred, 200_000)
+    fit = partial(experiment.fit, experiment.record(0))
+    jobs = fit, partial(fit, instrument=False)
+    undone, plain = np.min([[seconds(job) for job in jobs] for _ in range(6)], axis=0)
+    heading("A gyrator through a camera, 2·10⁵ frames (s)", "With `instrument=False` (s)", "Ratio")
+    row(undone, plain, undone / plain)
+
+
 def release():
     def run(job, folder):
         program = f"import time, jaxthermo as jt\n{job}print(time.perf_counter() - began)"
@@ -65,5 +76,5 @@ def release():
 
 
 if __name__ == "__main__":
-    for table in sys.argv[1:] or ("gram", "release"):
+    for table in sys.argv[1:] or ("gram", "camera", "release"):
         globals()[table]()

@@ -27,13 +27,21 @@ SCRIPTS = sorted({path.stem for path in (ROOT / "experiments").glob("*.py")} - {
 
 
 @pytest.mark.parametrize(
-    "page", [slow(n) if n in LONG else n for n, text in TEXTS.items() if "```python" in text]
+    "page",
+    [slow(n) if n in LONG else n for n in TEXTS if "```python" in TEXTS[n] and n != "jax.md"],
 )
 def test_examples_run(page, tmp_path, monkeypatch, capsys):
     monkeypatch.chdir(tmp_path)
     exec("\n".join(re.findall(r"```python\n(.*?)```", TEXTS[page], re.S)), {})
     printed = capsys.readouterr().out
     assert printed and not re.search(r"\bnan\b", printed)
+
+
+@pytest.mark.slow
+def test_the_papers_experiment_runs_from_public_pieces():
+    exec("\n".join(re.findall(r"```python\n(.*?)```", TEXTS["jax.md"], re.S)), found := {})
+    # Without the score, it is several times as much.
+    assert found["missed"] < 0.05
 
 
 @pytest.mark.parametrize("page", PAGES)

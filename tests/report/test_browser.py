@@ -20,7 +20,12 @@ def test_the_page_fits_and_stands_alone(width, tmp_path):
     jt.report.write(jt.overdamped.fit(jt.Trajectories.from_array(x, 0.02, **names)), tmp_path)
     found = filter(None, map(shutil.which, ("chromium", "chromium-browser", "google-chrome")))
     with sync_playwright() as driver:
-        browser, asked = driver.chromium.launch(executable_path=next(found)), []
+        browser, asked = (
+            driver.chromium.launch(
+                executable_path=next(found), args=["--disable-background-networking"]
+            ),
+            [],
+        )
         page = browser.new_page(viewport={"width": width, "height": 800})
         page.on("request", lambda request: asked.append(request.url))
         page.goto(address := (tmp_path / "report.html").as_uri())
