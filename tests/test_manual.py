@@ -40,8 +40,10 @@ def test_examples_run(page, tmp_path, monkeypatch, capsys):
 @pytest.mark.slow
 def test_the_papers_experiment_runs_from_public_pieces():
     exec("\n".join(re.findall(r"```python\n(.*?)```", TEXTS["jax.md"], re.S)), found := {})
-    # Without the score, it is several times as much.
-    assert found["missed"] < 0.05
+    work = (found["force"] * (found["end"] - found["start"])).sum((0, 2))
+    exact = found["system"].path_entropy(found["fresh"], found["dt"])[:, -1]
+    # The paper's networks reach 0.007 on six times the steps, and the score is needed for that.
+    assert found["missed"] < min(0.03, found["jt"].systems.unexplained_variance(work, exact))
 
 
 @pytest.mark.parametrize("page", PAGES)

@@ -46,9 +46,11 @@ def estimate(diagnosis: ContinuousDiagnosis, exact: Solution[Fields]) -> Solutio
     if exact.method == "curved" and gain[0] <= 0:
         return solution
     shown = diagnosis.record.misfits.get(CURVATURE)
-    missed = np.maximum(
-        _MISSED * gain, shown.missed / diagnosis.paths.substeps - gain if shown else 0
-    )
+    missed, substeps = _MISSED * gain, diagnosis.paths.substeps
+    if shown:
+        # Of all that may be missed, they are taken to lack the share that they lack of what shows.
+        lacking = 1 - gain * substeps / shown.facts["rate"]
+        missed = np.maximum(missed, lacking * shown.missed / substeps)
     return replace(
         found, supplied=(CURVATURE,), systematic={**found.systematic, "training": missed}
     )

@@ -79,9 +79,11 @@ def test_any_module_and_optimiser_add_what_the_exact_solver_lacks(tmp_path, monk
     x, _, rate = sheared_cycles(1, 16, 4000, 0)
     model = MLP(module=Cubic, optimizer=optax.adam(0.02), batch_size=256)
     fit = jt.overdamped.fit(x, 0.01, model=model, stationary=True, instrument=False)
-    assert_agrees(fit.rate, rate, 1.5)
+    assert_agrees(fit.rate._replace(systematic=0), rate, 1.5)
     assert fit.model["velocity"] == f"{model!r} adds to Polynomial(degree=1)"
-    assert fit.error_budget["training"] > 0 and any("networks learned" in n for n in fit.notes)
+    assert 0 < fit.error_budget["training"] < rate / 4 and any(
+        "networks learned" in n for n in fit.notes
+    )
     jt.save(fit, tmp_path / "fit")
     with pytest.raises(jt.InputError, match="your own"):
         jt.load(tmp_path / "fit")
