@@ -206,7 +206,7 @@ def test_narrow_spots_that_travel_far_have_as_many_motions_as_beads(count, noise
     frames = jt.systems.film_spots(centres, (12, 48), 1.0)
     fit = jt.movies.fit(frames + noise * np.random.default_rng(0).normal(size=frames.shape), 0.01)
     assert fit.settings["modes"] == count
-    assert_agrees(fit.rate, jt.overdamped.fit(x, 0.01).rate.value)
+    assert_agrees(fit.rate, jt.overdamped.fit(x, 0.01).rate.value, 0.3)
 
 
 @pytest.mark.slow

@@ -39,12 +39,12 @@ def spectral_rate(paths: ContinuousPaths) -> Estimate[float]:
     steps = np.array_split(spectra.steps_of(block.values, starts, length), min(FOLDS, len(starts)))
     groups, powers = zip(*in_order(_transformed, steps), strict=True)
     # Otherwise a sharp resonance would speak for its whole band.
-    weights = 1 / (sum(powers) / len(starts) + 1e-30)
+    weights = 1 / (np.sum(powers, axis=0) / len(starts) + 1e-30)
     edges, least = [1], int(np.ceil(_FEWEST * dim / len(starts)))
     while edges[-1] < (top := (length + 1) // 2):
         edge = max(round(edges[-1] * _WIDENING), edges[-1] + least)
         edges.append(edge if edge + least <= top else top)
-    sums = np.array([*in_order(partial(_in_bands, edges, weights), groups)], complex)
+    sums = np.array([*in_order(partial(_in_bands, edges, weights), groups)]).astype(complex)
     folds = Folds.of(np.array([len(group) for group in groups]), False)
     shares, pairs = 2 * np.diff(edges) / length / paths.unit, np.arange(0, len(edges) - 1, 2)
     fine = _rates(folds, sums, shares)

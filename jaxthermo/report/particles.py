@@ -102,14 +102,10 @@ def plot_structure(fit: ParticleFit, ax: Axes) -> Axes:
     counts = neighbours(list(x.swapaxes(0, 1).astype(float)), edges, box)
     r = (edges[1:] + edges[:-1]) / 2
     ax.plot(r, frame.neighbours / shells / density, "o", ms=3, color=BLUE, label="data")
-    unit = len(x) * x.shape[1] / 2
-    ax.plot(
-        *smoothed(
-            r, counts / shells / density, np.sqrt(counts + 1 / unit) / unit**0.5 / shells / density
-        ),
-        color=ORANGE,
-        label="twin",
-    )
+    # Half of the counts' error, since a peak matters more than a ripple.
+    errors = np.sqrt(counts * x[..., 0].size + 1) / x[..., 0].size / 2
+    places, curve = smoothed(r, counts / shells / density, errors / shells / density)
+    ax.plot(places, curve.clip(0), color=ORANGE, label="twin")
     ax.legend(frameon=False, fontsize="small")
     return labelled(ax, with_unit("distance", fit.length_unit), "g(r)", "The pair correlation")
 
