@@ -210,7 +210,9 @@ def test_narrow_spots_that_travel_far_have_as_many_motions_as_beads(count, noise
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize(("family", "seed"), [(media.gray_scott, 10), (media.brusselator, 25)])
+@pytest.mark.parametrize(
+    ("family", "seed"), [(media.gray_scott, 10), (media.gray_scott, 31), (media.brusselator, 25)]
+)
 def test_a_reaction_that_runs_down_or_beats_as_one_is_not_the_lamp(family, seed):
     case = family(np.random.default_rng([seed, zlib.crc32(family.__name__.encode())]))
     fit = fit_of(case.sample(4e6, seed), case.dt)

@@ -72,8 +72,11 @@ def light_of(film: Film, seen: Survey, mend: bool) -> Light:
     (lost, falls), (_, fades) = change(means), change(contrasts)
     lit = (means > 0).all(axis=0) & mend & (film.mask.sum() >= 2 * seen.strips.shape[2])
     large = (lost < -_FADES * level) | (lost < -_SHIFTS * contrasts.mean(axis=0))
-    # A reaction on its way to a steady state raises some channel, or some contrast.
-    bleaches = lit & large & (falls < -SURE) & (falls < SURE).all() & (fades < SURE).all()
+    # A reaction on its way to a steady state raises some channel, or some contrast. A quick start
+    # blurs that rise, so one as large as half the loss need only be beyond independent folds.
+    shares = lost / np.where(lit, level, np.inf)
+    rises = (falls > np.where(shares > -shares.min() / 2, 1, SURE)) | (fades > SURE)
+    bleaches = lit & large & (falls < -SURE) & ~rises.any()
     gains = contrasts / (contrasts.mean(axis=0) + 1e-300) - 1
     bleaches &= ~_evolves(gains, _response(trend - level, gains, level) * (trend - level))
     bands = _flickering(_filled(seen.strips), means, contrasts) * lit
