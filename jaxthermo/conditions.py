@@ -23,6 +23,7 @@ if TYPE_CHECKING:
     from pandas import DataFrame
 
 _DOORS = "overdamped", "underdamped", "jump", "particles"
+# Each coordinate's D is a row of the table, and more would bury the rates.
 _MOST_AXES = 6
 
 

@@ -18,8 +18,8 @@ from jaxthermo.statespace.observations import LONGEST_GAP, Course, Observations
 from jaxthermo.statespace.search import ModelFit, Search
 from jaxthermo.statespace.starts import around_regression
 
-# The filter's time grows with the features of its force.
-# Of a force; and of the cubic in many coordinates from which it may be picked.
+# The filter's time grows with the features of its force. They may be picked from a larger cubic,
+# which in eight coordinates has 165 terms.
 _MOST_FEATURES, _MOST_OFFERED = 45, 170
 # The log likelihood that a curved force must gain: for each coefficient, and for each frame.
 _PENALTY, _LEAST_GAIN = 2.5, 2e-4

@@ -98,14 +98,18 @@ def change(series: ByFrame) -> tuple[ByChannel, ByChannel]:
 
     Those are blind to a smooth trend. Independent folds make the ratio 0.2 rms, and a walk 2.4.
     """
-    blocks = np.array([own.mean(axis=0) for own in np.array_split(series, FOLDS)])
+    blocks = _by_fold(series)
     shift = blocks[FOLDS // 2 :].mean(axis=0) - blocks[: FOLDS // 2].mean(axis=0)
     return shift, shift / (np.sqrt(np.mean(np.diff(blocks, 2, axis=0) ** 2, axis=0)) + 1e-300)
 
 
+def _by_fold(series: ByFrame) -> np.ndarray:
+    return np.array([own.mean(axis=0) for own in np.array_split(series, FOLDS)])
+
+
 def _evolves(gains: ByFrame, fading: ByFrame) -> np.ndarray:
     """Whether the contrast surely moves beside the `fading`, and by over half as much."""
-    left = np.array([own.mean(axis=0) for own in np.array_split(gains - fading, FOLDS)])
+    left = _by_fold(gains - fading)
     # The median is blind to a quick transient. Of independent folds it is 1.65 deviations.
     chance = np.median(abs(np.diff(left, 2, axis=0)), axis=0) / 1.65
     return left.std(axis=0) > np.maximum(fading.std(axis=0) / 2, SURE * chance)

@@ -18,6 +18,7 @@ from jaxthermo.results.jump import JumpFit
 from jaxthermo.results.langevin import LangevinFit
 
 _SEGMENT, _TWIN_VALUES, _PARTS, _SHOWN, _WARMING = 1024, 2**18, 8, 3, 16
+# Enough that the twin's curve of dwells is smooth down to a thousandth.
 _TWIN_DWELLS = 60_000
 _WITHOUT = "without memory"
 

@@ -112,7 +112,7 @@ def from_table(table: Table, request: Request) -> Points:
     )
     points = replace(points, units=units, dt=table.dt, calibrated=table.calibrated)
     points.periods, points.notes, points.warnings = table.periods, table.notes, table.warnings
-    clock = roles.single.get("frame", roles.single.get("time"))
+    clock = roles.clock
     if clock is not None and request.time is None and not {"time", "frame"} & {*table.known}:
         points.guessed = table.names[clock]
     if len(sets) > 1:

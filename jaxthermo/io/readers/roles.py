@@ -34,6 +34,11 @@ class Roles:
     confidences: dict[int, int] = field(default_factory=dict)
 
     @property
+    def clock(self) -> int | None:
+        """The column that orders the rows of a track."""
+        return self.single.get("frame", self.single.get("time"))
+
+    @property
     def used(self) -> set[int]:
         """Every column that has a meaning."""
         values = (column for columns in self.paths.values() for column in columns)

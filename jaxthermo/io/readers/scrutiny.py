@@ -18,13 +18,14 @@ from jaxthermo.io.readers.vocabulary import role_of
 _ROUGH, _SMOOTHER = 0.25, 3
 # Frames as slow as the relaxation give 0.8, and 200 steps tell that from chance's 1.
 _RANDOM, _ENOUGH = 0.9, 200
+# Each pair of these spare columns costs a sort of the table.
 _MOST_COLUMNS = 6
 _OF_THE_LAYOUT = "the header is repeated", "the rows start again"
 
 
 def require_smoothest(tracks: Tracks, table: Table, roles: Roles, request: Request) -> None:
     """Refuse a guess at the track or the clock, if another one gives far smaller steps."""
-    clock = roles.single.get("frame", roles.single.get("time"))
+    clock = roles.clock
     open_track = not (request.track or "track" in table.known)
     open_clock = request.time is None and not {"time", "frame"} & {*table.known}
     if clock is None or not (open_track or open_clock) or len(tracks.clashes):
