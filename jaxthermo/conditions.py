@@ -75,7 +75,8 @@ class Comparison:
         for figure, some in self._by_axis[first].items():
             columns = [own[figure] for own in self._by_axis.values()]
             columns += [self.difference(name, first, figure) for name, _ in others]
-            unit = UNITS[figure] if len(self._by_axis[first]) > 1 else _unit_of_diffusion(fit)
+            as_read = wording.unit_of_diffusion(fit, fit.dynamics == "underdamped")
+            unit = UNITS[figure] if len(self._by_axis[first]) > 1 else as_read
             for axis, name in enumerate(_axes(fit)):
                 cells = (wording.quoted(Estimate(*(part[axis] for part in own))) for own in columns)
                 along = f", {name}" * (len(some.value) > 1)
@@ -201,10 +202,6 @@ def _diffusion(fit: Fit) -> dict[str, Estimate]:
         return {}
     moving = fit._moving
     return {"diffusion": Estimate(*(own[moving, moving] for own in fit.diffusion_estimate))}
-
-
-def _unit_of_diffusion(fit: Any) -> str:
-    return f"{fit.length_unit or 'length'}²/{fit.time_unit or 'time'}{'³' * fit._motion.inertial}"
 
 
 def _features(fit: Fit) -> tuple[str, int] | None:

@@ -109,7 +109,9 @@ def compare_files(
             _write(fit, folders[name], running, overwrite=overwrite, command=command, **shown)
         if all(wording.trap_of(fit, None) for fit in found.fits.values()):
             found = replace(found, radius=shown["radius"])
-        write_comparison(found, out, overwrite, command)
+        with withheld() as doubts:
+            write_comparison(found, out, overwrite, command)
+        say(doubts)
     print(f"\n{found}\n\nWrote {out / 'comparison.html'} and the files beside it.")
 
 

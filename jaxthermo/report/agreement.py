@@ -95,8 +95,9 @@ def plot_displacement(fit: LangevinFit, pair: Pair, ax: Axes) -> Axes:
     lags = np.unique(np.geomspace(1, max(pair.twin.shape[1] // 3, 1), 24).astype(int))
 
     def squares(paths: Paths) -> Curve:
-        steps = (paths[:, lag:] - paths[:, :-lag] for lag in lags)
-        means = [np.nansum(own**2, (0, 1)) / np.isfinite(own).sum((0, 1)).clip(1) for own in steps]
+        x = np.ascontiguousarray(np.moveaxis(paths, 2, 0))
+        steps = (x[..., lag:] - x[..., :-lag] for lag in lags)
+        means = [np.nansum(own**2, (1, 2)) / np.isfinite(own).sum((1, 2)).clip(1) for own in steps]
         return lags * fit.dt, np.array(means)
 
     size = with_unit("mean squared displacement", f"{fit.length_unit}²" * bool(fit.length_unit))

@@ -21,7 +21,7 @@ from jaxthermo.report.plots import (
 from jaxthermo.report.ticks import readable
 from jaxthermo.report.views import States, View, per_time, view_of
 from jaxthermo.results.langevin import LangevinFit
-from jaxthermo.results.wording import quoted
+from jaxthermo.results.wording import quoted, unit_of_diffusion
 
 _TITLES = {
     "overdamped": {"drift": "Drift", "velocity": "Probability velocity"},
@@ -65,7 +65,7 @@ def plot_field(
     values = values[(slice(None), *[first] * (values.ndim - 1))]
     unit = "" if name in _SCALARS else per_time(fit, 1 + fit._motion.inertial)
     if name == "diffusion" and per_time(fit, 1):
-        unit = f"{fit.length_unit}²/{fit.time_unit}{'³' * fit._motion.inertial}"
+        unit = unit_of_diffusion(fit, fit._motion.inertial)
     quantity = with_unit(titles[name].lower(), unit)
     if len(shown) == 2:
         size = np.abs(values).max() or 1.0

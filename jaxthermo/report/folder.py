@@ -208,19 +208,22 @@ def folders_of(conditions: Iterable[str]) -> dict[str, str]:
 
 def write_comparison(found: Comparison, folder: Path, overwrite: bool, command: str) -> None:
     """The page and the table above the conditions' own folders."""
-    pictures = _drawn(lambda own: own.of_conditions(found.fits), None, None)[0]
+    pictures, _, trouble, _ = _drawn(lambda own: own.of_conditions(found.fits), None, None)
     with staged(folder, COMPARISON_FILES, overwrite) as scratch:
         table = found.table()
         rows = [(_as_text(name), *row) for name, *row in table.itertuples()]
         _write_csv(scratch / "comparison.csv", ("condition", *table), rows)
         values = {
             "fits": found.fits,
+            "trouble": trouble,
             "sentences": found._sentences(),
             "rows": found._side_by_side(),
             "folders": folders_of(found.fits),
         }
         text = rendered("comparison.html", pictures, printable(command), **values)
         (scratch / "comparison.html").write_text(text, "utf-8")
+    if trouble:
+        warn(trouble, stacklevel=2)
 
 
 def _write_running(path: Path, table: pd.DataFrame | None) -> None:

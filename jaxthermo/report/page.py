@@ -109,12 +109,12 @@ def _matrices(fit: Fit) -> dict[str, list[tuple[str, list[str]]]]:
     if not isinstance(fit, LangevinFit):
         return {}
     fit = fit._in_modes
-    length, time = fit.length_unit or "length", fit.time_unit or "time"
+    unit, time = wording.unit_of_diffusion(fit, hasattr(fit, "damping")), fit.time_unit or "time"
     diffusion = fit.diffusion_estimate if fit._replicas else _bare(fit.mean_diffusion)
-    found = {f"Mean diffusion D ({length}²/{time})": diffusion}
+    found = {f"Mean diffusion D ({unit})": diffusion}
     if hasattr(fit, "damping"):
         found = {
-            f"Mean diffusion of velocity ({length}²/{time}³)": diffusion,
+            f"Mean diffusion of velocity ({unit})": diffusion,
             f"Damping (1/{time})": _bare(fit.damping),
         }
     shown = _SHOWN_COORDINATES
@@ -128,10 +128,10 @@ def _matrices(fit: Fit) -> dict[str, list[tuple[str, list[str]]]]:
 
 
 def _by_kind(fit: ParticleFit) -> dict[str, list[tuple[str, list[str]]]]:
-    length, time = fit.length_unit or "length", fit.time_unit or "time"
+    unit, time = wording.unit_of_diffusion(fit, fit.damping is not None), fit.time_unit or "time"
     found = {
         f"Mean heat of one particle (k_B/{time})": fit.kind_heat,
-        f"Diffusion ({length}²/{time}{'³' * (fit.damping is not None)})": fit.diffusion_estimate,
+        f"Diffusion ({unit})": fit.diffusion_estimate,
         f"Rotational diffusion (1/{time})": fit.rotational_diffusion,
         f"Damping (1/{time})": None if fit.damping is None else _bare(fit.damping),
     }

@@ -19,7 +19,7 @@ from jaxthermo.ledger.parts import Parts
 from jaxthermo.results.fields import States, When, Where
 from jaxthermo.results.running import RunningFit
 from jaxthermo.results.tables import Ledger
-from jaxthermo.results.trap import Trap, trap
+from jaxthermo.results.trap import Trap, trap, trap_replicas
 
 _UNEXPLAINED = 0.05
 
@@ -77,6 +77,10 @@ class LangevinFit(RunningFit):
         The bead's `radius`, in the positions' own unit, adds the viscosity.
         """
         return trap(self, radius)
+
+    @cached_property
+    def _trap_replicas(self) -> tuple[np.ndarray, ...]:
+        return trap_replicas(self._motion, self.settings.get("damping") == "learned")
 
     def formula(self, t: float | None = None) -> Formula:
         """The drift as a few powers of the coordinates, or harmonics of angles, with errors."""

@@ -27,7 +27,6 @@ from jaxthermo.results import traced_particles
 from jaxthermo.results.base import Fit
 from jaxthermo.results.tables import Ledger, Running
 from jaxthermo.solvers.jackknife import Folds
-from jaxthermo.systems.particles import ParticleSystem
 
 if TYPE_CHECKING:
     from pandas import DataFrame
@@ -184,6 +183,8 @@ class ParticleFit(Fit):
 
     def simulate(self, steps: int, *, seed: int = 0) -> Any:
         """Fresh positions, from a frame of the data; with headings or inertia, those or v too."""
+        from jaxthermo.systems.particles import ParticleSystem
+
         assert self.dt is not None
         snapshot, inertial = self._snapshot, self.damping is not None
         damping = self.damping if self.damping is None else self.damping.clip(1e-6 / self.dt)

@@ -61,8 +61,7 @@ def trap(fit: "LangevinFit", radius: float | None) -> Trap:
         )
     if fit._chart.period.any() or fit._reduction:
         raise InputError("A trap's figures need plain positions, and no angles or modes.")
-    motion = fit._motion
-    stiffness, diffusion, spread = _replicas(motion, fit.settings.get("damping") == "learned")
+    motion, (stiffness, diffusion, spread) = fit._motion, fit._trap_replicas
     scale, kept = length * fit._chart.scale[motion.positions], motion.replicas
 
     def estimate(replicas: np.ndarray) -> ByAxis:
@@ -90,7 +89,7 @@ def trap(fit: "LangevinFit", radius: float | None) -> Trap:
     )
 
 
-def _replicas(motion: Motion, damping_learned: bool) -> tuple[Float[np.ndarray, "..."], ...]:
+def trap_replicas(motion: Motion, damping_learned: bool) -> tuple[Float[np.ndarray, "..."], ...]:
     """The diagonals of the stiffness and of D; and how far the first varies beyond its noise."""
     times = (
         [0.0] if motion.steady else np.quantile(motion.times, (np.arange(_TIMES) + 0.5) / _TIMES)

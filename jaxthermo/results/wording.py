@@ -4,7 +4,7 @@ import math
 import textwrap
 from contextlib import suppress
 from html import escape
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 from jaxthermo._errors import InputError, withheld
 from jaxthermo._shapes import MatrixLike
@@ -23,6 +23,11 @@ def quoted(estimate: Estimate[float], scale: float = 1.0) -> str:
 
 def per_time(fit: "Fit") -> str:
     return f"/{fit.time_unit}" if fit.time_unit else " per unit time"
+
+
+def unit_of_diffusion(fit: Any, inertial: bool) -> str:
+    """With inertia it is the velocity that diffuses."""
+    return f"{fit.length_unit or 'length'}²/{fit.time_unit or 'time'}{'³' * inertial}"
 
 
 def power(fit: "Fit") -> tuple[str, str]:

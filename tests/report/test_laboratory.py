@@ -75,6 +75,17 @@ def test_conditions_stand_side_by_side():
     assert "Diffusion (m²/time)" in str(plain)
 
 
+def test_a_comparison_that_cannot_be_drawn_says_so(tmp_path, capsys, monkeypatch):
+    files = [tmp_path / f"{seed}.npy" for seed in range(2)]
+    for seed, file in enumerate(files):
+        np.save(file, bead(seed=seed).values[:, 0])
+    monkeypatch.setattr(pictures, "plot_conditions", lambda *_, **__: 1 / 0)
+    main(["compare", *map(str, files), "--dt", str(DT), "--out", str(tmp_path / "out")])
+    assert "could not be drawn" in "".join(capsys.readouterr())
+    assert "could not be drawn" in (tmp_path / "out" / "comparison.html").read_text("utf-8")
+    assert (tmp_path / "out" / "comparison.csv").read_text().count("\n") == 3
+
+
 def test_the_command_line_quotes_the_trap_and_saves_vectors(tmp_path, capsys):
     np.savetxt(tmp_path / "bead.txt", bead().values)
     flags = f"--dt {DT} --length-unit m --time-unit s --temperature 300 --radius {RADIUS}".split()
