@@ -175,6 +175,7 @@ def _changes(codes: RowInts, signs: RowInts, owners: list[RowInts]) -> float:
     order = order[np.lexsort([own[order] for own in (*owners, codes)])]
     balance = np.abs(np.bincount(codes[order], signs[order])).sum()
     # In a series of frames a switch stays on for many rows, and so do the labels beside it.
+    # Starts and stops in pairs alternate always, and in no order half of the time.
     if (
         len(starts) < 2
         or balance > 2 + 0.1 * len(order)

@@ -14,8 +14,11 @@ from jaxthermo.io.readers.table import Table
 from jaxthermo.io.readers.tracks import Tracks, could_name_tracks, count_of, is_dense, labelled
 from jaxthermo.io.readers.vocabulary import role_of
 
-# Of a step between random points. A reading that is so many times smoother is a rival.
-_ROUGH, _SMOOTHER = 0.25, 3
+# Of a step between random points: frames 15 times quicker than the relaxation give less.
+_ROUGH = 0.25
+# A reading that is so many times smoother is a rival. Of two random readings of the fewest rows,
+# that happens to 0.3% in one coordinate, and to 10⁻⁵ in two.
+_SMOOTHER, _FEWEST_ROWS = 3, 20
 # Frames as slow as the relaxation give 0.8, and 200 steps tell that from chance's 1.
 _RANDOM, _ENOUGH = 0.9, 200
 # Each pair of these spare columns costs a sort of the table.
@@ -30,7 +33,7 @@ def require_smoothest(tracks: Tracks, table: Table, roles: Roles, request: Reque
     open_clock = request.time is None and not {"time", "frame"} & {*table.known}
     if clock is None or not (open_track or open_clock) or len(tracks.clashes):
         return
-    if not tracks.roughness > _ROUGH or len(tracks.codes) < 20:
+    if not tracks.roughness > _ROUGH or len(tracks.codes) < _FEWEST_ROWS:
         return
     spare = [i for i in roles.unused(table) if could_name_tracks(table, i)][:_MOST_COLUMNS]
     columns = [*roles.track[-1:], clock, *spare]
@@ -106,6 +109,8 @@ def _movies(
     for key in tracks.codes, tracks.clock:
         falls = key[1:] < key[:-1]
         if 0 < 4 * np.count_nonzero(falls) <= np.count_nonzero(key[1:] > key[:-1]) + 2:
+            # In such an order, two rows to a frame repeat it half of the time, and tracks of
+            # three rows repeat their name two thirds of it; in the other order neither does.
             by_frame = key is tracks.clock and np.mean(key[1:] == key[:-1]) > 0.3
             by_track = key is tracks.codes and np.mean(key[1:] == key[:-1]) > 0.6
             if by_frame or by_track:

@@ -42,6 +42,7 @@ def guess_clock(table: Table, request: Request, roles: Roles) -> None:
             timed.sort(key=lambda column: "time" not in words(table.names[column]))
             single |= next(({"time": i} for i in timed if _advances(head, i, roles)), {})
             if request.jumps and len(timed) == 1 and not {*ROLES} & {*single}:
+                # A duration falls in half of the rows, and a time only where a track begins.
                 falls = np.diff(seconds_or_numbers(head, timed[0])) < 0
                 single["time" if falls.sum() < 0.1 * len(falls) else "dwell"] = timed[0]
     for date in best_named(table, "date", roles.used) if "time" not in table.known else ():
@@ -54,6 +55,7 @@ def guess_clock(table: Table, request: Request, roles: Roles) -> None:
         return
     if "edge" in single:
         free = [i for i in roles.unused(table) if table.is_numeric(i) and not counts_rows(table, i)]
+        # A stop and a start may share their time, and other numbers fall as often as they rise.
         rising = [i for i in free if np.mean(np.diff(seconds_or_numbers(head, i)) > 0) > 0.15]
         rising = [i for i in rising if np.mean(np.diff(seconds_or_numbers(head, i)) < 0) < 0.2]
         if len(rising) != 1:
@@ -114,6 +116,7 @@ def _bounds(table: Table, head: Table, roles: Roles) -> dict[str, int]:
     for first, last in permutations(columns if len(head.body) > 3 else (), 2):
         start, end = (seconds_or_numbers(head, column) for column in (first, last))
         lengths, pauses = end - start, start[1:] - end[:-1]
+        # Three numbers that are unrelated come in this order once in six rows.
         between = np.mean((lengths[:-1] > 0) & (pauses >= 0)) > 0.8
         if between and np.nanmedian(pauses) < np.nanmedian(lengths) and not ticks(start):
             return {"start": first, "end": last}
@@ -134,4 +137,5 @@ def _advances(head: Table, column: int, roles: Roles, evenly: bool = True) -> bo
     steps = steps[np.isfinite(steps)]
     if not len(steps) or np.mean(steps > 0) < 0.9:
         return ticks(values)
+    # Most ticks of a clock are alike, even with jitter; of random waits only a fifth are.
     return not evenly or bool(np.mean(np.abs(steps / np.median(steps) - 1) < 0.3) > 0.5)
