@@ -140,8 +140,9 @@ def uneven_diffusion(fit: LangevinResult) -> Sentences:
     if is_model(plan.options.diffusion):
         return
     squares, seen, axes = _of_innovations(fit) if fit.correction else _of_steps(fit)
+    powers = np.r_[squares, squares**2].astype(np.float32)
     for name, values in axes.items():
-        if (ratio := _spread_along(values.ravel(), squares, seen.ravel(), found.threshold)) > 1.25:
+        if (ratio := _spread_along(values.ravel(), powers, seen.ravel(), found.threshold)) > 1.25:
             model = "Polynomial(0)" if name == "time" else "Radial()"
             yield (
                 f"The noise's strength changes with {name}, by a factor of {ratio:.2g}, but D was "
@@ -182,9 +183,12 @@ def _of_innovations(fit: LangevinResult) -> tuple[np.ndarray, np.ndarray, dict[s
 
 
 def _spread_along(
-    values: ByStep, squares: Float[np.ndarray, "estimates steps"], seen: ByStep, threshold: float
+    values: ByStep, powers: Float[np.ndarray, "2*estimates steps"], seen: ByStep, threshold: float
 ) -> float:
-    """The largest sure ratio of variances between fifths of the data, in both estimates."""
+    """The largest sure ratio of variances between fifths of the data, in both estimates.
+
+    The `powers` are the estimates, and then their squares.
+    """
     known = values[seen > 0][::7]
     if len(known) < 50:
         return 1.0
@@ -193,8 +197,8 @@ def _spread_along(
     parts = -np.diff(above, axis=0, append=np.float32(0))
     counts = parts.sum(axis=1)
     parts, counts = parts[counts >= 30], counts[counts >= 30]
-    means = squares @ parts.T / counts
-    errors = np.sqrt(np.maximum(squares**2 @ parts.T / counts - means**2, 0) / counts)
+    means, fourths = np.split(powers @ parts.T / counts, 2)
+    errors = np.sqrt(np.maximum(fourths - means**2, 0) / counts)
     residuals, each = means[: len(means) // 2], np.arange(len(means))
     high, low = np.tile(residuals.argmax(axis=1), 2), np.tile(residuals.argmin(axis=1), 2)
     gap, error = means[each, high] - means[each, low], errors[each, high] + errors[each, low]

@@ -53,6 +53,8 @@ def peaks(steps: Segments) -> list[SpectralPeak]:
     limit = special.gammainccinv(samples, _CHANCE / power.size) / samples
     limit = max(limit * np.exp(3 / np.sqrt(samples * size)), _LEAST_RISE)
     ratio, found = (power / floor).max(axis=1), []
+    if ratio.max() < limit:
+        return []
     labels = scipy.ndimage.label(ratio > 1 + (limit - 1) / 2)[0]
     for (region,) in scipy.ndimage.find_objects(labels):
         top = region.start + np.argmax(ratio[region])

@@ -98,6 +98,11 @@ def wander(block: Block, spacing: Spacings) -> Values:
     return drift
 
 
+def is_long_enough(block: Block) -> bool:
+    """Whether any piece of it could show a drift."""
+    return len(_long_pieces(block)[0]) > 0
+
+
 def _long_pieces(block: Block) -> tuple[np.ndarray, np.ndarray]:
     firsts, lasts = pieces(block, _FEWEST_FRAMES // 8)
     return firsts[lasts - firsts >= _FEWEST_FRAMES], lasts[lasts - firsts >= _FEWEST_FRAMES]

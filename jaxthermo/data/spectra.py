@@ -24,9 +24,13 @@ def segments(block: Block, longest: int, fewest: int, overlap: int = 1) -> tuple
 def steps_of(values: Values, starts: ByRow, length: int) -> Segments:
     """Less their mean over all segments; short gaps are bridged."""
     # NumPy is many times faster along contiguous frames.
-    steps = np.diff(bridged(values).T, axis=1).astype(np.float32, order="C")
+    x = bridged(values).T
+    steps = np.empty((len(x), x.shape[1] - 1), np.float32)
+    for own, column in zip(steps, x, strict=True):
+        np.subtract(column[1:], column[:-1], out=own, casting="same_kind")
     found = np.lib.stride_tricks.sliding_window_view(steps, length, axis=1).swapaxes(0, 1)[starts]
-    return (found - found.mean(axis=(0, 2), keepdims=True, dtype=float).astype("f4")).swapaxes(1, 2)
+    found -= found.mean(axis=2, keepdims=True).mean(axis=0, dtype=float).astype("f4")
+    return found.swapaxes(1, 2)
 
 
 def transforms(steps: Segments, tapered: float) -> Complex[np.ndarray, "segment frequency columns"]:

@@ -60,7 +60,8 @@ def joined(blocks: Iterable[Block], most: float = np.inf) -> Block:
 def standardised(block: Block, chart: Chart) -> Block:
     """In standard units and double precision, with angles unwrapped and missing rows all NaN."""
     values = chart.standardise(block.values[: block.offsets[-1]], np.float64)
-    values[np.isnan(values @ np.ones(values.shape[1]))] = np.nan
+    if np.isnan(values.min(initial=0)):
+        values[np.isnan(values @ np.ones(values.shape[1]))] = np.nan
     return block._replace(values=values)
 
 

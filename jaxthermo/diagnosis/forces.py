@@ -152,7 +152,8 @@ def curved_part(
     )
     features = dictionary.features
     assert isinstance(features, Features)
-    both = np.c_[values(features, states), *earlier, steps]
+    # Stacked as rows, in which form the features come; the other way takes ten times as long.
+    both = np.vstack([own.T for own in (values(features, states), *earlier, steps)]).T
     gram, others = both.T @ both, np.arange(features.size, both.shape[1] - noisy)
 
     def fitted(own: np.ndarray, each: float = _PENALTY) -> tuple[float, np.ndarray]:

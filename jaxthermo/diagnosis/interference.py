@@ -50,7 +50,8 @@ def cleaned(paths: ContinuousPaths, options: Options) -> ContinuousPaths:
     shared, knots = not (paths.steady or paths.adjoin), np.zeros(block.values.shape[1])
     if np.any(known.drift) or (known.drift is None and not (timed and paths.adjoin)):
         clean = block._replace(values=block.values - lines.hum(block, found)) if found else block
-        knots = _knots(paths, less_shared(clean) if shared else clean, known.drift is not None)
+        apart = less_shared(clean) if shared and wander.is_long_enough(clean) else clean
+        knots = _knots(paths, apart, known.drift is not None)
         if found and knots.any() and not shared:
             # A state that has drifted predicts nothing, so its own cycle may have seemed a line.
             still = block._replace(values=block.values - wander.wander(clean, knots))

@@ -137,7 +137,11 @@ def as_source(block: Block, nodes: Nodes, chart: Chart, like: Source) -> Source:
     """Restored paths in the user's units, with velocities if there is inertia."""
     count, inertial = len(nodes) // len(block.values), chart.columns.max() >= like.dim
     values = np.zeros((len(nodes), like.dim * (1 + inertial)))
-    values[:, chart.columns] = nodes * chart.scale + chart.centre
+    # NumPy is slow along a short last axis.
+    for own, column, scale, centre in zip(
+        nodes.T, chart.columns, chart.scale, chart.centre, strict=True
+    ):
+        values[:, column] = own * scale + centre
     fine = Block(
         values, block.offsets * count, block.firsts * count, block.tracks, block.owned * count
     )

@@ -27,18 +27,18 @@ def recalls_its_past(paths: ContinuousPaths) -> bool:
     """Beside linear terms, and if so beside curved ones, which take longer."""
     z = states_of(paths, block := opening(paths, _FRAMES))
     (run, _), lag = places(block), 1 + paths.stream.states.lookahead
-    first = block.offsets[run]
     seen = ~np.isnan(z[-1] + z[0])
     rows = np.flatnonzero(
         seen[: -lag - 1] & seen[lag:-1] & seen[lag + 1 :] & (run[: -lag - 1] == run[lag + 1 :])
     )
     if len(rows) < 16 * _STRETCH:
         return False
-    rows, x = rows[: len(rows) // _STRETCH * _STRETCH], block.values.T
+    rows, x = rows[: len(rows) // _STRETCH * _STRETCH], np.ascontiguousarray(block.values.T)
     steps = np.diff(z[-paths.dim :], axis=1).astype("f4").take(rows + lag, axis=1)
-    now = x.take(rows, axis=1)
-    past = [now - x.take(np.maximum(rows - back, first[rows]), axis=1) for back in _LAGS]
-    earlier, z = np.nan_to_num(np.vstack(past).astype("f4")), np.nan_to_num(z).astype("f4")
+    now, first = x.take(rows, axis=1), block.offsets[run[rows]]
+    past = (now - x.take(np.maximum(rows - back, first), axis=1) for back in _LAGS)
+    earlier, z = np.vstack([own.astype("f4") for own in past]), z.astype("f4", order="C")
+    earlier[np.isnan(earlier)] = z[np.isnan(z)] = 0
 
     straight = linear(paths, z).astype("f4")
     now, before = (straight.take(rows + n, axis=1) for n in (lag, 0))

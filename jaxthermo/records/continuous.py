@@ -158,7 +158,7 @@ def prepare(
     layout = replace(layout, edges=np.array([origin, origin + lasts.max() + 1]), sites=sites)
     chart = _chart(excerpt, moving, dt if inertial else None)
     windows = Windows(states.of_rows(chart, recorded), excerpt.starts - origin, excerpt.tracks)
-    if np.isnan(np.diff(windows.states, axis=1).sum(axis=2)).all():
+    if not ((present := windows.present)[:, 1:] & present[:, :-1]).any():
         raise InputError("There are too few frames: velocities need three consecutive positions.")
     typical = windows.typical(_TYPICAL_STATES)[0]
     sample = Sample(typical, chart.frequencies, chart.centre, chart.scale)

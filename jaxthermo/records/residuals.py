@@ -6,7 +6,7 @@ from math import comb
 from typing import NamedTuple
 
 import numpy as np
-from jaxtyping import Float, Int
+from jaxtyping import Bool, Float, Int
 
 from jaxthermo.data.layout import WINDOW
 from jaxthermo.models.embedding import Sample, whitener
@@ -31,18 +31,24 @@ class Windows(NamedTuple):
     starts: Int[np.ndarray, " rows"]
     tracks: Int[np.ndarray, " rows"]
 
+    @property
+    def present(self) -> Bool[np.ndarray, "rows frames"]:
+        # NumPy reduces a short last axis slowly, but not in a product.
+        flat = self.states.reshape(-1, self.states.shape[2])
+        return ~np.isnan(flat @ np.ones(flat.shape[1], flat.dtype)).reshape(self.states.shape[:2])
+
     def typical(
         self, count: int
     ) -> tuple[Float[np.ndarray, "count state"], Float[np.ndarray, " count"]]:
         """Up to `count` states spread over the data, and their frames."""
-        row, frame = np.nonzero(~np.isnan(self.states[:, :WINDOW].sum(axis=2)))
+        row, frame = np.nonzero(self.present[:, :WINDOW])
         chosen = np.random.default_rng(0).choice(len(row), min(count, len(row)), replace=False)
         row, frame = row[chosen], frame[chosen]
         return self.states[row, frame], (self.starts[row] + frame).astype(np.float32)
 
     def opening(self, count: int) -> Float[np.ndarray, "count state"]:
         """Up to `count` states of the first frame that has any."""
-        row, frame = np.nonzero(~np.isnan(self.states[:, :WINDOW].sum(axis=2)))
+        row, frame = np.nonzero(self.present[:, :WINDOW])
         first = self.starts[row] + frame == (self.starts[row] + frame).min()
         return self.states[row[first][:count], frame[first][:count]]
 

@@ -1,6 +1,6 @@
 """Take the drift out of sampled steps, so that neither a force nor a protocol passes for noise."""
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from functools import reduce
 from itertools import combinations_with_replacement, islice, pairwise
 from typing import NamedTuple
@@ -8,6 +8,7 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Float, Int
 
+from jaxthermo._threads import in_order
 from jaxthermo.models.embedding import Sample
 from jaxthermo.models.waves import harmonics, plane_waves
 
@@ -15,7 +16,7 @@ _MOST_CURVED, MOST_COUPLED = 12, 3
 _MOST_SHAPES = 24
 # The drift is rugged if, without the finest terms, the residuals' variance is this much larger.
 _RUGGED = 1.4
-_MOST_FRAMES = 2048
+_MOST_FRAMES, _PIECE = 2048, 8192
 _FEWEST_PATHS, _PATHS_PER_TERM, _MOST_TERMS = 8, 4, 24
 
 Columns = Float[np.ndarray, "_columns points"]
@@ -51,20 +52,22 @@ def unexplained(
     """
     linear, smooth_terms, ripples = regressors(states, sample, detailed)
     columns = linear + smooth_terms + ripples
-    dim, size = len(steps), len(steps) + len(columns)
-    both = np.empty((size + 2 * len(linear) * (times is not None), steps.shape[1]))
-    plain = np.stack([*steps, *columns], out=both[:size])
-    gram = plain @ plain.T
+    dim, size, rows = len(steps), len(steps) + len(columns), [*steps, *columns]
+    gram = np.sum(_in_pieces(lambda piece: piece @ piece.T, rows), axis=0)
     smooth = size - len(ripples)
     rugged = bool((_variances(gram[:smooth, :smooth], dim) > _RUGGED * _variances(gram, dim)).any())
-    pooled, fine = _left(plain, gram, dim), _left(plain[:smooth], gram[:smooth, :smooth], dim)
+    by_smooth = np.pad(_remainder(gram[:smooth, :smooth], dim), ((0, 0), (0, len(ripples))))
+    remainders = np.r_[_remainder(gram, dim), by_smooth]
+    pooled, fine = np.split(np.hstack(_in_pieces(remainders.__matmul__, rows)), 2)
     if times is None:
         return Regressed(pooled, steps - pooled, fine, rugged)
+    both = np.empty((size + 2 * len(linear), steps.shape[1]))
+    plain = np.stack(rows, out=both[:size])
     t = 2 * (times - times[0]) / max(times[-1] - times[0], 1) - 1
     np.multiply(plain[dim : dim + len(linear)], t, out=both[size::2])
     np.multiply(both[size::2], t, out=both[size + 1 :: 2])
     gain = _by_frame(both, dim, len(columns), times)
-    return Regressed(_left(both, both @ both.T, dim) * gain, steps - pooled, fine, rugged)
+    return Regressed(_remainder(both @ both.T, dim) @ both * gain, steps - pooled, fine, rugged)
 
 
 def regressors(
@@ -110,8 +113,18 @@ def _variances(gram: Gram, dim: int) -> Float[np.ndarray, " dim"]:
     return np.diag(gram[:dim, :dim] - gram[:dim, dim:] @ _weights(gram, dim))
 
 
-def _left(both: Columns, gram: Gram, dim: int) -> Columns:
-    return both[:dim] - _weights(gram, dim).T @ both[dim:]
+def _remainder(gram: Gram, dim: int) -> Float[np.ndarray, "dim columns"]:
+    """The matrix that takes all columns to the regression's residuals."""
+    return np.c_[np.eye(dim), -_weights(gram, dim).T]
+
+
+def _in_pieces(function: Callable[[Columns], np.ndarray], rows: list[Column]) -> list[np.ndarray]:
+    """Of so few points at a time that, in double precision, they stay in the cache."""
+
+    def of_piece(first: int) -> np.ndarray:
+        return function(np.stack([own[first : first + _PIECE] for own in rows], dtype=float))
+
+    return [*in_order(of_piece, range(0, len(rows[0]), _PIECE))]
 
 
 def _by_frame(

@@ -1,14 +1,15 @@
 """Draw the hidden path, a few substeps to the frame, from its posterior given the record."""
 
 from collections.abc import Iterator
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
 from jaxtyping import Bool, Float, Int
 
 from jaxthermo._progress import progress
-from jaxthermo._threads import in_order
-from jaxthermo.data.stretches import stretches
+from jaxthermo._threads import in_order, meanwhile
+from jaxthermo.data.stretches import ByRow, stretches
 from jaxthermo.statespace.discrete import DiscreteModel, Slots, discretised
 from jaxthermo.statespace.innovations import in_float32
 from jaxthermo.statespace.lanes import in_batches
@@ -80,14 +81,9 @@ class Smoother(NamedTuple):
         means[:, 0] = self.prior.mean + shown @ np.linalg.pinv(observation).T
         shape = rows, count * (2 if force else 1) + 2, size + seen * sum(Slots.of(self.model))
         normals = np.empty(shape, np.float32)
-        runs = (
-            [((), normals)]
-            if keys is None
-            else zip(keys.tolist(), np.split(normals, own.block.offsets[1:-1]), strict=True)
-        )
-        for key, part in runs:
-            np.random.default_rng([seed, *key]).standard_normal(dtype=np.float32, out=part)
-        lanes = own.lanes(cut, self.prior, observation)
+        with meanwhile(partial(_fill_with_normals, normals, own.block.offsets, seed, keys)):
+            lanes = own.lanes(cut, self.prior, observation)
+            tasks = [*self._tasks(own.folds_of(cut), by_fold, own.rows)]
         shares_covariance = not (force or lanes.has_gaps)
 
         def smooth(task: _Task) -> int:
@@ -104,7 +100,7 @@ class Smoother(NamedTuple):
             return int((some >= 0).sum())
 
         with progress("Restoring", cut.own.shape[1]) as advance:
-            for done in in_order(smooth, self._tasks(own.folds_of(cut), by_fold, own.rows)):
+            for done in in_order(smooth, tasks):
                 advance(done)
         if self.course is not None:
             means += self._course(own)
@@ -148,3 +144,16 @@ class Smoother(NamedTuple):
         found = [sum(c * spline(times, n + k) for k, c in enumerate(terms)) for n in derivatives]
         places = observations.frames[:, None] * each + np.arange(each)
         return np.hstack(found).take(places, 0, mode="clip")
+
+
+def _fill_with_normals(
+    normals: Float[np.ndarray, "rows ..."], offsets: ByRow, seed: int, keys: Keys | None
+) -> None:
+    """Each run from a stream of its own, if the runs have keys."""
+    runs = (
+        [((), normals)]
+        if keys is None
+        else zip(keys.tolist(), np.split(normals, offsets[1:-1]), strict=True)
+    )
+    for key, part in runs:
+        np.random.default_rng([seed, *key]).standard_normal(dtype=np.float32, out=part)

@@ -13,7 +13,7 @@ import numpy as np
 from jaxtyping import Array, Float, PyTree
 from scipy import linalg
 
-from jaxthermo._compiling import on_host
+from jaxthermo._compiling import QUICKLY, on_host
 from jaxthermo.statespace.discrete import Slots, frame_from_rest
 from jaxthermo.statespace.maximum import LogLikelihood, Parameters, with_slopes
 from jaxthermo.statespace.model import StateSpaceModel
@@ -120,6 +120,7 @@ def _moments(model: StateSpaceModel, slots: Slots, frames: int) -> tuple[Array, 
 _moments_on_host = on_host("slots", "frames")(_moments)
 
 
-@on_host("slots", "frames")
+# A search calls this some sixty times, which repays optimising it.
+@on_host("slots", "frames", options=QUICKLY)
 def _with_slopes(family: Parametrisation, parameters: Array, slots: Slots, frames: int) -> PyTree:
     return with_slopes(lambda own: _moments(family.model(own), slots, frames), parameters)
