@@ -43,6 +43,10 @@ def followed(
                 CURVATURE, {"rate": missed / 4}, missed=missed
             ) if missed else None
         selection = continuous.select(paths, selection.pooled())
+    # In still more coordinates the windows are too few, and any linear drift would seem curved.
+    straight = plain and selection.steady and not (angles or selection.is_curved("drift"))
+    if straight and paths.dim > MOST_INPUTS and not missed_drift(paths, selection):
+        return selection, None
     found = curvature(paths, selection, thorough=not wide)
     if wide:
         # No default features hold the couplings of many angles.

@@ -22,6 +22,9 @@ CURVATURE, _FIELDS = "curvature", ("drift", "velocity")
 _ROWS, _WAVES = 2048, 6
 # Of windows times coordinates, which bounds the time taken.
 _VALUES = 12 * _ROWS
+# Windows for each coordinate. With fewer, a step's noise returns through the fit to later states:
+# linear chains score 1.2 with 43 of them, 2.6 with 13, and 5.1 with 4.
+_ROWS_EACH = 20
 # Standard errors. Products of noises have longer tails than a Gaussian's, which would need 3.3.
 # That many do for the velocity, once the drift is surely curved.
 _SURE, _CONFIRMED = 4.5, 3.3
@@ -45,6 +48,7 @@ def curvature(paths: ContinuousPaths, selection: Selection, *, thorough: bool = 
     """Of a steady fit. The drift shows it sooner, since it holds the reversible force too.
 
     A `thorough` test of a wide record looks again at every window, if the first look leaves doubt.
+    So does any test whose first look had too few of them.
     """
     sample, windows = paths.sample, paths.windows
     folds = paths.stream.layout.folds(windows.tracks, windows.starts + paths.origin)
@@ -57,12 +61,10 @@ def curvature(paths: ContinuousPaths, selection: Selection, *, thorough: bool = 
         rows = (np.arange(FOLDS) * len(folds) // FOLDS)[:, None] + np.arange(count // FOLDS)
         return _tested(paths, selection, np.argsort(folds, kind="stable")[rows.ravel()])
 
-    found, score = tested(2 ** int(np.log2(most)))
-    return (
-        tested(len(folds))[0]
-        if thorough and score > _SUSPECT and len(sample.centre) >= WIDE
-        else found
-    )
+    found, score = tested(count := 2 ** int(np.log2(most)))
+    crowded = count < _ROWS_EACH * len(sample.centre) <= len(folds)
+    doubtful = (thorough or crowded) and score > _SUSPECT and len(sample.centre) >= WIDE
+    return tested(len(folds))[0] if doubtful else found
 
 
 def _tested(paths: ContinuousPaths, selection: Selection, rows: Indices) -> tuple[Curvature, float]:
