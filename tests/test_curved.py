@@ -67,6 +67,15 @@ def test_a_linear_system_climbs_no_ladder(monkeypatch):
     assert_agrees(fit.rate, system.rate(), 0.2)
 
 
+@pytest.mark.parametrize("beads", [64, 128])
+def test_a_long_linear_chain_is_neither_searched_nor_reduced(beads, monkeypatch):
+    for name in "learned_features", "enlarged_models":
+        monkeypatch.setattr(f"jaxthermo.diagnosis.curvature.{name}", pytest.fail)
+    monkeypatch.setattr("jaxthermo.reduction.paths.lasting", pytest.fail)
+    fit = jt.overdamped.fit(jt.systems.beads(beads, 0.2, 10.0).sample(1, 60_000, 0.02), 0.02)
+    assert fit.model["drift"] == "Polynomial(degree=1)" and "curvature" not in fit.error_budget
+
+
 @pytest.mark.slow
 def test_a_curved_transient_of_many_coordinates_is_named():
     flow = curved.cycles(np.random.default_rng(0), 12)

@@ -41,7 +41,8 @@ def reduced(source: Source, options: Options) -> tuple[Source, Options, Reduced 
     if source.dim < _FEWEST_COORDINATES or not _may_reduce(options):
         return source, options, None
     shared = among_hosts(source)
-    if _all_last(*_sample(shared, max(_FIRST_LOOK, _STEPS_EACH * source.dim))):
+    # A track's first frame ends no step, so some are to spare.
+    if _all_last(*_sample(shared, max(_FIRST_LOOK, (_STEPS_EACH + 1) * source.dim))):
         return source, options, None
     with progress("Finding the modes"):
         sample, centre = _sample(shared, min(_VALUES // source.dim, _MOST_FRAMES))
