@@ -8,6 +8,7 @@ import pytest
 
 import jaxthermo as jt
 from benchmarks import curved
+from jaxthermo._errors import withheld
 from jaxthermo.estimators.heat import _on_some_folds
 from jaxthermo.ledger import split
 from jaxthermo.models.units import Units, alone
@@ -74,6 +75,21 @@ def test_a_long_linear_chain_is_neither_searched_nor_reduced(beads, monkeypatch)
     monkeypatch.setattr("jaxthermo.reduction.paths.lasting", pytest.fail)
     fit = jt.overdamped.fit(jt.systems.beads(beads, 0.2, 10.0).sample(1, 60_000, 0.02), 0.02)
     assert fit.model["drift"] == "Polynomial(degree=1)" and "curvature" not in fit.error_budget
+
+
+def test_a_short_linear_record_does_not_seem_to_stiffen():
+    system = jt.systems.LinearSystem(-np.eye(96), np.ones(96))
+    with withheld():
+        fits = [jt.overdamped.fit(system.sample(1, 20_000, 0.02, seed=n), 0.02) for n in range(3)]
+    assert not any("curvature" in fit.error_budget for fit in fits)
+
+
+@pytest.mark.parametrize("family", [curved.cycles, curved.springs])
+def test_a_curved_flow_too_wide_to_learn_is_named(family):
+    flow = family(np.random.default_rng(0), 72)
+    with pytest.warns(jt.ReliabilityWarning, match="more curved"):
+        fit = jt.overdamped.fit(flow.sample(1, 100_000, 0)[0], flow.dt)
+    assert fit._codes == ("model-too-smooth",) and fit.error_budget["curvature"] > fit.rate.stderr
 
 
 @pytest.mark.slow

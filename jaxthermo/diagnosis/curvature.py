@@ -6,7 +6,7 @@ import numpy as np
 
 from jaxthermo.diagnosis import stationarity
 from jaxthermo.diagnosis.smoothing import observations_of
-from jaxthermo.misfits.cubes import missed_drift
+from jaxthermo.misfits.cubes import MANY, missed_drift
 from jaxthermo.misfits.curvature import CURVATURE, WIDE, curvature
 from jaxthermo.models.dictionary import enlarged_models
 from jaxthermo.models.linear import LinearModel
@@ -39,19 +39,18 @@ def followed(
             return selection, None
         # What the features lack of a curved drift passes for a change in time.
         if options.stationary is False or stationarity.frames_change(observations_of(paths)):
-            return selection, Misfit(
-                CURVATURE, {"rate": missed / 4}, missed=missed
-            ) if missed else None
+            return selection, _lacking(missed)
         selection = continuous.select(paths, selection.pooled())
-    # In still more coordinates the windows are too few, and any linear drift would seem curved.
     straight = plain and selection.steady and not (angles or selection.is_curved("drift"))
-    if straight and paths.dim > MOST_INPUTS and not missed_drift(paths, selection):
-        return selection, None
+    missed = missed_drift(paths, selection) if straight and paths.dim > MANY else 0.0
+    # In still more coordinates the windows are too few, and any linear drift would seem curved.
+    if straight and paths.dim > MOST_INPUTS:
+        return selection, _lacking(missed)
     found = curvature(paths, selection, thorough=not wide)
     if wide:
         # No default features hold the couplings of many angles.
-        suspect = found.asks or angles or selection.is_curved("drift")
-        if not (suspect or missed_drift(paths, selection)):
+        suspect = found.asks or missed or not straight
+        if not (suspect or (paths.dim <= MANY and missed_drift(paths, selection))):
             return selection, None
     elif not (found.asks and options.leaves_model_open):
         return selection, found.misfit
@@ -62,8 +61,14 @@ def followed(
         plan = selection.plan._replace(dictionary=dictionary)
         learned = continuous.select(paths, continuous.measure(paths, [plan]))
         if _held_out_loss(paths, learned) < _held_out_loss(paths, selection):
-            return learned, curvature(paths, learned).misfit
-    return selection, found.misfit
+            left = missed_drift(paths, learned) if paths.dim > MANY and not angles else 0.0
+            return learned, curvature(paths, learned).misfit or _lacking(left)
+    return selection, found.misfit or _lacking(missed)
+
+
+def _lacking(missed: float) -> Misfit | None:
+    """Of a drift that lacks so much. A part of that may be a gradient, and dissipate nothing."""
+    return Misfit(CURVATURE, {"rate": missed / 4}, missed=missed) if missed else None
 
 
 def _held_out_loss(paths: ContinuousPaths, selection: Selection) -> float:

@@ -1,9 +1,11 @@
 """g = squares and cubes along random directions, on much of the record.
 
 In many coordinates a curved drift spreads over more polynomials than a sample of windows can test.
-A few directions hold their share of them all, and so tell of the whole.
+A few directions hold their share of them all, and so tell of the whole. That share falls as the
+cube of the coordinates. That of y(|y|² − dim − 2), for the whitened state y, falls as their number.
 """
 
+from collections.abc import Sequence
 from functools import partial
 from math import comb
 from typing import NamedTuple
@@ -21,13 +23,22 @@ from jaxthermo.regression import continuous
 from jaxthermo.regression.passes import stream_of
 from jaxthermo.regression.selection import Selection
 from jaxthermo.solvers.devices import sum_over_hosts
-from jaxthermo.solvers.fields import LinearField
+from jaxthermo.solvers.fields import LinearField, Square, evaluate
 from jaxthermo.solvers.stream import Batch, map_tiles
 
 # Directions for the squares and the cubes, and values. They add a tenth to a linear fit's time.
 _SQUARES, _CUBES, _VALUES = 32, 160, 1.2e7
 # Standard errors. Chance passes them in a few records of 1,000, which then only take longer.
 _SUSPECT = 3.0
+# For one score whose error comes from the folds: Student's t passes it once in 1,000.
+_SURE = 4.0
+# For each coordinate. A record's farthest states are where it turned back, so a linear force seems
+# to stiffen: in the shortest records, by 3 errors in 64 coordinates and by 6 in 96.
+_STIFFENS = 1 / 16
+# In more coordinates the random directions hold under a tenth of the cubics.
+MANY = 20
+
+ByFold = Float[np.ndarray, " fold"]
 
 
 class _Probe(NamedTuple):
@@ -44,11 +55,12 @@ def missed_drift(paths: ContinuousPaths, selection: Selection) -> float:
     order, states = min(continuous.orders(paths, selection)), paths.sample.states.astype(float)
     axes = np.random.default_rng(0).standard_normal((_SQUARES + _CUBES, paths.dim))
     axes /= np.linalg.norm(axes, axis=1, keepdims=True)
-    directions = axes @ whitener(np.cov(states.T))
+    spread = whitener(np.cov(states.T))
+    directions = np.r_[axes @ spread, spread]
     white = np.linalg.inv(np.linalg.cholesky(continuous.diffusions(paths, selection, order)[0]))
     drift = continuous.linear_field(paths, selection, "drift", order).whole()
     probe = jax.device_put(_Probe(drift, white, directions, directions @ states.mean(axis=0)))
-    sums, counts = np.zeros((FOLDS, len(axes), paths.dim)), np.zeros(FOLDS)
+    sums, counts = np.zeros((FOLDS, len(directions), paths.dim)), np.zeros(FOLDS)
     share, stream = min(_VALUES / paths.points / paths.dim, 1), stream_of(paths, selection.plan)
     for batch, found in stream.run(
         partial(_scores, probe), "Curvature", lags=1, width=64, share=share
@@ -56,15 +68,45 @@ def missed_drift(paths: ContinuousPaths, selection: Selection) -> float:
         np.add.at(sums, batch.folds, found[0])
         np.add.at(counts, batch.folds, found[1])
     (sums, counts), missed = sum_over_hosts((sums, counts)), 0.0
-    for degree, own in ((2, np.s_[:_SQUARES]), (3, np.s_[_SQUARES:])):
+    for degree, own in ((2, np.s_[:_SQUARES]), (3, np.s_[_SQUARES : len(axes)])):
         # Under a Gaussian, these polynomials correlate as that power of their directions' cosine.
         gram = (axes[own] @ axes[own].T) ** degree + 1e-2 * np.eye(len(axes[own]))
         scores = (whitener(gram) @ sums[:, own]).reshape(FOLDS, -1)
-        products, pairs = (np.triu(a @ a.T, 1) for a in (scores, counts[:, None]))
-        if products.sum() > _SUSPECT * np.linalg.norm(products):
-            every = max(comb(paths.dim + degree - 1, degree) / len(gram), 1)
-            missed += every * products.sum() / pairs.sum()
+        square, score = _square(scores, counts)
+        if score > _SUSPECT:
+            missed += square * max(comb(paths.dim + degree - 1, degree) / len(gram), 1)
+    if paths.dim > MANY:
+        y = (states - states.mean(axis=0)) @ spread.T
+        pushes = np.asarray(evaluate(drift, paths.sample.states, np.zeros(())))
+        laws = y.T @ pushes @ white.T, -spread @ np.linalg.inv(white)
+        missed = max(missed, _radial(sums[:, len(axes) :], counts, laws))
     return missed * (missed > MATTERS / 5 * paths.residuals.pushes)
+
+
+def _square(scores: Float[np.ndarray, "fold _"], counts: ByFold) -> tuple[float, float]:
+    """Of the mean score, from products of different folds; and that in standard errors."""
+    products, pairs = (np.triu(a @ a.T, 1) for a in (scores, counts[:, None]))
+    return products.sum() / max(pairs.sum(), 1), products.sum() / (np.linalg.norm(products) or 1)
+
+
+def _radial(
+    sums: Float[np.ndarray, "fold dim dim"], counts: ByFold, laws: Sequence[Square]
+) -> float:
+    """What the radial cubics tell of all, if they show together or along one of the linear `laws`.
+
+    A force that saturates or stiffens does so along the drift, or towards the centre.
+    """
+    scores = sums.reshape(FOLDS, -1)
+    square, score = _square(scores, counts)
+    shows = score > _SUSPECT
+    for law in laws:
+        own = scores @ law.ravel() / np.linalg.norm(law)
+        error = np.linalg.norm(own - counts * own.sum() / counts.sum())
+        score = own.sum() / error * (1 - 1 / FOLDS) ** 0.5
+        if not -_SURE < score < _SURE + _STIFFENS * sums.shape[1]:
+            shows, square = True, max(square, _square(own[:, None], counts)[0])
+    # They hold 3 / (dim + 2) of the cubes of single coordinates.
+    return square * (sums.shape[1] + 2) / 3 if shows else 0.0
 
 
 @jax.jit
@@ -76,8 +118,10 @@ def _scores(probe: _Probe, batch: Batch) -> tuple[Array, Array]:
         left = steps - jax.vmap(probe.drift, (0, 0, None))(z, jnp.asarray(tile.times[:WINDOW]), 0)
         z, left = (jnp.hstack(own) for own in (z, jnp.where(seen, left, 0)))
         t = (probe.directions @ z - probe.offsets[:, None]).clip(-4, 4)
-        squares, cubes = t[:_SQUARES] ** 2 - 1, t[_SQUARES:] * (t[_SQUARES:] ** 2 - 3)
-        sums = jnp.concatenate([squares @ left.T / 2**0.5, cubes @ left.T / 6**0.5])
+        a, b, y = jnp.split(t, [_SQUARES, _SQUARES + _CUBES])
+        radial = y * ((y**2).sum(axis=0, keepdims=True) - len(y) - 2)
+        norms = (a**2 - 1, 2), (b * (b**2 - 3), 6), (radial, 2 * len(y) + 4)
+        sums = jnp.concatenate([own @ left.T / square**0.5 for own, square in norms])
         return sums @ probe.white.T, seen.sum()
 
     return map_tiles(of_tile, probe, batch)
