@@ -16,7 +16,7 @@ QUICKLY = {
     "xla_cpu_use_fusion_emitters": False,
     "xla_backend_optimization_level": 1,
 }
-# A function of a model's few numbers compiles five times sooner unoptimised, and runs as fast.
+# A function of a model's few numbers compiles sooner unoptimised, and runs in milliseconds.
 _SMALL = QUICKLY | {"xla_backend_optimization_level": 0}
 
 

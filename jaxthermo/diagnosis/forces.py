@@ -152,7 +152,7 @@ def curved_part(
     )
     features = dictionary.features
     assert isinstance(features, Features)
-    # Stacked as rows, in which form the features come; the other way takes ten times as long.
+    # Stacked as rows, in which form the features come; side by side they would be transposed.
     both = np.vstack([own.T for own in (values(features, states), *earlier, steps)]).T
     gram, others = both.T @ both, np.arange(features.size, both.shape[1] - noisy)
 

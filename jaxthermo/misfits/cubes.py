@@ -28,12 +28,13 @@ from jaxthermo.solvers.stream import Batch, map_tiles
 
 # Directions for the squares and the cubes, and values. They add a tenth to a linear fit's time.
 _SQUARES, _CUBES, _VALUES = 32, 160, 1.2e7
-# Standard errors. Chance passes them in a few records of 1,000, which then only take longer.
+# Standard errors. Chance passes them in a few records of 1,000. A steady one then takes longer, and
+# beyond `MANY` coordinates it is warned about too, as one linear record of 40 was.
 _SUSPECT = 3.0
 # For one score whose error comes from the folds: Student's t passes it once in 1,000.
 _SURE = 4.0
 # For each coordinate. A record's farthest states are where it turned back, so a linear force seems
-# to stiffen: in the shortest records, by 3 errors in 64 coordinates and by 6 in 96.
+# to stiffen: in the shortest records, by up to 5 errors in 64 coordinates and 6 in 96.
 _STIFFENS = 1 / 16
 # In more coordinates the random directions hold under a tenth of the cubics.
 MANY = 20
@@ -118,10 +119,11 @@ def _scores(probe: _Probe, batch: Batch) -> tuple[Array, Array]:
         left = steps - jax.vmap(probe.drift, (0, 0, None))(z, jnp.asarray(tile.times[:WINDOW]), 0)
         z, left = (jnp.hstack(own) for own in (z, jnp.where(seen, left, 0)))
         t = (probe.directions @ z - probe.offsets[:, None]).clip(-4, 4)
-        a, b, y = jnp.split(t, [_SQUARES, _SQUARES + _CUBES])
+        to_square, to_cube, y = jnp.split(t, [_SQUARES, _SQUARES + _CUBES])
+        squares, cubes = to_square**2 - 1, to_cube * (to_cube**2 - 3)
         radial = y * ((y**2).sum(axis=0, keepdims=True) - len(y) - 2)
-        norms = (a**2 - 1, 2), (b * (b**2 - 3), 6), (radial, 2 * len(y) + 4)
-        sums = jnp.concatenate([own @ left.T / square**0.5 for own, square in norms])
+        families = (squares, 2), (cubes, 6), (radial, 2 * len(y) + 4)
+        sums = jnp.concatenate([own @ left.T / variance**0.5 for own, variance in families])
         return sums @ probe.white.T, seen.sum()
 
     return map_tiles(of_tile, probe, batch)

@@ -38,7 +38,8 @@ def recalls_its_past(paths: ContinuousPaths) -> bool:
     now, first = x.take(rows, axis=1), block.offsets[run[rows]]
     past = (now - x.take(np.maximum(rows - back, first), axis=1) for back in _LAGS)
     earlier, z = np.vstack([own.astype("f4") for own in past]), z.astype("f4", order="C")
-    earlier[np.isnan(earlier)] = z[np.isnan(z)] = 0
+    earlier[np.isnan(earlier)] = 0
+    z[np.isnan(z)] = 0
 
     straight = linear(paths, z).astype("f4")
     now, before = (straight.take(rows + n, axis=1) for n in (lag, 0))

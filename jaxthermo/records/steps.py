@@ -16,7 +16,9 @@ _MOST_CURVED, MOST_COUPLED = 12, 3
 _MOST_SHAPES = 24
 # The drift is rugged if, without the finest terms, the residuals' variance is this much larger.
 _RUGGED = 1.4
-_MOST_FRAMES, _PIECE = 2048, 8192
+_MOST_FRAMES = 2048
+# Points. Some 50 columns of them take 3 MB in double precision.
+_PIECE = 8192
 _FEWEST_PATHS, _PATHS_PER_TERM, _MOST_TERMS = 8, 4, 24
 
 Columns = Float[np.ndarray, "_columns points"]
