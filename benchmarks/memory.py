@@ -15,6 +15,7 @@ from scipy import signal, stats
 
 import jaxthermo as jt
 from benchmarks import flawed
+from benchmarks.heun import langevin
 from benchmarks.protocols import between
 from benchmarks.tools import heading, row
 from jaxthermo import systems
@@ -126,9 +127,7 @@ def wells(rng):
         between(rng, 0.3, 1),
         between(rng, 0.1, 0.3),
     )
-    sample = flawed._langevin(
-        _two_wells, (persistence,), np.diag([diffusivity, variance / persistence])
-    )
+    sample = langevin(_two_wells, (persistence,), np.diag([diffusivity, variance / persistence]))
     z = sample(10, FRAMES // 10, 0.03, int(rng.integers(2**31)))
     x, force = z[..., 0], z[..., 1]
     return _against_its_twin(z[..., :1], 0.03, np.mean(force * (x - x**3 + force)) / diffusivity)

@@ -1,12 +1,13 @@
 """What a model lacks is supplied, or else named once and covered by the errors."""
 
+import jax.numpy as jnp
 import numpy as np
 import pytest
 from scipy import ndimage
 
 import jaxthermo as jt
-from benchmarks import flawed
-from benchmarks.flawed import Shape
+from benchmarks import flawed, flaws
+from benchmarks.flaws import Shape
 from jaxthermo import systems
 from jaxthermo.data.sources import as_source
 from jaxthermo.dynamics.overdamped import OVERDAMPED
@@ -29,7 +30,7 @@ def flawed_trap(flaw, shape=(20, 2000, DT), coupling=TURNING, diffusion=CORRELAT
         return trap.sample(paths, steps, dt, seed=seed)
 
     friction, linear = np.linalg.inv(diffusion), (coupling, diffusion)
-    system = flawed.System(sample, trap.rate(), (), friction=friction, linear=linear)
+    system = flaws.System(sample, trap.rate(), (), friction=friction, linear=linear)
     return flaw(system, Shape(*shape), np.random.default_rng(0))
 
 
@@ -52,7 +53,7 @@ def test_a_drift_that_repeats_is_followed(washboard, wells, period):
 @pytest.mark.parametrize("period", [2 * np.pi, slow(None)])
 def test_vortices_are_found_in_a_box_and_without_one(period):
     def force(x, t):
-        sines, cosines = flawed.jnp.sin(4 * x), flawed.jnp.cos(4 * x)
+        sines, cosines = jnp.sin(4 * x), jnp.cos(4 * x)
         return 6 * sines * cosines[::-1] * np.array([1, -1])
 
     start = np.random.default_rng(0).uniform(0, 2 * np.pi, (4, 2))
@@ -171,12 +172,12 @@ def test_blur_and_noise_that_nearly_cancel_are_undone():
 @pytest.mark.parametrize(
     ("flaw", "words"),
     [
-        (flawed.search_range, "Long steps are missing"),
-        (flawed.clipped, "clipped"),
-        (flawed.dropped_frames, "dropped"),
-        (flawed.smoothed, "smoothed"),
-        (flawed.late_channel, "y seems to be read later than x"),
-        (flawed.joined, "end to end"),
+        (flaws.search_range, "Long steps are missing"),
+        (flaws.clipped, "clipped"),
+        (flaws.dropped_frames, "dropped"),
+        (flaws.smoothed, "smoothed"),
+        (flaws.late_channel, "y seems to be read later than x"),
+        (flaws.joined, "end to end"),
     ],
 )
 def test_damaged_steps_are_named_and_covered(flaw, words):
@@ -188,7 +189,7 @@ def test_damaged_steps_are_named_and_covered(flaw, words):
 
 
 def test_a_periodic_protocol_is_named_with_a_period_that_cuts_its_cycles():
-    record = flawed_trap(flawed.breathing, (1, 60_000, DT), -np.eye(2), np.eye(2))
+    record = flawed_trap(flaws.breathing, (1, 60_000, DT), -np.eye(2), np.eye(2))
     fit = jt.overdamped.fit(record.data, DT)
     assert fit._codes == record.codes
     assert_agrees(fit.rate, record.rate, 2 * record.rate)
