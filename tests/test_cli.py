@@ -218,6 +218,33 @@ assert entry.stat().st_size > 50
     assert done.returncode == 0 and "cache" not in done.stderr, done.stderr
 
 
+def _in_a_new_process(folder, preamble, *words):
+    program = f"import os, sys, jaxthermo.cli as cli\n{preamble}\ncli.main(sys.argv[1:])"
+    command = sys.executable, "-c", program, "fit", *words, "--dt", "0.01", "--out", "results"
+    return subprocess.run(command, cwd=folder, capture_output=True, text=True)
+
+
+@pytest.mark.skipif(sys.platform != "linux", reason="Only Linux reads in a second process.")
+def test_the_rate_is_printed_before_pandas_and_matplotlib_are_imported(tmp_path):
+    x = jt.systems.beads().sample(1, 2000, 0.01)[0]
+    np.save(tmp_path / "a.npy", x)
+    spy = """
+import jaxthermo.cli.commands as commands
+commands._running = lambda *_: sys.exit(f"Loaded: {({'pandas', 'matplotlib'} & {*sys.modules})}")
+"""
+    done = _in_a_new_process(tmp_path, spy, "a.npy", "--model", "polynomial:1")
+    assert done.stderr.endswith("Loaded: set()\n")
+    assert str(jt.overdamped.fit(x, 0.01, model=jt.models.Polynomial(1))) in done.stdout
+
+
+@pytest.mark.parametrize("fate", ["", "os.register_at_fork(after_in_child=lambda: os._exit(1))"])
+@pytest.mark.skipif(sys.platform != "linux", reason="Only Linux reads in a second process.")
+def test_a_bad_file_gets_its_one_line_even_if_the_reading_process_dies(tmp_path, fate):
+    (tmp_path / "a.npy").write_text("no array")
+    done = _in_a_new_process(tmp_path, fate, "a.npy")
+    assert done.returncode == 2 and re.fullmatch("error: a.npy: .* damaged.*\n", done.stderr)
+
+
 def test_help_loads_nothing_heavy_and_the_library_changes_no_setting():
     program = (
         "import sys, jaxthermo.cli as cli; cli.main(['fit', '--help']);"

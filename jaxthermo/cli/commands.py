@@ -12,10 +12,11 @@ from jaxthermo._errors import InputError, withheld
 from jaxthermo._files import COMPARISON_FILES, RESULT_FILES, printable, require_kind, require_room
 from jaxthermo.cli import OF_MOVIES
 from jaxthermo.cli.cache import kept_compilations
+from jaxthermo.cli.reading import Read, read_while_jax_loads
 from jaxthermo.cli.words import say
 
 if TYPE_CHECKING:
-    from jaxthermo.io.readers.ensemble import Reading
+    from jaxthermo.data.movies import Movie
 
 # Flags that are parsed from text, and that not every dynamics has.
 _CONSTANTS = ("period", "diffusion", "damping", "stiffness", "box", "spacing")
@@ -42,23 +43,16 @@ def fit_files(
     command: str, files: list[Path], out: Path, overwrite: bool, control: str | None, **flags: Any
 ) -> None:
     """Read, fit and write. `flags` are keywords of `read` and of the front door."""
-    from jaxthermo.io.readers.ensemble import read_all
-    from jaxthermo.io.readers.movies import read_mask, read_movie
-    from jaxthermo.io.readers.request import checked
-
     require_room(out, RESULT_FILES, overwrite)
     shown = _shown(flags)
     settings, dynamics = _settings(flags), flags["dynamics"]
     if control and dynamics != "overdamped":
         raise InputError("--control is for overdamped dynamics alone.")
     controls = tuple(control.split(",")) if control else ()
-    request = checked(control=controls, **flags)
     if dynamics == "movie":
-        data: Any = read_movie(files, request)
-        say(data.notes)
-        settings |= {"mask": read_mask(settings["mask"], request)} if "mask" in settings else {}
+        data: Any = _movie(files, flags, settings)
     else:
-        data = _taken(read_all(files, request), out, settings)
+        data = _taken(read_while_jax_loads(files, flags | {"control": controls}), out, settings)
     under = {}
     if controls and isinstance(data, jt.Trajectories):
         data, under["control"] = _parted(data, len(controls))
@@ -134,18 +128,29 @@ def _settings(flags: dict[str, Any]) -> dict[str, Any]:
     return settings
 
 
-def _taken(
-    reading: "Reading", out: Path, settings: dict[str, Any]
-) -> "jt.Trajectories | jt.Events":
+def _movie(files: list[Path], flags: dict[str, Any], settings: dict[str, Any]) -> "Movie":
+    """Say what was read, and put any mask among the settings in the place of its file."""
+    from jaxthermo.io.readers.movies import read_mask, read_movie
+    from jaxthermo.io.readers.request import checked
+
+    movie = read_movie(files, request := checked(**flags))
+    say(movie.notes)
+    if "mask" in settings:
+        settings["mask"] = read_mask(settings["mask"], request)
+    return movie
+
+
+def _taken(reading: Read, out: Path, settings: dict[str, Any]) -> "jt.Trajectories | jt.Events":
     """Say what was read, and put any period that the files state among the settings."""
+    data, files, period = reading
     results = {(out / name).resolve() for name in (*RESULT_FILES, *COMPARISON_FILES)}
-    if {file.resolve() for file in reading.files} & results:
+    if {file.resolve() for file in files} & results:
         raise InputError("The results would replace an input file; choose another --out.")
-    say(reading.data.notes)
-    if reading.period and "period" not in settings:
-        settings["period"] = reading.period
+    say(data.notes)
+    if period and "period" not in settings:
+        settings["period"] = period
         say(["That period is used."])
-    return reading.data
+    return data
 
 
 def _parted(data: "jt.Trajectories", count: int) -> list["jt.Trajectories"]:
