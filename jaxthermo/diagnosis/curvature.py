@@ -42,28 +42,31 @@ def followed(
             return selection, _lacking(missed)
         selection = continuous.select(paths, selection.pooled())
     straight = plain and selection.steady and not (angles or selection.is_curved("drift"))
-    missed = missed_drift(paths, selection) if straight and paths.dim > MANY else 0.0
+    missed = missed_drift(paths, selection) if straight and paths.dim >= WIDE else 0.0
     # In still more coordinates the windows are too few, and any linear drift would seem curved.
     if straight and paths.dim > MOST_INPUTS:
         return selection, _lacking(missed)
     found = curvature(paths, selection, thorough=not wide)
-    if wide:
-        # No default features hold the couplings of many angles.
-        suspect = found.asks or missed or not straight
-        if not (suspect or (paths.dim <= MANY and missed_drift(paths, selection))):
-            return selection, None
-    elif not (found.asks and options.leaves_model_open):
-        return selection, found.misfit
+    # No default features hold the couplings of many angles.
+    suspect = wide and (missed or not straight)
+    if not (suspect or (found.asks and options.leaves_model_open)):
+        return selection, None if wide else found.misfit
     if found.asks and not (wide and paths.watched > _PLENTY):
         selection = steady_with(enlarged_models(paths.sample))
         found = curvature(paths, selection)
-    if learns and (wide or found.asks) and (dictionary := learned_features(paths, selection)):
-        plan = selection.plan._replace(dictionary=dictionary)
-        learned = continuous.select(paths, continuous.measure(paths, [plan]))
-        if _held_out_loss(paths, learned) < _held_out_loss(paths, selection):
-            left = missed_drift(paths, learned) if paths.dim > MANY and not angles else 0.0
-            return learned, curvature(paths, learned).misfit or _lacking(left)
-    return selection, found.misfit or _lacking(missed)
+    if learns and (wide or found.asks) and (learned := _learned_if_better(paths, selection)):
+        selection, found = learned, curvature(paths, learned)
+        missed = missed_drift(paths, learned) if paths.dim > MANY and not angles else 0.0
+    # In fewer coordinates the cubes only prompt a search, and the windows judge what is left.
+    return selection, found.misfit or _lacking(missed * (paths.dim > MANY))
+
+
+def _learned_if_better(paths: ContinuousPaths, selection: Selection) -> Selection | None:
+    if not (dictionary := learned_features(paths, selection)):
+        return None
+    plan = selection.plan._replace(dictionary=dictionary)
+    learned = continuous.select(paths, continuous.measure(paths, [plan]))
+    return learned if _held_out_loss(paths, learned) < _held_out_loss(paths, selection) else None
 
 
 def _lacking(missed: float) -> Misfit | None:
