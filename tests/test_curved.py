@@ -84,6 +84,15 @@ def test_a_short_linear_record_does_not_seem_to_stiffen():
     assert not any("curvature" in fit.error_budget for fit in fits)
 
 
+@pytest.mark.parametrize(("steps", "codes"), [(8000, ("short-record",)), (40_000, ())])
+def test_a_record_that_is_short_for_its_coordinates_is_named(steps, codes):
+    couplings = np.random.default_rng(0).normal(0, 0.6 / 48**0.5, (48, 48))
+    system = jt.systems.LinearSystem(couplings - np.eye(48), np.ones(48))
+    with withheld():
+        fit = jt.overdamped.fit(system.sample(1, steps, 0.025), 0.025)
+    assert fit._codes == codes
+
+
 @pytest.mark.parametrize("family", [curved.cycles, curved.springs])
 def test_a_curved_flow_too_wide_to_learn_is_named(family):
     flow = family(np.random.default_rng(0), 72)

@@ -15,6 +15,8 @@ _ALIASED_TURN = 1.4
 _RELAXATIONS, _RANDOM_WALK = 20, 28
 # Steps below which a record is short, whatever moves in it.
 _FEWEST_FREE = 500
+# Below this share of the rate, the measured excess was about one error; in fewer coordinates, less.
+_MATTERING_EXCESS, _MANY = 0.06, 24
 
 
 @warning("fast-relaxation", explains=["memory", "jitter", "slow-response", *IN_THE_DIFFUSION])
@@ -48,6 +50,27 @@ def short_record(fit: LangevinResult) -> Sentences:
             f"There is too little data for a steady state: the record spans about {explored:.0f} "
             "relaxation times. The error is rough; record longer."
         )
+    elif (excess := _excess_of_few_states(fit)) > _MATTERING_EXCESS:
+        yield (
+            f"The record is short for {fit.paths.dim} coordinates: their covariance is poorly "
+            f"known, which raises the rate by roughly {excess:.0%}, and beyond its error. Record "
+            "longer, or fit fewer coordinates."
+        )
+
+
+def _excess_of_few_states(fit: LangevinResult) -> float:
+    """The share by which a steady rate is too high, if that is more than its error; else 0.
+
+    The inverse of a covariance from few independent states is too large. In random linear systems
+    of 12 to 64 coordinates the share was about half the coordinates over the relaxation times.
+    """
+    paths, solution, rate = fit.paths, fit.solution, fit.estimates.rate
+    plain = solution.method == "currents" and not (paths.inertial or paths.sample.frequencies.any())
+    if not (plain and solution.selection.steady and paths.dim >= _MANY) or is_free(fit):
+        return 0.0
+    typical = max(np.median(_relaxation_rates(fit)), np.median(np.abs(_slopes(fit)[0])))
+    share = paths.dim / (2 * (typical * fit.record.watched + 2 * paths.count))
+    return share * (share * rate.value > np.hypot(rate.stderr, rate.systematic))
 
 
 @note
