@@ -237,9 +237,17 @@ commands._running = lambda *_: sys.exit(f"Loaded: {({'pandas', 'matplotlib'} & {
     assert str(jt.overdamped.fit(x, 0.01, model=jt.models.Polynomial(1))) in done.stdout
 
 
-@pytest.mark.parametrize("fate", ["", "os.register_at_fork(after_in_child=lambda: os._exit(1))"])
+@pytest.mark.parametrize(
+    "fate",
+    [
+        "",
+        "os.register_at_fork(after_in_child=lambda: os._exit(1))",
+        "import multiprocessing; multiprocessing.current_process().daemon = True",
+    ],
+    ids=["reads", "dies", "cannot start"],
+)
 @pytest.mark.skipif(sys.platform != "linux", reason="Only Linux reads in a second process.")
-def test_a_bad_file_gets_its_one_line_even_if_the_reading_process_dies(tmp_path, fate):
+def test_a_bad_file_gets_its_one_line_whatever_the_reading_process_does(tmp_path, fate):
     (tmp_path / "a.npy").write_text("no array")
     done = _in_a_new_process(tmp_path, fate, "a.npy")
     assert done.returncode == 2 and re.fullmatch("error: a.npy: .* damaged.*\n", done.stderr)

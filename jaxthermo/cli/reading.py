@@ -2,6 +2,7 @@
 
 import multiprocessing
 import sys
+import threading
 from collections.abc import Callable, Sequence
 from contextlib import suppress
 from functools import partial
@@ -40,8 +41,9 @@ def _read(files: Sequence[Path], flags: dict[str, Any]) -> Read:
 
 
 def _may_fork() -> bool:
-    """Only Linux forks safely, and only before these libraries have started their threads."""
-    return sys.platform == "linux" and not {"jax", "pyarrow"} & sys.modules.keys()
+    """Only Linux forks safely, and only without threads. A pool's worker may have no children."""
+    threaded = threading.active_count() > 1 or {"jax", "pyarrow"} & sys.modules.keys()
+    return sys.platform == "linux" and not (threaded or multiprocessing.current_process().daemon)
 
 
 def _are_small(files: Sequence[Path]) -> bool:
