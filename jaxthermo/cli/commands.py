@@ -12,8 +12,9 @@ from jaxthermo._errors import InputError, withheld
 from jaxthermo._files import COMPARISON_FILES, RESULT_FILES, printable, require_kind, require_room
 from jaxthermo.cli import OF_MOVIES
 from jaxthermo.cli.cache import kept_compilations
-from jaxthermo.cli.reading import Read, read_while_jax_loads
+from jaxthermo.cli.reading import read_while_jax_loads
 from jaxthermo.cli.words import say
+from jaxthermo.data.reading import Reading
 
 if TYPE_CHECKING:
     from jaxthermo.data.movies import Movie
@@ -140,7 +141,7 @@ def _movie(files: list[Path], flags: dict[str, Any], settings: dict[str, Any]) -
     return movie
 
 
-def _taken(reading: Read, out: Path, settings: dict[str, Any]) -> "jt.Trajectories | jt.Events":
+def _taken(reading: Reading, out: Path, settings: dict[str, Any]) -> "jt.Trajectories | jt.Events":
     """Say what was read, and put any period that the files state among the settings."""
     data, files, period = reading
     results = {(out / name).resolve() for name in (*RESULT_FILES, *COMPARISON_FILES)}

@@ -9,22 +9,16 @@ from functools import partial
 from importlib import import_module
 from multiprocessing.connection import Connection
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 from jaxthermo._errors import InputError
-
-if TYPE_CHECKING:
-    from jaxthermo.data.events import Events
-    from jaxthermo.data.trajectories import Trajectories
+from jaxthermo.data.reading import Reading
 
 # Beyond this the quarter second that is saved counts for little, and a second copy for much.
 _MOST_BYTES = 2**24
 
-# A `Reading`, whose own module would import pandas.
-Read = tuple["Trajectories | Events", list[Path], str | None]
 
-
-def read_while_jax_loads(files: Sequence[Path], flags: dict[str, Any]) -> Read:
+def read_while_jax_loads(files: Sequence[Path], flags: dict[str, Any]) -> Reading:
     """`flags` are keywords of `read`. If the other process fails, this one reads instead."""
     read = partial(_read, files, flags)
     found = _beside_the_import(read) if _may_fork() and _are_small(files) else None
@@ -33,11 +27,11 @@ def read_while_jax_loads(files: Sequence[Path], flags: dict[str, Any]) -> Read:
     return found or read()
 
 
-def _read(files: Sequence[Path], flags: dict[str, Any]) -> Read:
+def _read(files: Sequence[Path], flags: dict[str, Any]) -> Reading:
     from jaxthermo.io.readers.ensemble import read_all
     from jaxthermo.io.readers.request import checked
 
-    return (*read_all(files, checked(**flags)),)
+    return read_all(files, checked(**flags))
 
 
 def _may_fork() -> bool:
@@ -52,7 +46,7 @@ def _are_small(files: Sequence[Path]) -> bool:
     return False
 
 
-def _beside_the_import(read: Callable[[], Read]) -> Read | InputError | None:
+def _beside_the_import(read: Callable[[], Reading]) -> Reading | InputError | None:
     inbox, outbox = multiprocessing.Pipe(duplex=False)
     reader = multiprocessing.get_context("fork").Process(
         target=_send, args=(read, inbox, outbox), daemon=True
@@ -65,7 +59,7 @@ def _beside_the_import(read: Callable[[], Read]) -> Read | InputError | None:
     return None
 
 
-def _send(read: Callable[[], Read], inbox: Connection, outbox: Connection) -> None:
+def _send(read: Callable[[], Reading], inbox: Connection, outbox: Connection) -> None:
     # With this end open, the reader would wait for ever on a command that was killed.
     inbox.close()
     with suppress(Exception, KeyboardInterrupt):

@@ -6,7 +6,7 @@ from contextlib import contextmanager
 from dataclasses import replace
 from functools import partial
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -17,6 +17,7 @@ from jaxthermo._files import printable
 from jaxthermo._progress import progress
 from jaxthermo.data._inputs import natural_order
 from jaxthermo.data.events import Events
+from jaxthermo.data.reading import Reading
 from jaxthermo.data.sparse import regridded, spacing_of
 from jaxthermo.data.trajectories import Trajectories
 from jaxthermo.io.readers import parcels
@@ -31,14 +32,6 @@ from jaxthermo.io.readers.sources import Readable, gathered
 from jaxthermo.io.readers.table import Table, listed
 
 _MOST_GROUPS = 24
-
-
-class Reading(NamedTuple):
-    """The data, the files that they came from, and the `--period` that those state, if any."""
-
-    data: Data
-    files: list[Path]
-    period: str | None
 
 
 def read_all(source: Readable | Sequence[Readable], request: Request) -> Reading:
