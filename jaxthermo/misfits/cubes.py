@@ -24,6 +24,7 @@ from jaxthermo.regression.passes import stream_of
 from jaxthermo.regression.selection import Selection
 from jaxthermo.solvers.devices import sum_over_hosts
 from jaxthermo.solvers.fields import LinearField, Square, evaluate
+from jaxthermo.solvers.jackknife import Folds
 from jaxthermo.solvers.stream import Batch, map_tiles
 
 # Directions for the squares and the cubes, and values. They add a tenth to a linear fit's time.
@@ -100,10 +101,10 @@ def _radial(
     scores = sums.reshape(FOLDS, -1)
     square, score = _square(scores, counts)
     shows = score > _SUSPECT
+    folds = Folds(counts / counts.sum(), False, 1 + np.arange(FOLDS))
     for law in laws:
         own = scores @ law.ravel() / np.linalg.norm(law)
-        error = np.linalg.norm(own - counts * own.sum() / counts.sum())
-        score = own.sum() / error * (1 - 1 / FOLDS) ** 0.5
+        score = own.sum() / folds.stderr_of_sum(own)
         if not -_SURE < score < _SURE + _STIFFENS * sums.shape[1]:
             shows, square = True, max(square, _square(own[:, None], counts)[0])
     # They hold 3 / (dim + 2) of the cubes of single coordinates.
