@@ -15,8 +15,10 @@ _ALIASED_TURN = 1.4
 _RELAXATIONS, _RANDOM_WALK = 20, 28
 # Steps below which a record is short, whatever moves in it.
 _FEWEST_FREE = 500
-# Below this share of the rate, the measured excess was about one error; in fewer coordinates, less.
-_MATTERING_EXCESS, _MANY = 0.06, 24
+# Of the rate. Where a smaller excess was expected, the measured one was about one error at most.
+_MATTERING_EXCESS = 0.06
+# Coordinates. With 12 the excess stayed under half an error, down to 24 relaxation times.
+_FEWEST_COUPLED = 24
 
 
 @warning("fast-relaxation", explains=["memory", "jitter", "slow-response", *IN_THE_DIFFUSION])
@@ -66,7 +68,7 @@ def _excess_of_few_states(fit: LangevinResult) -> float:
     """
     paths, solution, rate = fit.paths, fit.solution, fit.estimates.rate
     plain = solution.method == "currents" and not (paths.inertial or paths.sample.frequencies.any())
-    if not (plain and solution.selection.steady and paths.dim >= _MANY) or is_free(fit):
+    if not (plain and solution.selection.steady and paths.dim >= _FEWEST_COUPLED) or is_free(fit):
         return 0.0
     typical = max(np.median(_relaxation_rates(fit)), np.median(np.abs(_slopes(fit)[0])))
     share = paths.dim / (2 * (typical * fit.record.watched + 2 * paths.count))

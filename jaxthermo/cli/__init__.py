@@ -230,6 +230,7 @@ def main(arguments: Sequence[str] | None = None) -> None:
     words = list(sys.argv[1:] if arguments is None else arguments) or ["--help"]
     if arguments is None:
         # Searching the libraries' many lasting objects for garbage costs a tenth of a short run.
+        # A threshold of 100,000 still spent 0.16 s on it.
         gc.set_threshold(1_000_000)
         atexit.register(gc.freeze)
     for stream in (sys.stdout, sys.stderr):
