@@ -7,6 +7,7 @@ import numpy as np
 from jaxtyping import Float, Int
 
 from jaxthermo._errors import InputError
+from jaxthermo.data._inputs import ramps
 from jaxthermo.data.marks import Marks
 from jaxthermo.data.sharing import of_blocks
 from jaxthermo.data.sources import Block, Source
@@ -89,18 +90,20 @@ def _of_block(block: Block) -> tuple[np.ndarray, ...]:
     else:
         if np.isinf(block.values).any():
             raise InputError("The paths hold an infinite value; mark missing points with NaN.")
-        present = np.r_[~np.isnan(block.values).any(axis=1), False]
-        rows = np.flatnonzero(present)
-        run = np.searchsorted(block.offsets, rows, side="right") - 1
-        rows, run = (part[rows < (starts + owned)[run]] for part in (rows, run))
-        if not len(rows):
+        # NumPy reduces a short last axis slowly, but not in a product.
+        present = ~np.isnan(block.values @ np.ones(block.values.shape[1], block.values.dtype))
+        ends, onward = block.offsets[1:], np.roll(present, -1)
+        onward[ends - 1] = False
+        repeated = ends - starts - owned
+        present[np.repeat(starts + owned, repeated) + ramps(repeated)] = False
+        if not len(rows := np.flatnonzero(present[: ends[-1]])):
             return ()
-        steps = (present[rows + 1] & (rows + 1 < block.offsets[run + 1])).sum()
-        opens = np.flatnonzero(np.diff(run, prepend=-1))
-        counts, frames = np.diff(opens, append=len(run)), rows + (block.firsts - starts)[run]
-        closes = opens + counts - 1
-        runs = np.stack([block.tracks[run[opens]], frames[opens], frames[closes], counts])
-        extremes, marks = _extremes(block.values[rows]), rows[::spacing]
+        steps, edges = onward[rows].sum(), np.searchsorted(rows, block.offsets)
+        run = np.flatnonzero(np.diff(edges))
+        opens, stops, shifts = edges[run], edges[run + 1], (block.firsts - starts)[run]
+        frames = rows[opens] + shifts, rows[stops - 1] + shifts
+        runs = np.stack([block.tracks[run], *frames, stops - opens])
+        extremes, marks = _extremes(block.values.take(rows, axis=0)), rows[::spacing]
     run = np.searchsorted(block.offsets, marks, side="right") - 1
     places = block.tracks[run], marks + (block.firsts - starts)[run], np.full(len(run), spacing)
     return runs, np.asarray(steps), np.r_[extremes, _longest(block)[None]], np.stack(places)

@@ -84,7 +84,7 @@ class ContinuousPaths(Paths):
         """By something that no model of an instrument undoes, and that a warning names."""
         periods, plateaus, resampled = self.flaws[:3]
         filtered = plateaus or resampled or LATE_CHANNEL in self.misfits
-        return bool(any(periods) or filtered or len(self.residuals.noiseless()))
+        return bool(any(periods) or filtered or len(self.residuals.noiseless))
 
     @property
     def is_unlike(self) -> bool:

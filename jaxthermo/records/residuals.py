@@ -119,6 +119,7 @@ class Residuals:
         )
         return np.stack([means, np.broadcast_to(pairs**-0.5, means.shape)])
 
+    @cached_property
     def noiseless(self) -> Int[np.ndarray, " involved"]:
         """The coordinates of a direction that noise does not drive, if there is one."""
         residuals = self.values.reshape(len(self.values), -1).astype(float)

@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Iterator
 from functools import reduce
-from itertools import combinations_with_replacement, islice, pairwise
+from itertools import combinations_with_replacement, islice, pairwise, starmap
 from typing import NamedTuple
 
 import numpy as np
@@ -24,6 +24,7 @@ _FEWEST_PATHS, _PATHS_PER_TERM, _MOST_TERMS = 8, 4, 24
 Columns = Float[np.ndarray, "_columns points"]
 Gram = Float[np.ndarray, "columns columns"]
 Column = Float[np.ndarray, " points"]
+Times = Int[np.ndarray, " points"]
 
 
 class Regressed(NamedTuple):
@@ -45,7 +46,7 @@ def unexplained(
     steps: Float[np.ndarray, "dim points"],
     states: Float[np.ndarray, "state points"],
     sample: Sample,
-    times: Int[np.ndarray, " points"] | None,
+    times: Times | None,
     detailed: bool = True,
 ) -> Regressed:
     """The steps less a regression on their states, and on their rising `times` if those are given.
@@ -63,13 +64,7 @@ def unexplained(
     pooled, fine = np.split(np.hstack(_in_pieces(remainders.__matmul__, rows)), 2)
     if times is None:
         return Regressed(pooled, steps - pooled, fine, rugged)
-    both = np.empty((size + 2 * len(linear), steps.shape[1]))
-    plain = np.stack(rows, out=both[:size])
-    t = 2 * (times - times[0]) / max(times[-1] - times[0], 1) - 1
-    np.multiply(plain[dim : dim + len(linear)], t, out=both[size::2])
-    np.multiply(both[size::2], t, out=both[size + 1 :: 2])
-    gain = _by_frame(both, dim, len(columns), times)
-    return Regressed(_remainder(both @ both.T, dim) @ both * gain, steps - pooled, fine, rugged)
+    return Regressed(_in_time(rows, dim, len(linear), times), steps - pooled, fine, rugged)
 
 
 def regressors(
@@ -129,18 +124,32 @@ def _in_pieces(function: Callable[[Columns], np.ndarray], rows: list[Column]) ->
     return [*in_order(of_piece, range(0, len(rows[0]), _PIECE))]
 
 
-def _by_frame(
-    both: Columns,
-    dim: int,
-    terms: int,
-    times: Int[np.ndarray, " points"],
-) -> Column:
+def _in_time(rows: list[Column], dim: int, linear: int, times: Times) -> Columns:
+    """The first `dim` rows' residuals, where the next `linear` ones also come times t and t²."""
+    size, t = len(rows), 2 * (times - times[0]) / max(times[-1] - times[0], 1) - 1
+    terms = size - dim if np.count_nonzero(np.diff(times)) + 1 < _MOST_FRAMES else 0
+
+    def of_piece(piece: slice) -> tuple[Columns, Column, Gram]:
+        both = np.empty((size + 2 * linear, piece.stop - piece.start))
+        np.stack([own[piece] for own in rows], out=both[:size])
+        np.multiply(both[dim : dim + linear], t[piece], out=both[size::2])
+        np.multiply(both[size::2], t[piece], out=both[size + 1 :: 2])
+        gain = _by_frame(both, dim, terms, times[piece]) if terms else np.ones(1)
+        return both, gain, both @ both.T
+
+    cuts = [*np.unique(np.searchsorted(times, times[::_PIECE])), len(times)]
+    pieces = [*in_order(of_piece, starmap(slice, pairwise(cuts)))]
+    remainder = _remainder(np.sum([gram for _, _, gram in pieces], axis=0), dim)
+    return np.hstack([remainder @ both * gain for both, gain, _ in pieces])
+
+
+def _by_frame(both: Columns, dim: int, terms: int, times: Times) -> Column:
     """Project the first terms out of `both` in place, and return what restores each variance.
 
     A frame's fit knows nothing of later residuals, so however few its paths, it correlates none.
     """
     edges, gain = np.flatnonzero(np.r_[1, np.diff(times), 1]), np.ones(len(times))
-    for first, stop in pairwise(edges if len(edges) <= _MOST_FRAMES else ()):
+    for first, stop in pairwise(edges):
         part, paths = both[:, first:stop], int(stop - first)
         if paths < _FEWEST_PATHS:
             continue

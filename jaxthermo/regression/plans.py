@@ -33,7 +33,7 @@ def plans(
     known = {name: {1: own} for name, own in {**(constants or {}), **given(paths, options)}.items()}
     if not isinstance(options.model, MLP | None):
         models = linear_models(options.model, "model")
-    if "diffusion" not in known and len(involved := paths.residuals.noiseless()):
+    if "diffusion" not in known and len(involved := paths.residuals.noiseless):
         raise InputError(
             "The diffusion matrix is singular: there is no noise along "
             f"{' combined with '.join(np.array(paths.names)[involved][:5])}. Leave out "

@@ -18,7 +18,8 @@ from jaxthermo.statespace.model import Force, StateSpaceModel
 from jaxthermo.statespace.observations import LONGEST_GAP, Course, Observations, Prior
 from jaxthermo.statespace.smoother import Roots, simulation_smoother
 
-# Lanes in a batch. They are long, and each fold has batches of its own.
+# Lanes in a batch. They are long, and each fold has batches of its own. Where they share their
+# covariance, twice as many take a fifth longer.
 _WIDTH = 64
 
 Nodes = Float[np.ndarray, "nodes z"]
@@ -83,8 +84,9 @@ class Smoother(NamedTuple):
         normals = np.empty(shape, np.float32)
         with meanwhile(partial(_fill_with_normals, normals, own.block.offsets, seed, keys)):
             lanes = own.lanes(cut, self.prior, observation)
-            tasks = [*self._tasks(own.folds_of(cut), by_fold, own.rows)]
-        shares_covariance = not (force or lanes.has_gaps)
+            shares_covariance = not (force or lanes.has_gaps)
+            width = _WIDTH * (1 + shares_covariance)
+            tasks = [*self._tasks(own.folds_of(cut), by_fold, own.rows, width)]
 
         def smooth(task: _Task) -> int:
             some, model, roots = task
@@ -108,7 +110,11 @@ class Smoother(NamedTuple):
         return means.reshape(-1, size)[shown], distances.reshape(-1, size)[shown]
 
     def _tasks(
-        self, folds: Int[np.ndarray, " lanes"], by_fold: StateSpaceModel | None, rows: int
+        self,
+        folds: Int[np.ndarray, " lanes"],
+        by_fold: StateSpaceModel | None,
+        rows: int,
+        width: int,
     ) -> Iterator[_Task]:
         slots, pieces = Slots.of(self.model), self.substeps // rows * (2 if self.force else 1)
         groups = folds * (by_fold is not None)
@@ -119,7 +125,7 @@ class Smoother(NamedTuple):
             discrete = discretised(model, self.prior.narrowed, slots, pieces)
             shared = in_float32(discrete), Roots.of(discrete)
             yield from (
-                (some, *shared) for some in in_batches(np.flatnonzero(groups == group), _WIDTH)
+                (some, *shared) for some in in_batches(np.flatnonzero(groups == group), width)
             )
 
     def _margin(self) -> int:
