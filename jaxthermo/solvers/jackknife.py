@@ -54,6 +54,16 @@ class Folds(NamedTuple):
             (1 - np.eye(len(self.shares))) / (1 - self.shares[:, None]),
         ]
 
+    @property
+    def touching(self) -> Float[np.ndarray, "fold fold"]:
+        """1 for each fold with itself and, if there are enough to spare them, its neighbours."""
+        same = np.eye(len(self.shares))
+        return same + (np.roll(same, 1, 0) + np.roll(same, -1, 0)) * self._parts_neighbours
+
+    @property
+    def _parts_neighbours(self) -> bool:
+        return self.adjoin and len(self.shares) >= 6
+
     def stderr(self, replicas: Float[np.ndarray, " rows *shape"]) -> Float[np.ndarray, "*shape"]:
         """Standard error of `replicas[0]`, from the values with each fold left out that follow it.
 
@@ -65,7 +75,8 @@ class Folds(NamedTuple):
         variance = xp.tensordot(1 - self.shares, deviations**2, 1)
         if len(crossed):
             # The jackknife doubles the variance of noise times noise, which rules at equilibrium.
-            excess = 2 * (count - 1) ** 3 / count * xp.mean(crossed**2, axis=0)
+            # The products' mean is no part of that, and with many coefficients would swamp it.
+            excess = 2 * (count - 1) ** 3 / count * crossed.var(axis=0)
             variance = xp.maximum(variance - excess, variance / 2)
         # The spread of Student's t, so that two errors cover 95% despite the few folds.
         return xp.sqrt(variance * (count - 1) / max(count - 3, 1))
@@ -113,7 +124,7 @@ class Folds(NamedTuple):
         moved_left, moved_right = left[1:] - left[:1], right[1:] - right[:1]
         noise = (moved_left * moved_right).sum(axis=-1)
         own, scale = noise, 1.0
-        if self.adjoin and count >= 6:
+        if self._parts_neighbours:
             shared = sum(
                 (a * (xp.roll(b, 1, axis=0) + xp.roll(b, -1, axis=0))).sum(axis=-1) / 2
                 for a, b in ((moved_left, moved_right), (moved_right, moved_left))
