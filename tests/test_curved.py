@@ -84,13 +84,11 @@ def test_a_short_linear_record_does_not_seem_to_stiffen():
     assert not any("curvature" in fit.error_budget for fit in fits)
 
 
-@pytest.mark.parametrize(("steps", "codes"), [(8000, ("short-record",)), (40_000, ())])
-def test_a_record_that_is_short_for_its_coordinates_is_named(steps, codes):
-    couplings = np.random.default_rng(0).normal(0, 0.6 / 48**0.5, (48, 48))
-    system = jt.systems.LinearSystem(couplings - np.eye(48), np.ones(48))
-    with withheld():
-        fit = jt.overdamped.fit(system.sample(1, steps, 0.025), 0.025)
-    assert fit._codes == codes
+def test_a_curved_flow_that_is_short_for_its_coordinates_is_named_so():
+    flow = curved.cycles(np.random.default_rng(0), 48)
+    with pytest.warns(jt.ReliabilityWarning, match="too short for 48 coordinates"):
+        fit = jt.overdamped.fit(flow.sample(1, 5000, 0)[0], flow.dt)
+    assert fit._codes == ("short-record",)
 
 
 @pytest.mark.parametrize("family", [curved.cycles, curved.springs])

@@ -7,6 +7,8 @@ from jaxthermo.checks.base import Sentences, note, warning
 from jaxthermo.checks.entropy import too_little_data
 from jaxthermo.checks.symptoms import IN_THE_DIFFUSION, IN_THE_RESULT
 from jaxthermo.estimators.result import LangevinResult
+from jaxthermo.misfits.cubes import MANY
+from jaxthermo.misfits.curvature import CURVATURE
 from jaxthermo.models.network import MLP
 from jaxthermo.statespace.search import UNSEEN_RATE
 
@@ -15,10 +17,9 @@ _ALIASED_TURN = 1.4
 _RELAXATIONS, _RANDOM_WALK = 20, 28
 # Steps below which a record is short, whatever moves in it.
 _FEWEST_FREE = 500
-# Of the rate. Where a smaller excess was expected, the measured one was about one error at most.
-_MATTERING_EXCESS = 0.06
-# Coordinates. With 12 the excess stayed under half an error, down to 24 relaxation times.
-_FEWEST_COUPLED = 24
+# Relaxation times for each of many coordinates. In 48, curved drifts passed for linear with 0.9 to
+# 2.4 of them, and were named with 2.5 to 7.
+_RELAXATIONS_EACH = 3
 
 
 @warning("fast-relaxation", explains=["memory", "jitter", "slow-response", *IN_THE_DIFFUSION])
@@ -52,27 +53,17 @@ def short_record(fit: LangevinResult) -> Sentences:
             f"There is too little data for a steady state: the record spans about {explored:.0f} "
             "relaxation times. The error is rough; record longer."
         )
-    elif (excess := _excess_of_few_states(fit)) > _MATTERING_EXCESS:
+    elif fit.steady and CURVATURE not in fit.record.misfits and _is_crowded(fit):
         yield (
-            f"The record is short for {fit.paths.dim} coordinates: their covariance is poorly "
-            f"known, which raises the rate by roughly {excess:.0%}, and beyond its error. Record "
-            "longer, or fit fewer coordinates."
+            f"The record is too short for {fit.paths.dim} coordinates to tell whether their drift "
+            "is curved. If it is, the rate is too low. Record longer, or fit fewer coordinates."
         )
 
 
-def _excess_of_few_states(fit: LangevinResult) -> float:
-    """The share by which a steady rate is too high, if that is more than its error; else 0.
-
-    The inverse of a covariance from few independent states is too large. In random linear systems
-    of 12 to 64 coordinates the share was about half the coordinates over the relaxation times.
-    """
-    paths, solution, rate = fit.paths, fit.solution, fit.estimates.rate
-    plain = solution.method == "currents" and not (paths.inertial or paths.sample.frequencies.any())
-    if not (plain and solution.selection.steady and paths.dim >= _FEWEST_COUPLED) or is_free(fit):
-        return 0.0
-    typical = max(np.median(_relaxation_rates(fit)), np.median(np.abs(_slopes(fit)[0])))
-    share = paths.dim / (2 * (typical * fit.record.watched + 2 * paths.count))
-    return share * (share * rate.value > np.hypot(rate.stderr, rate.systematic))
+def _is_crowded(fit: LangevinResult) -> bool:
+    paths = fit.paths
+    spanned = np.median(_relaxation_rates(fit)) * paths.watched + paths.count
+    return paths.dim > MANY and spanned < _RELAXATIONS_EACH * paths.dim
 
 
 @note

@@ -7,6 +7,7 @@ import numpy as np
 
 from jaxthermo.currents.schemes import Scheme
 from jaxthermo.diagnosis import ContinuousDiagnosis
+from jaxthermo.estimators import few_states
 from jaxthermo.estimators.solution import BySlice, Production, Solution
 from jaxthermo.estimators.timeline import totals
 from jaxthermo.records.continuous import ContinuousPaths
@@ -39,6 +40,8 @@ def production(paths: ContinuousPaths, selection: Selection, order: int) -> Prod
     inverses = np.linalg.inv(continuous.diffusions(paths, selection, order))[:, None]
     right = gram @ best.coefficients[:, :, 0] @ mixers @ inverses
     found = Production.of(averages.folds, best.unshrunk[:, :, 0] @ mixers, right)
+    if few_states.has_excess(paths, selection):
+        found = found.raised(-np.array([few_states.excess(averages.folds, sums, inverses[0, 0])]))
     return Production(*(filled(part, sums.weights[0] > 0, averages.bins.times) for part in found))
 
 

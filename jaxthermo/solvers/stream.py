@@ -109,7 +109,7 @@ class Stream:
 
 
 def _rows_last(tiles: Rows) -> Float[np.ndarray, "tiles frames columns rows"]:
-    """Within a kernel, XLA takes five times as long over this."""
+    """Within a kernel, XLA takes four times as long over this."""
     moved = np.moveaxis(tiles, 1, -1)
     np.copyto(out := aligned(moved.shape, tiles.dtype.type), moved)
     return out
