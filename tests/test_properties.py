@@ -120,7 +120,7 @@ def test_wide_moments_equal_their_definition(by_frame):
     paths = prepare(as_source(x), OVERDAMPED, options := Options(dt=0.03, model=QUADRATIC))
     (plan,) = plans(paths, OVERDAMPED, options, steady=False)
     features, z = plan.dictionary.features, paths.stream.chart.standardise(x[:, :20])
-    batch = Batch(np.moveaxis(z, 0, -1)[None], np.zeros((1, 20), np.float32), np.zeros(1, int))
+    batch = Batch(z[None], np.zeros((1, 20), np.float32), np.zeros(1, int))
     integrands = Integrands(plan.fields, plan.scheme, 13)
     found = _batch_moments(integrands, paths.stream.states, by_frame, Inputs(features), batch)
     found = jax.tree.map(lambda sums: np.asarray(sums[0]).sum(axis=0), found)
@@ -139,7 +139,7 @@ class TestVariants(chex.TestCase):
     def test_the_moments_of_a_tile_have_their_shapes_and_values(self):
         paths, integrands, inputs = planned(random_paths(0))
         values = np.random.default_rng(0).normal(size=(1, 7, 20, 2)).astype(np.float32)
-        batch = Batch(np.moveaxis(values, 1, -1), np.zeros((1, 20), np.float32), np.zeros(1, int))
+        batch = Batch(values, np.zeros((1, 20), np.float32), np.zeros(1, int))
         plain = inspect.unwrap(_batch_moments)
         found = self.variant(partial(plain, integrands, paths.stream.states, False))(inputs, batch)
         chex.assert_shape(found.gram, (1, 1, 1, 6, 6))

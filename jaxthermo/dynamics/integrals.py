@@ -13,9 +13,9 @@ from jaxthermo.currents.states import FrameStates
 from jaxthermo.data.layout import FOLDS, WINDOW
 from jaxthermo.data.tiles import Tiles
 from jaxthermo.models.embedding import mix
-from jaxthermo.solvers.devices import map_items, sum_over_hosts
+from jaxthermo.solvers.devices import sum_over_hosts
 from jaxthermo.solvers.fields import Fields, LinearField, Points, Replica, Square, Time, Values
-from jaxthermo.solvers.stream import Batch, Stream
+from jaxthermo.solvers.stream import Batch, Stream, map_tiles
 
 # The entropy of a step, with the fields read at one point: (fields, point, step, time, replica).
 StepEntropy = Callable[[Fields, Points, Points, Time, Replica], Values]
@@ -125,7 +125,7 @@ def _batch_steps(
         rest, both = (start, end, times, tile.folds + 1), present[:-1] * present[1:]
         return [(jax.vmap(own, (None, 0, 0, 0, None))(fields, *rest) * both)[:, 0] for own in parts]
 
-    return map_items(of_tile, fields, batch)
+    return map_tiles(of_tile, fields, batch)
 
 
 @partial(jax.jit, static_argnums=0)
@@ -138,4 +138,4 @@ def _batch_squares(
         both = present[:-1] * present[1:]
         return [both.sum(axis=0), (steps**2 * both).sum(axis=(0, 1))[None]]
 
-    return map_items(of_tile, whitener, batch)
+    return map_tiles(of_tile, whitener, batch)

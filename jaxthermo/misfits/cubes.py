@@ -22,10 +22,10 @@ from jaxthermo.records.continuous import ContinuousPaths
 from jaxthermo.regression import continuous
 from jaxthermo.regression.passes import stream_of
 from jaxthermo.regression.selection import Selection
-from jaxthermo.solvers.devices import map_items, sum_over_hosts
+from jaxthermo.solvers.devices import sum_over_hosts
 from jaxthermo.solvers.fields import LinearField, Square, evaluate
 from jaxthermo.solvers.jackknife import Folds
-from jaxthermo.solvers.stream import Batch
+from jaxthermo.solvers.stream import Batch, map_tiles
 
 # Directions for the squares and the cubes, and values. They add a tenth to a linear fit's time.
 _SQUARES, _CUBES, _VALUES = 32, 160, 1.2e7
@@ -127,4 +127,4 @@ def _scores(probe: _Probe, batch: Batch) -> tuple[Array, Array]:
         sums = jnp.concatenate([own @ left.T / variance**0.5 for own, variance in families])
         return sums @ probe.white.T, seen.sum()
 
-    return map_items(of_tile, probe, batch)
+    return map_tiles(of_tile, probe, batch)

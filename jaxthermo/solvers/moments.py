@@ -10,9 +10,9 @@ from jaxthermo.currents.states import FrameStates
 from jaxthermo.data.layout import FOLDS, WINDOW, Layout
 from jaxthermo.data.tiles import Tiles
 from jaxthermo.solvers.averages import Moments
-from jaxthermo.solvers.devices import map_items, sum_over_hosts
+from jaxthermo.solvers.devices import sum_over_hosts
 from jaxthermo.solvers.products import Inputs, Integrands, tile_moments
-from jaxthermo.solvers.stream import Batch, Stream
+from jaxthermo.solvers.stream import Batch, Stream, map_tiles
 
 
 def sum_moments(
@@ -33,8 +33,8 @@ def sum_moments(
     if totals is None:
         # Other hosts had all the work.
         tiles, frames = jax.local_device_count(), WINDOW + stream.halo(lags)
-        values = np.zeros((tiles, frames, len(stream.chart.columns), 1), "f4")
-        blank = Batch(values, values[:, :, 0, 0], np.zeros(tiles, int))
+        values = np.zeros((tiles, 1, frames, len(stream.chart.columns)), "f4")
+        blank = Batch(values, values[:, 0, :, 0], np.zeros(tiles, int))
         totals = zeros(jax.eval_shape(kernel, blank))
     return sum_over_hosts(totals)
 
@@ -58,4 +58,4 @@ def _accumulate(totals: Moments, found: Moments, batch: Tiles, layout: Layout) -
 def _batch_moments(
     integrands: Integrands, states: FrameStates, by_frame: bool, inputs: Inputs, batch: Batch
 ) -> Moments:
-    return map_items(partial(tile_moments, integrands, states, by_frame), inputs, batch)
+    return map_tiles(partial(tile_moments, integrands, states, by_frame), inputs, batch)

@@ -13,11 +13,12 @@ from jaxtyping import Array, Float, Int, PyTree
 from jaxthermo._progress import progress
 from jaxthermo._threads import in_order
 from jaxthermo.currents.states import FrameStates
-from jaxthermo.data.chart import Chart, Rows, aligned
+from jaxthermo.data.chart import Chart
 from jaxthermo.data.layout import FOLDS, WINDOW, Layout
 from jaxthermo.data.sharing import own_work
 from jaxthermo.data.sources import Source
 from jaxthermo.data.tiles import Thinning, Tiles, cuts
+from jaxthermo.solvers.devices import map_items
 
 _BATCH_ROWS = 8192
 _LONG = 256
@@ -26,7 +27,7 @@ _LONG = 256
 class Batch(NamedTuple):
     """Tiles in standard units, with their frames' times and their folds."""
 
-    values: Float[Array | np.ndarray, "*tiles frames columns rows"]
+    values: Float[Array | np.ndarray, "*tiles rows frames columns"]
     times: Float[Array | np.ndarray, "*tiles frames"]
     folds: Int[Array | np.ndarray, "*tiles"]
 
@@ -80,7 +81,7 @@ class Stream:
 
         def computed(cut: Callable[[], Tiles]) -> tuple[Tiles, PyTree]:
             batch = cut()
-            values = _rows_last(self.states.standardise(self.chart, batch.values))
+            values = self.states.standardise(self.chart, batch.values)
             # As within a fit, so that what was compiled there serves later calls too.
             with jax.default_matmul_precision("highest"):
                 output = kernel(Batch(values, self._times(batch), batch.folds))
@@ -108,8 +109,9 @@ class Stream:
         return (self.layout.times[self.layout.bin_of(starts)] + 0 * offsets).astype(np.float32)
 
 
-def _rows_last(tiles: Rows) -> Float[np.ndarray, "tiles frames columns rows"]:
-    """Within a kernel, XLA takes four times as long over this."""
-    moved = np.moveaxis(tiles, 1, -1)
-    np.copyto(out := aligned(moved.shape, tiles.dtype.type), moved)
-    return out
+def map_tiles(function: Callable[[PyTree, Batch], PyTree], shared: PyTree, batch: Batch) -> PyTree:
+    """`function(shared, tile)`, with the tile's rows last.
+
+    Inside the loop, XLA would fuse that transposition into every reader, and vectorise none.
+    """
+    return map_items(function, shared, batch._replace(values=batch.values.transpose(0, 2, 3, 1)))
